@@ -1,0 +1,54 @@
+"""Minimize a function that you can only measure with noise."""
+
+from rdsa_jax import paper, plot
+from rdsa_jax._estimate.single import gradient, hessian
+from rdsa_jax._measure.host import host
+from rdsa_jax._methods.factories import (
+    auto,
+    estimate_gradient,
+    estimate_newton_direction,
+    first_order,
+    second_order,
+)
+from rdsa_jax._run.ask_tell import AskTell
+from rdsa_jax._run.inputs import per_run
+from rdsa_jax._run.minimize import minimize
+from rdsa_jax._run.result import Result, Status
+from rdsa_jax._run.scipy_method import scipy_method
+from rdsa_jax._schemes.dense import (
+    asymmetric_bernoulli,
+    bernoulli,
+    gaussian,
+    hadamard,
+    lexicographic,
+    uniform,
+)
+from rdsa_jax._schemes.permutation import permutation, permutation_pairs, two_permutations
+
+__all__ = [
+    "AskTell",
+    "Result",
+    "Status",
+    "asymmetric_bernoulli",
+    "auto",
+    "bernoulli",
+    "estimate_gradient",
+    "estimate_newton_direction",
+    "first_order",
+    "gaussian",
+    "gradient",
+    "hadamard",
+    "hessian",
+    "host",
+    "lexicographic",
+    "minimize",
+    "paper",
+    "per_run",
+    "permutation",
+    "permutation_pairs",
+    "plot",
+    "scipy_method",
+    "second_order",
+    "two_permutations",
+    "uniform",
+]

@@ -1,0 +1,1 @@
+"""Rewrites that make a traced step fast on a CPU. They change no result beyond rounding."""

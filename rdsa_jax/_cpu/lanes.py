@@ -1,0 +1,115 @@
+"""`vmap` with the batch kept on the last axis of every array, so that each run is a SIMD lane.
+
+`vmap` moves the batch to the front, which leaves XLA's innermost loops running over a handful of
+parameters. This interpreter replays a traced function with the batch last. An operation that it
+has no rule for goes through `vmap`, so any JAX function works.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from rdsa_jax._cpu import threefry
+from rdsa_jax._cpu.rules import RANDOM_RULES, RULES, bind
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class _Value(NamedTuple):
+    data: Any  # an array, or the words of a key
+    batched: bool
+
+    def array(self) -> Any:
+        return self.data.key() if isinstance(self.data, threefry.Words) else self.data
+
+    def with_lanes(self, lanes: int = 1) -> Any:
+        data = _unpacked(self.data)
+        if self.batched:
+            return data
+        return jax.tree.map(
+            lambda x: lax.broadcast_in_dim(x, (*jnp.shape(x), lanes), range(jnp.ndim(x))), data
+        )
+
+
+def _unpacked(data: Any) -> Any:
+    return threefry.Words.of(data) if threefry.is_supported(getattr(data, "dtype", None)) else data
+
+
+def map_lanes(fun: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
+    """Return `vmap(fun, (None, -1), -1)(shared, batched)`."""
+    lanes = jax.tree.leaves(batched)[0].shape[-1]
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batched)
+    closed, result = jax.make_jaxpr(fun, return_shape=True)(shared, one)
+    inputs = [_Value(x, False) for x in jax.tree.leaves(shared)]
+    inputs += [_Value(x, True) for x in jax.tree.leaves(batched)]
+    outputs = [_Value(x.with_lanes(lanes), True).array() for x in _evaluate(closed, inputs, lanes)]
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+
+def with_fast_random(fun: Callable[..., Any], *args: Any) -> Any:
+    """Return `fun(*args)`, with only its random numbers rewritten."""
+    closed, result = jax.make_jaxpr(fun, return_shape=True)(*args)
+    outputs = _evaluate(closed, [_Value(x, False) for x in jax.tree.leaves(args)], 0)
+    return jax.tree.unflatten(jax.tree.structure(result), [x.array() for x in outputs])
+
+
+def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    constants = [_Value(constant, False) for constant in closed.consts]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> _Value:
+        return _Value(atom.val, False) if isinstance(atom, core.Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        outputs = _apply(eqn, [read(atom) for atom in eqn.invars], lanes)
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(eqn: Any, operands: list[_Value], lanes: int) -> list[_Value]:
+    name, batched = eqn.primitive.name, any(x.batched for x in operands)
+    if name in _CALLS:
+        return _evaluate(eqn.params[_CALLS[name]], operands, lanes)
+    if name == "scan":
+        return _scan(eqn, operands, lanes)
+    rule = (RULES if batched else RANDOM_RULES).get(name)
+    if rule is not None and (data := rule(eqn, *(x.with_lanes() for x in operands))) is not None:
+        return [_Value(data if batched else jax.tree.map(lambda x: x[..., 0], data), batched)]
+    arrays = [x.array() for x in operands]
+    if batched:
+        axes = [x.ndim - 1 if v.batched else None for x, v in zip(arrays, operands, strict=True)]
+        outputs = jax.vmap(lambda *xs: bind(eqn, *xs), tuple(axes), -1)(*arrays)
+    else:
+        outputs = bind(eqn, *arrays)
+    return [_Value(x, batched) for x in (outputs if eqn.primitive.multiple_results else [outputs])]
+
+
+def _scan(eqn: Any, operands: list[_Value], lanes: int) -> list[_Value]:
+    body = eqn.params["jaxpr"]
+
+    def count_unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    # JAX versions record these counts differently, but the shapes always tell.
+    carried = count_unstacked(eqn.outvars, body.jaxpr.outvars)
+    end = count_unstacked(eqn.invars, body.jaxpr.invars)
+    fixed, first, stacked = operands[: end - carried], operands[end - carried : end], operands[end:]
+    batched = any(x.batched for x in operands)
+
+    def stored(values: Sequence[_Value]) -> list[Any]:
+        return [x.with_lanes(lanes) if batched else _unpacked(x.data) for x in values]
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        inputs = [*fixed, *(_Value(x, batched) for x in carry)]
+        inputs += [_Value(x, whole.batched) for x, whole in zip(row, stacked, strict=True)]
+        outputs = stored(_evaluate(body, inputs, lanes))
+        return outputs[:carried], outputs[carried:]
+
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    last, rows = lax.scan(step, stored(first), [x.data for x in stacked], **options)
+    return [_Value(x, batched) for x in (*last, *rows)]

@@ -1,0 +1,127 @@
+"""One step's finite differences along a scheme's directions."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._checks import is_traced
+from rdsa_jax._measure.seam import Meter
+from rdsa_jax._schemes.base import Scheme
+
+DELTA_VANISHED = (
+    "delta is too small to change a parameter in its dtype, so that parameter's gradient is lost. "
+    "Raise delta, give large parameters a scale, or use a wider dtype."
+)
+
+
+class Stencil(NamedTuple):
+    """Which measurements a step takes."""
+
+    scheme: Scheme
+    second_order: bool = False
+    diagonal: bool = False
+    fresh_centres: bool = False
+
+    @property
+    def paired(self) -> bool:
+        return self.second_order and self.scheme.needs_second_direction
+
+    @property
+    def full_hessian(self) -> bool:
+        return self.second_order and not (self.diagonal or self.scheme.diagonal_only)
+
+    def check(self, n: int) -> None:
+        self.scheme.check_size(n)
+        if self.second_order:
+            self.scheme.check_hessian(n, self.diagonal)
+
+    def centres(self, n: int) -> int:
+        if not self.second_order or self.paired:
+            return 0
+        return self.scheme.count(n) if self.fresh_centres else 1
+
+    def cost(self, n: int) -> int:
+        return (4 if self.paired else 2) * self.scheme.count(n) + self.centres(n)
+
+
+class Estimate(NamedTuple):
+    gradient: Array
+    hessian: Array | None
+    value: Array
+    failures: Array
+    delta_vanished: Array
+    shift: Array | None  # from x to where the estimate was taken, when a bound was in the way
+
+
+def fit_in_box(meter: Meter, x: Array, reach: Array, least: float) -> tuple[Array, Array]:
+    """Return a shift of the centre and a shrink factor per parameter that keep probes inside.
+
+    Clipping probes would bias the estimate. Instead they shorten as a bound comes near, and once
+    they are down to the share `least` of their length, their centre moves away from it.
+    """
+    assert meter.box is not None
+    lower, upper = meter.box
+    full = jnp.minimum(reach, (upper - lower) / 2)
+    room = jnp.clip(jnp.minimum(x - lower, upper - x), least * full, full)
+    return jnp.clip(x, lower + room, upper - room) - x, room / reach
+
+
+def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate:
+    """Measure around `x`. `delta` is one number, or one for each direction."""
+    scheme, n = stencil.scheme, x.size
+    deltas = jnp.broadcast_to(delta.astype(x.dtype), (scheme.count(n),))
+    if stencil.paired:
+        keys = jax.random.split(meter.direction_key())
+        tables = [scheme.table(n, key, x.dtype) for key in keys]
+    else:
+        tables = [scheme.table(n, meter.direction_key(), x.dtype)]
+
+    shift = shrink = None
+    if meter.box is not None:
+        # A full Hessian can undo the shift, so it keeps longer and less noisy probes.
+        least = 0.5 if stencil.full_hessian else 0.1
+        shift, shrink = fit_in_box(meter, x, deltas.max() * scheme.reach * len(tables), least)
+    centre = x if shift is None else x + shift
+
+    def expand(row: Any) -> Array:
+        length, *rows = row
+        step, *second = (scheme.direction(r, n, x.dtype) * length for r in rows)
+        base = centre
+        if shrink is not None:
+            if not stencil.second_order:
+                base = jnp.where(step == 0, x, centre)
+            step, *second = (s * shrink for s in (step, *second))
+        pair = base + jnp.array([[1], [-1]], x.dtype) * step
+        return jnp.concatenate([pair, pair + second[0]]) if second else pair
+
+    readings = meter.read((deltas, *tables), expand, 2 * len(tables), centre, stencil.centres(n))
+    plus, minus, *moved = readings.probes
+    slopes = ((plus - minus) / (2 * deltas)).astype(x.dtype)
+    gradient, hessian = scheme.gradient(tables[0], slopes, n), None
+    if stencil.second_order:
+        if moved:
+            table, change = jnp.stack(tables), ((moved[0] - plus) - (moved[1] - minus)) / 2
+        else:
+            table, change = tables[0], (plus - readings.centres) + (minus - readings.centres)
+        curvatures = (change / deltas**2).astype(x.dtype)
+        hessian = scheme.hessian(table, curvatures, n, not stencil.full_hessian)
+
+    lengths = deltas.min() * scheme.reach
+    if shrink is not None:
+        fixed = shrink == 0
+        undo = jnp.where(fixed, 0, 1 / jnp.where(fixed, 1, shrink))
+        gradient *= undo
+        if hessian is not None:
+            hessian *= jnp.outer(undo, undo) if stencil.full_hessian else undo**2
+        lengths = jnp.where(fixed, jnp.inf, lengths * shrink)
+    value = jnp.mean(readings.centres if stencil.centres(n) else readings.probes)
+    vanished = jnp.any(lengths <= meter.epsilon / 2 * jnp.abs(x))
+    return Estimate(gradient, hessian, value + readings.offset, readings.failures, vanished, shift)
+
+
+def warn_if_vanished(delta_vanished: Array | bool) -> None:
+    if not is_traced(delta_vanished) and delta_vanished:
+        warnings.warn(DELTA_VANISHED, RuntimeWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""The measuring seam: points and keys in, values out."""

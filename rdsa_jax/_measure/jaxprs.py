@@ -1,0 +1,27 @@
+"""Rough facts about a traced function, for choosing chunk sizes and placements."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+
+class Footprint(NamedTuple):
+    largest: int  # elements in the largest intermediate array
+    work: int  # elements computed in all
+    observable: bool  # whether it calls the host, which would see a padded or merged call
+
+
+def footprint(jaxpr: Any) -> Footprint:
+    largest, work, observable = 1, 0, bool(jaxpr.effects)
+    for eqn in jaxpr.eqns:
+        size = max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars), default=0)
+        inner = [footprint(sub) for sub in core.jaxprs_in_params(eqn.params)]
+        if inner or eqn.primitive.name == "dynamic_update_slice":
+            size = 0  # counted inside, or written in place
+        largest = max([largest, size] + [sub.largest for sub in inner])
+        # A while loop's length is unknown, so guess.
+        repeats = 100 if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+        work += size + repeats * sum(sub.work for sub in inner)
+        observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
+    return Footprint(largest, work, observable)

@@ -1,0 +1,124 @@
+"""The contract between an algorithm and whatever measures for it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._measure.bounds import Box
+from rdsa_jax._measure.trees import Layout, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """One step's points, described rather than stored, so that they can be made in chunks.
+
+    Each of the `rows` of `table` expands to `width` flat points. Values come back in the order:
+    every row's first point, every row's second point, and so on, then `repeats` at `centre`.
+    """
+
+    table: PyTree
+    expand: Callable[[PyTree], Array]
+    width: int
+    centre: Array
+    repeats: int
+    to_params: Callable[[Array], PyTree]
+    key_of: Callable[[Array], Array]
+
+    @property
+    def rows(self) -> int:
+        return len(jax.tree.leaves(self.table)[0])
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.width + self.repeats
+
+    def centres(self) -> Array:
+        return jnp.broadcast_to(self.centre, (self.repeats, self.centre.size))
+
+    def points(self) -> Array:
+        points = jax.vmap(self.expand, out_axes=1)(self.table).reshape(-1, self.centre.size)
+        return jnp.concatenate([points, self.centres()]) if self.repeats else points
+
+    def indices(self) -> Array:
+        return jnp.arange(self.size, dtype="uint32")
+
+
+class Measured(NamedTuple):
+    """The measurements are `offset + values`. The split lets float32 carry a float64 host loss."""
+
+    values: Array
+    offset: Array | float = 0.0
+
+
+Measure = Callable[[Batch], Measured]
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Everything about a problem that one `update` needs. The run loop passes it as `value_fn`."""
+
+    measure: Measure
+    box: Box | None = None
+    scale: PyTree = None
+    common_random_numbers: bool = False
+    budget: int | None = None
+    # Restores leaves that a mask took out.
+    embed: Callable[[PyTree], PyTree] = lambda params: params
+    # The loop knows the step and its stage without looking at any run's state.
+    step: Array | None = None
+    stage: int | None = None
+    # When set, `update` describes its stages to this function and measures nothing.
+    describe: Callable[[Any], None] | None = None
+
+
+class Readings(NamedTuple):
+    probes: Array  # (width, rows)
+    centres: Array  # (repeats,)
+    offset: Array | float
+
+    @property
+    def failures(self) -> Array:
+        return sum(jnp.sum(~jnp.isfinite(y), dtype="int32") for y in self[:2])  # type: ignore
+
+
+class Meter:
+    """An objective as algorithms see it: one flat vector in scaled units, and one step's keys."""
+
+    def __init__(self, objective: Objective, layout: Layout, key: Array) -> None:
+        self._objective, self._layout, self._key = objective, layout, key
+        self.scale = None if objective.scale is None else layout.ravel(objective.scale)
+        self.box = None if objective.box is None else Box(*map(self.flatten, objective.box))
+        self.epsilon = layout.epsilon()
+        self.common_random_numbers = objective.common_random_numbers
+
+    def flatten(self, tree: PyTree) -> Array:
+        vector = self._layout.ravel(tree)
+        return vector if self.scale is None else vector / self.scale
+
+    def direction_key(self) -> Array:
+        return jax.random.fold_in(self._key, 0)
+
+    def read(
+        self,
+        table: PyTree,
+        expand: Callable[[PyTree], Array],
+        width: int,
+        centre: Array,
+        repeats: int,
+    ) -> Readings:
+        batch = Batch(table, expand, width, centre, repeats, self._to_params, self._key_of)
+        values, offset = self._objective.measure(batch)
+        split = batch.rows * width
+        return Readings(values[:split].reshape(width, batch.rows), values[split:], offset)
+
+    def _to_params(self, point: Array) -> PyTree:
+        params = self._layout.unravel(point if self.scale is None else point * self.scale)
+        box = self._objective.box
+        return self._objective.embed(params if box is None else box.clip(params))
+
+    def _key_of(self, index: Array) -> Array:
+        return jax.random.fold_in(self._key, 1 if self.common_random_numbers else index + 1)

@@ -1,0 +1,104 @@
+"""Measuring a JAX function: one `vmap` call, in chunks or over devices when the step is large."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from rdsa_jax._measure.calling import call, random_argument
+from rdsa_jax._measure.jaxprs import Footprint, footprint
+from rdsa_jax._measure.seam import Batch, Measured
+from rdsa_jax._measure.trees import PyTree
+
+_CHUNK_ELEMENTS = 2**22
+# Below this much work a step, waiting for other devices costs more than they save.
+_WORTH_SHARING = 2**18
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedMeasure:
+    fun: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    chunk_size: int | None = None
+    devices: tuple[Any, ...] = ()
+
+    def value(self, params: PyTree, key: Array) -> Array:
+        where = random_argument(self.fun, len(self.args))
+        value = call(self.fun, where, params, key, self.args)
+        if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+            found = f"a {type(value).__name__}" if value is not None else "None"
+        elif np.shape(value) != ():
+            found = f"an array of shape {np.shape(value)}"
+        elif jnp.iscomplexobj(value):
+            found = "a complex number"
+        else:
+            return jnp.asarray(value)
+        raise TypeError(
+            f"The objective must return one real scalar, but returned {found}. Return only the "
+            "loss, reduced to a scalar with jnp.sum or jnp.mean."
+        )
+
+    def inspect(self, params: PyTree, key: Array) -> Footprint:
+        try:
+            return footprint(jax.make_jaxpr(self.value)(params, key).jaxpr)
+        except (TypeError, ValueError, IndexError) as error:
+            jax_error = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+            if not (jax_error or "Tracer" in str(error) or isinstance(error.__cause__, TypeError)):
+                raise
+            raise TypeError(
+                "JAX cannot trace the objective: it needs a concrete value where it got a traced "
+                "one (see the error above). Write it with jax.numpy, or pass rdsa.host(fun) to "
+                "run it as plain Python."
+            ) from error
+
+    def __call__(self, batch: Batch) -> Measured:
+        def measure(point: Array, index: Array) -> Array:
+            value = self.value(batch.to_params(point), batch.key_of(index))
+            return value.astype(jnp.promote_types(value.dtype, point.dtype))
+
+        one = self.inspect(batch.to_params(batch.centre), batch.key_of(jnp.uint32(0)))
+        chunk = self.chunk_size or _CHUNK_ELEMENTS // max(one.largest, batch.centre.size)
+        share = len(self.devices) > 1 and one.work * batch.size >= _WORTH_SHARING
+        share &= not one.observable
+        if batch.size <= chunk:
+            values = self._map(jax.vmap(measure), share, batch.points(), batch.indices())
+            return Measured(values)
+
+        def measure_points(points: Array, indices: Array) -> Array:
+            return jax.lax.map(lambda pair: measure(*pair), (points, indices), batch_size=at_once)
+
+        def measure_rows(table: PyTree, indices: Array) -> Array:
+            return jax.lax.map(
+                lambda row: measure_points(batch.expand(row[0]), row[1]),
+                (table, indices),
+                batch_size=max(1, chunk // batch.width),
+            )
+
+        at_once = max(1, chunk)
+        probes, centres = jnp.split(batch.indices(), [batch.size - batch.repeats])
+        values = self._map(measure_rows, share, batch.table, probes.reshape(batch.width, -1).T)
+        parts = [values.T.ravel()]
+        if batch.repeats:
+            at_centre = lambda index: measure(batch.centre, index)  # noqa: E731
+            parts.append(jax.lax.map(at_centre, centres, batch_size=at_once))
+        return Measured(jnp.concatenate(parts))
+
+    def _map(self, measure: Callable[..., Array], share: bool, *rows: PyTree) -> Array:
+        """Apply `measure` to the rows, giving each device an equal part if they are to share."""
+        if not share:
+            return measure(*rows)
+        count = len(rows[-1])
+        padded = np.minimum(np.arange(count + -count % len(self.devices)), count - 1)
+        on_devices = jax.shard_map(
+            lambda part: jax.lax.all_gather(measure(*part), "points", tiled=True),
+            mesh=Mesh(np.array(self.devices), ("points",)),
+            in_specs=PartitionSpec("points"),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )
+        return on_devices(jax.tree.map(lambda column: column[padded], rows))[:count]

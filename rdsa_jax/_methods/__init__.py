@@ -1,0 +1,1 @@
+"""The algorithms, and the one wrapper that makes each an Optax transformation."""

@@ -1,0 +1,160 @@
+"""Stochastic approximation at first and second order: the recursion behind the paper's methods."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from rdsa_jax._estimate.differences import Estimate, Stencil, estimate
+from rdsa_jax._estimate.newton import newton_direction, solve_damped, solve_definite
+from rdsa_jax._measure.seam import Meter
+from rdsa_jax._methods import calibration
+from rdsa_jax._methods.gains import Gain, gain_at
+from rdsa_jax._methods.transformation import Outcome, Report, Stage, all_finite, keep_if
+from rdsa_jax._schemes.base import matmul
+
+PAPER_DAMPING = 1e-3
+Projection = Callable[[Array, Array], Array]
+
+
+class ApproximationState(NamedTuple):
+    hessian_average: Array | None
+    hessians_averaged: Array | None
+    survey: calibration.Survey | None
+    calibrated_gains: dict[str, Any] | None
+
+    def report(self) -> Report:
+        return Report(hessian=self.hessian_average, gains=self.calibrated_gains)
+
+
+@dataclasses.dataclass(frozen=True)
+class Approximation:
+    """A gain that is None is calibrated. Unless `descend`, the update is the bare direction."""
+
+    stencil: Stencil
+    delta: Gain | None
+    delta_per_direction: bool
+    descend: bool = False
+    learning_rate: Gain | None = None
+    hessian_weight: Gain | None = None
+    initial_hessian: ArrayLike | None = None
+    damping: ArrayLike | None = None
+    projection: Projection | None = None
+
+    @property
+    def random(self) -> bool:
+        return self.stencil.scheme.random
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        names = ["delta"] if self.delta is None else []
+        if self.descend and self.learning_rate is None:
+            names.append("learning_rate")
+            if self.stencil.second_order and self.damping is None and self.projection is None:
+                names.append("damping")
+        return tuple(names)
+
+    def init(self, n: int, dtype: Any) -> ApproximationState:
+        self.stencil.check(n)
+        hessian = averaged = survey = gains = None
+        if self.stencil.second_order:
+            hessian, averaged = self._first_hessian(n, dtype), jnp.zeros((), "int32")
+        if self.left_out:
+            survey = calibration.Survey.empty(dtype)
+            gains = self._choose_gains(survey, n, jnp.ones((), dtype), None)
+        return ApproximationState(hessian, averaged, survey, gains)
+
+    def stages(self, n: int, budget: int | None) -> tuple[Stage, ...]:
+        cost = self.stencil.cost(n)
+        rounds = calibration.rounds(budget) if self.left_out else 0
+        steps = None if budget is None else max(budget - rounds * calibration.ROUND_COST, 0) // cost
+        main = Stage(steps, cost, self._step)
+        if not rounds:
+            return (main,)
+        return Stage(rounds, calibration.ROUND_COST, functools.partial(self._survey, steps)), main
+
+    def _first_hessian(self, n: int, dtype: Any) -> Array:
+        given = jnp.asarray(0 if self.initial_hessian is None else self.initial_hessian, dtype)
+        if given.shape not in ((), (n,), (n, n)):
+            raise ValueError(
+                f"initial_hessian must be a number, a diagonal of length {n} or a {n}×{n} matrix, "
+                f"but has shape {given.shape}."
+            )
+        if given.ndim == 2:
+            return given if self.stencil.full_hessian else jnp.diag(given)
+        diagonal = jnp.broadcast_to(given, (n,))
+        return jnp.diag(diagonal) if self.stencil.full_hessian else diagonal
+
+    def _choose_gains(
+        self, survey: calibration.Survey, n: int, size: Array, steps: int | None
+    ) -> dict[str, Any]:
+        gains = calibration.choose_gains(survey, self.stencil, n, size, steps)
+        chosen = {name: gains[name] for name in self.left_out}
+        return jax.tree.map(lambda gain: jnp.asarray(gain, size.dtype), chosen)
+
+    def _survey(
+        self, steps: int | None, meter: Meter, x: Array, state: Any, count: Array
+    ) -> Outcome:
+        survey, value, failures = calibration.survey_round(meter, x, state.survey)
+        gains = self._choose_gains(survey, x.size, calibration.typical_size(meter, x), steps)
+        state = state._replace(survey=survey, calibrated_gains=gains)
+        return Outcome(jnp.zeros_like(x), state, value, failures, jnp.isfinite(value))
+
+    def _step(self, meter: Meter, x: Array, state: Any, count: Array) -> Outcome:
+        tuned = dataclasses.replace(self, **(state.calibrated_gains or {}))
+        found = estimate(self.stencil, meter, x, tuned._delta_at(count, x))
+        usable, direction = found.failures == 0, found.gradient
+        if found.hessian is not None:
+            averaged = tuned._average(state, found.hessian)
+            usable &= all_finite(averaged.hessian_average)
+            state = keep_if(usable, averaged, state)
+            direction = tuned._newton(meter, x, found, state.hessian_average, count)
+        if tuned.learning_rate is not None:
+            direction *= -gain_at(tuned.learning_rate, count, x.dtype)
+        return Outcome(direction, state, found.value, found.failures, usable, found.delta_vanished)
+
+    def _delta_at(self, count: Array, x: Array) -> Array:
+        assert self.delta is not None
+        at = functools.partial(gain_at, self.delta, dtype=x.dtype)
+        if not self.delta_per_direction:
+            return at(count)
+        directions = self.stencil.scheme.count(x.size)
+        # The paper's k = nP + m, less one because schedules count from 0.
+        return jax.vmap(at)((count + 1) * directions + jnp.arange(directions))
+
+    def _average(self, state: Any, hessian: Array) -> Any:
+        count = state.hessians_averaged.astype(int)
+        weight = self.hessian_weight
+        if weight is None:
+            weight = 1 / (count + (1 if self.initial_hessian is None else 2))
+        weight = gain_at(weight, count, hessian.dtype)
+        return state._replace(
+            hessian_average=(1 - weight) * state.hessian_average + weight * hessian,
+            hessians_averaged=optax.safe_increment(state.hessians_averaged),
+        )
+
+    def _newton(
+        self, meter: Meter, x: Array, found: Estimate, hessian: Array, count: Array
+    ) -> Array:
+        def solve(matrix: Array, vector: Array) -> Array:
+            if self.projection is None:
+                damping = PAPER_DAMPING if self.damping is None else self.damping
+                return solve_damped(matrix, vector, (damping / jnp.sqrt(count + 1)).astype(x.dtype))
+            projected = jnp.asarray(self.projection(matrix, count), x.dtype)
+            if projected.shape != matrix.shape:
+                raise ValueError(
+                    f"projection must keep the Hessian's shape {matrix.shape}, but returned "
+                    f"{projected.shape}. A diagonal Hessian is a vector."
+                )
+            return solve_definite(projected, vector)
+
+        gradient, shift = found.gradient, found.shift
+        if shift is not None:
+            gradient -= hessian * shift if hessian.ndim == 1 else matmul(hessian, shift)
+        return newton_direction(solve, hessian, gradient, x, meter.box)

@@ -1,0 +1,164 @@
+"""The one wrapper that turns an algorithm on flat vectors into an Optax transformation."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from rdsa_jax._checks import is_traced
+from rdsa_jax._estimate.differences import warn_if_vanished
+from rdsa_jax._measure.objective import read_keywords
+from rdsa_jax._measure.seam import Meter
+from rdsa_jax._measure.trees import Layout, PyTree
+
+
+class Outcome(NamedTuple):
+    """What one step of an algorithm found. When not `usable`, the step is skipped."""
+
+    update: Array
+    state: Any
+    value: Array
+    failures: Array
+    usable: Array
+    delta_vanished: Array | bool = False
+
+
+class Stage(NamedTuple):
+    """A stretch of steps of equal cost. `step(meter, x, state, count)` counts from 0."""
+
+    steps: int | None  # None when there is no budget to end it
+    cost: int
+    step: Callable[[Meter, Array, Any, Array], Outcome]
+
+
+class Report(NamedTuple):
+    """What an algorithm's state says about the answer, in flat and scaled units."""
+
+    hessian: Array | None = None
+    standard_error: Array | None = None
+    gains: dict[str, Any] | None = None
+
+
+class Algorithm(Protocol):
+    @property
+    def random(self) -> bool: ...
+
+    def init(self, n: int, dtype: Any) -> Any:
+        """Return a NamedTuple of arrays that has a method `report() -> Report`."""
+
+    def stages(self, n: int, budget: int | None) -> tuple[Stage, ...]: ...
+
+
+class Description(NamedTuple):
+    """What the run loop needs to know about a method, however deep in a chain it sits."""
+
+    stages: tuple[tuple[int, int], ...]  # steps and cost
+    layout: Layout
+    clip: tuple[float, float] | None
+    # Set by an algorithm with no settings. Checkpoints then know it by name, even once improved.
+    name: str | None
+
+
+class Tally(NamedTuple):
+    steps_taken: Array
+    steps_skipped: Array
+    skipped_in_a_row: Array
+    failed_measurements: Array
+    last_value: Array
+    delta_vanished: Array
+
+
+class MethodState(NamedTuple):
+    tally: Tally
+    algorithm_state: Any
+
+
+def keep_if(condition: Array, new: PyTree, old: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def all_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+# `Init` and `Update` compare by value, so a method built twice is compiled once.
+@dataclasses.dataclass(frozen=True)
+class Init:
+    algorithm: Algorithm
+
+    def __call__(self, params: PyTree) -> MethodState:
+        layout = Layout.of(params)
+        state = self.algorithm.init(layout.size, layout.dtype)
+        counts = (jnp.zeros((), "int32") for _ in range(4))
+        value = jnp.full((), jnp.inf, layout.dtype)
+        return MethodState(Tally(*counts, value, jnp.array(False)), state)  # type: ignore[call-arg]
+
+
+@dataclasses.dataclass(frozen=True)
+class Update:
+    algorithm: Algorithm
+    clip: tuple[float, float] | None  # for the iterate alone: probes may pass it
+
+    def __call__(
+        self, updates: PyTree, state: MethodState, params: PyTree = None, **keywords: Any
+    ) -> tuple[PyTree, MethodState]:
+        del updates
+        objective, key = read_keywords(params, self.algorithm.random, **keywords)
+        layout = Layout.of(params)
+        stages = self.algorithm.stages(layout.size, objective.budget)
+        if objective.describe is not None:
+            costs = tuple((stage.steps or 0, stage.cost) for stage in stages)
+            name = getattr(self.algorithm, "name", None)
+            objective.describe(Description(costs, layout, self.clip, name))
+            return optax.tree.zeros_like(params), state
+
+        count = state.tally.steps_taken if objective.step is None else objective.step
+        meter = Meter(objective, layout, jax.random.fold_in(key, count))
+        x = meter.flatten(params)
+        outcome = _step(stages, objective.stage, count, meter, x, state.algorithm_state)
+        update = outcome.update
+        if self.clip is not None:
+            unit = 1 if meter.scale is None else meter.scale
+            update = jnp.clip(x + update, self.clip[0] / unit, self.clip[1] / unit) - x
+        usable = outcome.usable & all_finite(update)
+        warn_if_vanished(outcome.delta_vanished)
+        old = state.tally
+        tally = Tally(
+            steps_taken=old.steps_taken + 1,
+            steps_skipped=old.steps_skipped + ~usable,
+            skipped_in_a_row=jnp.where(usable, 0, old.skipped_in_a_row + 1),
+            failed_measurements=old.failed_measurements + outcome.failures,
+            last_value=jnp.where(usable, outcome.value.astype(x.dtype), old.last_value),
+            delta_vanished=jnp.asarray(outcome.delta_vanished),
+        )
+        return layout.unravel(jnp.where(usable, update, 0)), MethodState(tally, outcome.state)
+
+
+def _step(
+    stages: tuple[Stage, ...], index: Any, count: Array, meter: Meter, x: Array, state: Any
+) -> Outcome:
+    starts = [0, *itertools.accumulate(stage.steps or 0 for stage in stages[:-1])]
+
+    def branch(stage: Stage, start: int) -> Callable[[], Outcome]:
+        def run() -> Outcome:
+            # A schedule computes in float64 only if its count is int64.
+            outcome = stage.step(meter, x, state, (count - start).astype(int))
+            return outcome._replace(value=outcome.value.astype(x.dtype))
+
+        return run
+
+    branches = list(map(branch, stages, starts))
+    if index is None:
+        index = sum(count >= start for start in starts[1:])
+    return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
+
+
+def as_transformation(
+    algorithm: Algorithm, clip: tuple[float, float] | None = None
+) -> optax.GradientTransformationExtraArgs:
+    return optax.GradientTransformationExtraArgs(Init(algorithm), Update(algorithm, clip))

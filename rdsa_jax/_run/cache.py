@@ -1,0 +1,50 @@
+"""Remembering compiled programs between calls."""
+
+import collections
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+_CAPACITY = 32
+_entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class _ByIdentity:
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return value
+
+
+def cached(build: Callable[[], T], static: tuple[Any, ...], traced: Any) -> T:
+    """Return `build()`, reusing an earlier result for equal `static` and alike `traced` values."""
+    leaves, treedef = jax.tree.flatten(traced)
+    types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+    config = jax.config
+    flags = config.jax_enable_x64, config.jax_threefry_partitionable
+    key = (*map(_hashable, static), treedef, types, flags, config.jax_default_matmul_precision)
+    with _lock:
+        value = _entries.pop(key, None)
+    if value is None:
+        value = build()
+    with _lock:
+        _entries[key] = value
+        if len(_entries) > _CAPACITY:
+            _entries.popitem(last=False)
+    return value

@@ -1,0 +1,156 @@
+"""What a run returns."""
+
+import dataclasses
+import enum
+import textwrap
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rdsa_jax._checks import is_traced
+from rdsa_jax._estimate.differences import DELTA_VANISHED
+from rdsa_jax._measure.trees import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. `result.status` holds these codes, one for each run."""
+
+    BUDGET_SPENT = 0
+    RUNNING = 1
+    STOPPED_BY_CALLBACK = 2
+    INTERRUPTED = 3
+    RAISED = 4
+    NOT_FINITE = 5
+    DELTA_TOO_SMALL = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.BUDGET_SPENT: "The budget is spent. A larger one may improve the answer.",
+    Status.RUNNING: "The run is not finished.",
+    Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted. To continue, start again from result.x.",
+    Status.RAISED: "An exception ended the run. To continue, start again from result.x.",
+    Status.NOT_FINITE: (
+        "The objective kept returning NaN or infinity, so the run stalled. Check it near "
+        "result.x. If the run diverged, lower the learning rate or add bounds."
+    ),
+    Status.DELTA_TOO_SMALL: DELTA_VANISHED,
+}
+_UNSETTLED = (
+    "not given: the run has not settled at a clear, smooth minimum. A larger budget may help."
+)
+
+
+class History(NamedTuple):
+    """The run at evenly spaced steps, from the start to the answer. Axes: (runs, records, ...)."""
+
+    nfev: Any
+    x: PyTree
+    fun: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of `minimize`. With `runs`, every array has a leading axis of that length.
+
+    Attributes:
+        x: The answer, a pytree like the start.
+        fun: The objective's value. With `remeasure`, a mean of fresh measurements at `x`. Otherwise
+            a rough figure from the last step: the value at its centre, or its probes' mean.
+        nfev: Measurements taken.
+        nit: Steps taken, including calibration and warm start.
+        status: A `Status` code.
+        hess: The Hessian estimate of a second-order method or of `auto`, else None.
+        history: `nfev`, `x` and `fun` along the way, or None.
+        x_stderr: From `auto`, the standard error of `x`. It is NaN where it cannot be trusted.
+        fun_stderr: With `remeasure` of 2 or more, the standard error of `fun`.
+        gains: The gains that were calibrated, as keywords for `first_order` or `second_order`.
+        nskipped: Steps that changed nothing because of NaN or infinity.
+        nfailed: Measurements that were NaN or infinite.
+    """
+
+    x: PyTree
+    fun: Any
+    nfev: Any
+    nit: Any
+    status: Any
+    hess: Any
+    history: History | None
+    x_stderr: PyTree
+    fun_stderr: Any
+    gains: dict[str, Any] | None
+    nskipped: Any
+    nfailed: Any
+
+    @property
+    def success(self) -> Any:
+        """Whether each run spent its budget without trouble. This does not certify a minimum."""
+        return self.status == Status.BUDGET_SPENT.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. With many runs, one line for each status."""
+        codes, counts = np.unique(self.status, return_counts=True)
+        if np.ndim(self.status) == 0:
+            return Status(codes[0]).message
+        lines = zip(counts, map(Status, codes), strict=True)
+        return "\n".join(f"{n} of {counts.sum()} runs: {status.message}" for n, status in lines)
+
+    def run(self, index: int) -> "Result":
+        """Return one run of many."""
+        if np.ndim(self.status) == 0:
+            raise ValueError("This result holds a single run. Pass runs= to minimize for more.")
+        if not is_traced(index) and not -len(self.status) <= index < len(self.status):
+            raise IndexError(f"There is no run {index}: the result holds {len(self.status)}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if is_traced(self) or not all(hasattr(leaf, "__array__") for leaf in leaves):
+            return f"Result({vars(self)})"
+        value = _summary(self.fun)
+        if self.fun_stderr is not None and np.ndim(self.status) == 0:
+            value += f" ± {float(self.fun_stderr):.2g}"
+        rows = {"status": self.message, "x": _arrays(self.x)}
+        if self.x_stderr is not None:
+            rows["x_stderr"] = self._errors()
+        rows |= {"fun": value, "nfev": _summary(self.nfev), "nit": _summary(self.nit)}
+        if np.any(self.nfailed) or np.any(self.nskipped):
+            rows |= {"nfailed": _summary(self.nfailed), "nskipped": _summary(self.nskipped)}
+        if self.gains is not None and np.ndim(self.status) == 0:
+            rows["gains"] = str(jax.tree.map(lambda gain: float(f"{gain:.3g}"), self.gains))
+        lines = (f"{name:>8}: " + textwrap.indent(text, " " * 10)[10:] for name, text in rows.items())
+        return "\n".join(lines)
+
+    def _errors(self) -> str:
+        runs = np.size(self.status)
+        gaps = [np.isnan(np.asarray(e, float)).reshape(runs, -1) for e in jax.tree.leaves(self.x_stderr)]
+        unsettled = np.concatenate(gaps, axis=1).any(axis=1).sum()
+        if unsettled == runs:
+            return _UNSETTLED
+        note = f"\nIn {unsettled} of {runs} runs, {_UNSETTLED}" if unsettled else ""
+        return _arrays(self.x_stderr) + note
+
+
+def _arrays(tree: PyTree) -> str:
+    def text(leaf: Any) -> str:
+        return np.array2string(np.asarray(leaf), precision=5, threshold=20, edgeitems=2)
+
+    leaves = jax.tree.leaves_with_path(tree)
+    lines = [f"{jax.tree_util.keystr(path)} {text(leaf)}".strip() for path, leaf in leaves[:10]]
+    return "\n".join(lines + ([f"… and {len(leaves) - 10} more leaves"] if leaves[10:] else []))
+
+
+def _summary(values: Any) -> str:
+    values = np.asarray(values)
+    if not np.isfinite(values).any():
+        return "no finite measurement"
+    values, style = values[np.isfinite(values)], ".6g" if values.dtype.kind == "f" else ",.0f"
+    low, middle, high = (format(value, style) for value in np.quantile(values, [0, 0.5, 1]))
+    return low if low == high else f"median {middle}, from {low} to {high}"

@@ -1,0 +1,1 @@
+"""Where to probe: each scheme knows its directions and how to weigh what they measure."""

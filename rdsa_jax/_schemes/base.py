@@ -1,0 +1,95 @@
+"""What every scheme provides."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from rdsa_jax._checks import as_key, whole_number
+
+MAX_FULL_HESSIAN = 1000
+
+
+def matmul(a: Array, b: Array) -> Array:
+    # An accelerator's default precision keeps three digits, too few for finite differences.
+    return jnp.matmul(a, b, precision="highest")
+
+
+class Scheme(abc.ABC):
+    """A set of P probe directions in N dimensions, and the weights that turn them into estimates.
+
+    The directions of one step are held in a *table*: a pytree of arrays with one row per
+    direction. It need not be the P×N matrix, so that large sparse schemes stay small.
+    """
+
+    # SPSA's ±1 entries cannot separate the Hessian's diagonal without a second direction.
+    needs_second_direction: ClassVar[bool] = False
+    diagonal_only: ClassVar[bool] = False
+
+    @property
+    def random(self) -> bool:
+        """Whether drawing the table needs a key."""
+        return False
+
+    @property
+    def sampled(self) -> bool:
+        """Whether estimates scatter even on a quadratic without noise."""
+        return False
+
+    @property
+    def reach(self) -> float:
+        """The largest size of a direction's entries."""
+        return 1.0
+
+    @abc.abstractmethod
+    def count(self, n: int) -> int:
+        """P, the number of directions a step."""
+
+    @abc.abstractmethod
+    def squared_length(self, n: int) -> float:
+        """The typical squared length of a direction."""
+
+    @abc.abstractmethod
+    def table(self, n: int, key: Array, dtype: DTypeLike) -> Any: ...
+
+    @abc.abstractmethod
+    def direction(self, row: Any, n: int, dtype: DTypeLike) -> Array:
+        """The direction that one row of the table stands for."""
+
+    @abc.abstractmethod
+    def gradient(self, table: Any, slopes: Array, n: int) -> Array: ...
+
+    @abc.abstractmethod
+    def hessian(self, table: Any, curvatures: Array, n: int, diagonal: bool) -> Array: ...
+
+    def check_size(self, n: int) -> None:  # noqa: B027
+        """Refuse a number of parameters that the scheme cannot serve."""
+
+    def check_hessian(self, n: int, diagonal: bool) -> None:
+        if not (diagonal or self.diagonal_only) and n > MAX_FULL_HESSIAN:
+            raise ValueError(
+                f"A full Hessian is limited to {MAX_FULL_HESSIAN:,} parameters, but there are "
+                f"{n:,}. Use rdsa.permutation(), or pass diagonal=True: both keep only the diagonal."
+            )
+
+    def matrix(self, n: int, key: Any = None) -> Array:
+        """Return one step's directions as the rows of a P×N array. A random scheme needs `key`."""
+        n = whole_number("n", n)
+        self.check_size(n)
+        if key is None and self.random:
+            raise ValueError(f"{self} is random. Pass key=, an integer or a JAX key.")
+        dtype = jnp.result_type(float)
+        table = self.table(n, as_key(0 if key is None else key), dtype)
+        return jax.vmap(lambda row: self.direction(row, n, dtype))(table)
+
+
+def check_scheme(scheme: Any) -> None:
+    if not isinstance(scheme, Scheme):
+        raise TypeError(
+            f"Expected a scheme, but got {scheme!r}. Call one of rdsa.lexicographic(), "
+            "permutation(), permutation_pairs(), two_permutations(), hadamard(), bernoulli(), "
+            "uniform(), asymmetric_bernoulli() or gaussian(), with the parentheses."
+        )
