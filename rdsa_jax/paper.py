@@ -75,7 +75,9 @@ def problem(name: str, dim: int = 5, sigma: float = 0.1) -> Problem:
     check_number("sigma", sigma, allow_zero=True)
     start = 2.0 if name == "rastrigin" else 1.0
     optimum = -dim / (dim + 1) if name == "quadratic" else 0.0
-    return Problem(_Loss(name, dim, sigma), jnp.full(dim, start, float), jnp.full(dim, optimum, float))
+    return Problem(
+        _Loss(name, dim, sigma), jnp.full(dim, start, float), jnp.full(dim, optimum, float)
+    )
 
 
 def _first(scheme: Scheme, per_direction: bool = False) -> Algorithm:

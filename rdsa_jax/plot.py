@@ -1,0 +1,137 @@
+"""Plots of results. They need the `plot` extra. Each returns its Matplotlib axes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdsa_jax._checks import import_extra
+from rdsa_jax._run.result import History, Result
+
+__all__ = ["compare", "convergence", "path"]
+
+Metric = Callable[[Any], Any]
+_MOST_PATHS = 20
+
+
+def convergence(
+    result: Result,
+    metric: Metric | None = None,
+    *,
+    quantiles: tuple[float, float] = (0.1, 0.9),
+    label: str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot progress against measurements: the median over runs, and a band between `quantiles`.
+
+    `metric(params)` scores one point, such as its distance from a known optimum. Without it, the
+    plot shows the noisy values that the run measured. The scale is logarithmic if all are positive.
+    """
+    return compare({label: result}, metric, quantiles=quantiles, ax=ax)
+
+
+def compare(
+    results: Mapping[Any, Result],
+    metric: Metric | None = None,
+    *,
+    quantiles: tuple[float, float] = (0.1, 0.9),
+    ax: Any = None,
+) -> Any:
+    """Plot the `convergence` of several results, given as `{name: result}`, on one pair of axes."""
+    if not results:
+        raise ValueError("There is nothing to compare. Pass {name: result} for each method.")
+    if len(quantiles) != 2 or not 0 <= quantiles[0] <= quantiles[1] <= 1:
+        raise ValueError(f"quantiles must be (low, high) between 0 and 1, not {quantiles}.")
+    histories = {name: _history(result) for name, result in results.items()}
+    ax, lowest = _axes(ax), np.inf
+    for name, history in histories.items():
+        scores = np.asarray(history.fun if metric is None else _scores(metric, history.x), float)
+        # A failed run counts as the worst, rather than dropping out of the quantiles.
+        scores = np.where(np.isnan(scores), np.inf, scores)
+        levels = [quantiles[0], 0.5, quantiles[1]]
+        low, median, high = np.quantile(scores, levels, axis=0, method="nearest")
+        style = "-" if len(ax.lines) < 10 else "--"  # Matplotlib's colours repeat after ten.
+        (line,) = ax.plot(history.nfev[0], median, style, label=name)
+        if len(scores) > 1:
+            ax.fill_between(history.nfev[0], low, high, color=line.get_color(), alpha=0.15, lw=0)
+        lowest = min(lowest, low.min() if low.max() > 0 else -1)
+    ax.set(xlabel="measurements", ylabel="measured value" if metric is None else "metric")
+    if 0 <= lowest < np.inf:
+        ax.set_yscale("log")
+    ax.grid(alpha=0.3)
+    if any(name is not None for name in results):
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if len(results) > 4 else {}
+        ax.legend(frameon=False, **beside)
+    return ax
+
+
+def path(
+    result: Result,
+    background: Metric | None = None,
+    *,
+    dims: tuple[int, int] = (0, 1),
+    ax: Any = None,
+) -> Any:
+    """Plot the path of two parameters, for up to 20 runs. `dims` index the flattened parameters.
+
+    `background(params)`, a loss without noise, adds contours. Other parameters are held at the
+    first run's answer.
+    """
+    leaves, treedef = jax.tree.flatten(_history(result).x)
+    parts = [leaf.reshape(*leaf.shape[:2], -1).astype(float) for leaf in leaves]
+    flat = np.concatenate(parts, axis=-1)
+    if len(set(dims)) != 2 or not all(0 <= dim < flat.shape[-1] for dim in dims):
+        raise ValueError(f"dims must be two different indices below {flat.shape[-1]}, not {dims}.")
+    ax, paths = _axes(ax), flat[:_MOST_PATHS, :, list(dims)]
+    for points in paths:
+        ax.plot(*points.T, ".-", color="C0", lw=1, ms=3, alpha=len(paths) ** -0.5)
+    ax.plot(*paths[:, 0].T, "o", color="black", label="start")
+    ax.plot(*paths[:, -1].T, "*", color="C3", ms=11, label="answer")
+    ax.margins(0.15)
+    if background is not None:
+        mesh = np.meshgrid(np.linspace(*ax.get_xlim(), 50), np.linspace(*ax.get_ylim(), 50))
+        grid = np.tile(flat[0, -1], (50, 50, 1))
+        grid[..., dims[0]], grid[..., dims[1]] = mesh
+        pieces = np.split(grid, np.cumsum([part.shape[-1] for part in parts])[:-1], axis=-1)
+        shaped = [p.reshape(50, 50, *x.shape[2:]) for p, x in zip(pieces, leaves, strict=True)]
+        heights = _scores(background, treedef.unflatten(shaped))
+        levels = np.unique(np.nanquantile(heights, np.linspace(0.1, 0.98, 12) ** 2))
+        ax.contour(*mesh, heights, levels, colors="0.75", linewidths=0.8, zorder=0)
+    ax.set(xlabel=f"parameter {dims[0]}", ylabel=f"parameter {dims[1]}")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
+
+
+def _history(result: Result) -> History:
+    """The history as NumPy arrays that always have a leading axis of runs."""
+    if result.history is None:
+        raise ValueError("This result has no history to plot. Pass history=50 to minimize.")
+    if np.ndim(result.status) > 1:
+        raise ValueError("This result comes from a sweep. Pick one setting with result.run(i).")
+    index = ... if np.ndim(result.status) else None
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], result.history)
+
+
+def _scores(metric: Metric, points: Any) -> np.ndarray:
+    """Apply `metric` over two leading axes, in Python if JAX cannot trace it."""
+    leaves = jax.tree.leaves(points)
+    shape, scores = leaves[0].shape[:2], None
+    # JAX would round a host run's float64 points.
+    if all(jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype for leaf in leaves):
+        try:
+            scores = np.asarray(jax.jit(jax.vmap(jax.vmap(metric)))(points))
+        except (TypeError, ValueError):
+            scores = None
+    if scores is None:
+        each = [metric(jax.tree.map(lambda x, i=i: x[i], points)) for i in np.ndindex(shape)]
+        scores = np.reshape(each, shape + np.shape(each[0]))
+    if scores.shape != shape:
+        raise ValueError(f"The metric must give one number a point, not shape {scores.shape[2:]}.")
+    return scores

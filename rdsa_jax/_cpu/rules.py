@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdsa_jax._cpu import threefry
+from rdsa_jax._cpu.xla import in_memory
 
 # Sums of up to this many terms are written out: XLA vectorizes those across lanes, but is several
 # times slower on a reduction or a batched product of the same size.
@@ -101,43 +102,47 @@ def _slices(x: Array, axes: tuple[int, ...]) -> list[Array]:
     return pieces
 
 
-def _stored(compute: Callable[..., Array], *operands: Array) -> Array:
-    return compute(*operands)
+def _can_unroll(dtype: Any, *sizes: int) -> bool:
+    # Half precision would lose digits in a running sum that XLA accumulates in float32.
+    exact = dtype.kind in "biu" or dtype in ("float32", "float64")
+    return exact and all(0 < size <= _UNROLL for size in sizes)
 
 
 def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Any]:
     def rule(eqn: Any, x: Array) -> Array | None:
-        axes = tuple(eqn.params["axes"])
-        if x.dtype.itemsize == 2 or not all(0 < x.shape[axis] <= _UNROLL for axis in axes):
-            return None
-        for axis in sorted(axes, reverse=True):
-            x = functools.reduce(combine, _slices(x, (axis,)))
-        return x
+        axes = sorted(eqn.params["axes"], reverse=True)
+
+        def compute(x: Array) -> Array:
+            for axis in axes:
+                x = functools.reduce(combine, _slices(x, (axis,)))
+            return x
+
+        return in_memory(compute, x) if _can_unroll(x.dtype, *(x.shape[a] for a in axes)) else None
 
     return rule
 
 
 def _dot(eqn: Any, left: Array, right: Array) -> Array | None:
     sums, batches = eqn.params["dimension_numbers"]
-    dtype = eqn.outvars[0].aval.dtype
-    if dtype.itemsize < 4 or not 0 < math.prod(left.shape[axis] for axis in sums[0]) <= _UNROLL:
+    dtype, shape = eqn.outvars[0].aval.dtype, (*_shape(eqn), _lanes(left, right))
+    if dtype.kind != "f" or not _can_unroll(dtype, math.prod(left.shape[a] for a in sums[0])):
         return None
-    shape = (*_shape(eqn), _lanes(left, right))
-    free_axes = itertools.count(len(batches[0]))
 
-    def terms(x: Array, summed: tuple[int, ...], batch: tuple[int, ...]) -> list[Array]:
+    def terms(x: Array, summed: Any, batch: Any, free_axes: Iterator[int]) -> list[Array]:
+        """One factor of each term of the sum, with its axes where the product wants them."""
         kept = [axis for axis in range(x.ndim - 1) if axis not in summed]
         places = [batch.index(axis) if axis in batch else next(free_axes) for axis in kept]
-        order = sorted(range(len(kept)), key=places.__getitem__)
-        return [
-            lax.broadcast_in_dim(
-                piece.transpose(*order, len(kept)), shape, (*sorted(places), len(shape) - 1)
-            )
-            for piece in _slices(x.astype(dtype), tuple(summed))
-        ]
+        order = (*sorted(range(len(kept)), key=places.__getitem__), len(kept))
+        axes = (*sorted(places), len(shape) - 1)
+        pieces = _slices(x.astype(dtype), tuple(summed))
+        return [lax.broadcast_in_dim(lax.transpose(piece, order), shape, axes) for piece in pieces]
 
-    products = map(lax.mul, *map(terms, (left, right), sums, batches))
-    return functools.reduce(lax.add, products)
+    def compute(*factors: Array) -> Array:
+        free_axes = itertools.count(len(batches[0]))
+        sides = [terms(*side, free_axes) for side in zip(factors, sums, batches, strict=True)]
+        return functools.reduce(lax.add, map(lax.mul, *sides))
+
+    return in_memory(compute, left, right)
 
 
 def _random(rule: Callable[..., Any]) -> Callable[..., Any]:

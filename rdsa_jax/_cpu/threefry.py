@@ -6,13 +6,14 @@ rounds are unrolled, and a key is two separate arrays of words. Every array has 
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from rdsa_jax._cpu.xla import in_memory
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -33,16 +34,6 @@ class Words(NamedTuple):
 
 def is_supported(dtype: Any) -> bool:
     return str(dtype) == "key<fry>" and jax.config.jax_threefry_partitionable
-
-
-def in_memory(compute: Callable[..., Any], witness: Array, *operands: Any) -> Any:
-    """Return `compute(*operands)`, which XLA must store rather than redo inside each consumer.
-
-    Only a conditional stops fusion on a CPU. No square is 2 modulo 2³², but XLA does not know.
-    """
-    result = jax.eval_shape(compute, *operands)
-    zeros = lambda *_: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), result)  # noqa: E731
-    return lax.cond(witness * witness != 2, compute, zeros, *operands)
 
 
 def _hash(key: Words, counter: Array) -> Words:
@@ -66,18 +57,14 @@ def _hash_range(key: Words, shape: tuple[int, ...]) -> Words:
     return _hash(key, lax.iota("uint32", math.prod(shape)).reshape(*shape, 1))
 
 
-def _stored(compute: Callable[..., Any], key: Words, *operands: Array) -> Any:
-    return in_memory(compute, key.low.ravel()[0], key, *operands)
-
-
 @jax.jit
 def fold_in(key: Words, data: Array) -> Words:
-    return _stored(_hash, key, data.astype("uint32"))
+    return in_memory(_hash, key, data.astype("uint32"))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def split(key: Words, shape: tuple[int, ...]) -> Words:
-    return _stored(lambda key: _hash_range(key, shape), key)
+    return in_memory(lambda key: _hash_range(key, shape), key)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -88,4 +75,4 @@ def bits(key: Words, width: int, shape: tuple[int, ...]) -> Array:
             return a.astype("uint64") << 32 | b.astype("uint64")
         return (a ^ b).astype(f"uint{width}")
 
-    return _stored(compute, key)
+    return in_memory(compute, key)

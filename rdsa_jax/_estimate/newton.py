@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsa_jax._estimate.batched_solve import solve_across_runs
+from rdsa_jax._cpu.newton_solve import solve_across_runs
 from rdsa_jax._measure.bounds import Box
 from rdsa_jax._schemes.base import matmul
 
@@ -28,9 +28,16 @@ def _solve_many(runs: int, batched: list[bool], *operands: Array) -> tuple[Array
         x if is_batched else jnp.broadcast_to(x, (runs, *x.shape))
         for x, is_batched in zip(operands, batched, strict=True)
     )
-    if runs < 16 or hessian.shape[-1] > 24 or hessian.dtype != jnp.float32:
-        return jax.vmap(solve_by_eigenvalues)(hessian, gradient, floor), True
-    return solve_across_runs(jnp.moveaxis(hessian, 0, -1), gradient.T, floor).T, True
+    one_by_one = jax.vmap(solve_by_eigenvalues)
+    if runs < 16 or not 2 <= hessian.shape[-1] <= 24 or hessian.dtype != jnp.float32:
+        return one_by_one(hessian, gradient, floor), True
+
+    def in_lanes(hessian: Array, gradient: Array, floor: Array) -> Array:
+        return solve_across_runs(jnp.moveaxis(hessian, 0, -1), gradient.T, floor).T
+
+    return jax.lax.platform_dependent(
+        hessian, gradient, floor, cpu=in_lanes, default=one_by_one
+    ), True
 
 
 def solve_damped(hessian: Array, gradient: Array, floor: Array) -> Array:

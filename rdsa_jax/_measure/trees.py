@@ -56,7 +56,9 @@ def as_start(name: str, tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
         with np.errstate(over="ignore"):
             converted = np.array(leaf, target)
         if not np.isfinite(converted).all():
-            raise ValueError(f"{where} holds NaN or infinity in {target}. Start from finite values.")
+            raise ValueError(
+                f"{where} holds NaN or infinity in {target}. Start from finite values."
+            )
         return converted
 
     start = jax.tree_util.tree_map_with_path(convert, tree)

@@ -7,16 +7,35 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from rdsa_jax._auto.algorithm import Auto
 from rdsa_jax._checks import check_gain, check_name, check_number, is_traced, whole_number
 from rdsa_jax._estimate.differences import Stencil
 from rdsa_jax._methods.approximation import Approximation, Projection
 from rdsa_jax._methods.gains import Gain
 from rdsa_jax._methods.mask import with_mask
-from rdsa_jax._methods.transformation import Algorithm, Update, as_transformation
+from rdsa_jax._methods.transformation import Algorithm, Update, as_transformation, is_bare_estimate
 from rdsa_jax._methods.warm_start import WarmStart
 from rdsa_jax._schemes.base import Scheme, check_scheme
 
 Transformation = optax.GradientTransformationExtraArgs
+
+
+def auto(*, mask: Any = None) -> Transformation:
+    """The default method, with nothing to tune: a Newton method in a learned basis.
+
+    It adapts its probe length to noise and bias, its basis to the curvature, and its gain to its
+    progress. It resists outliers, ignores failed measurements, and reports `result.x_stderr`. Up to
+    N = 100 a step costs about 2.5·N + 3 measurements. Above that, or on a small budget, it probes
+    at most 8 random directions a step. `mask` is as in `estimate_gradient`.
+
+    Where the loss is quadratic or flat, probes may grow far beyond the start's size. If the
+    objective is valid only in a region, give `bounds`.
+
+    >>> loss = lambda x: (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2
+    >>> rdsa.minimize(loss, [0, 0], budget=400, method=rdsa.auto()).x.round(2).tolist()
+    [1.0, -1.0]
+    """
+    return _finish(Auto(), mask)
 
 
 def estimate_gradient(
@@ -204,7 +223,7 @@ def _warmed(
             raise ValueError("warm_share and warm_steps need warm_start=rdsa.first_order(...).")
         return main
     update = getattr(warm, "update", None)
-    if not isinstance(update, Update) or not getattr(update.algorithm, "descend", True):
+    if not isinstance(update, Update) or is_bare_estimate(warm):
         raise TypeError(
             f"warm_start must be a method such as rdsa.first_order(...), not {warm!r:.80}. A mask "
             "goes on second_order alone."
@@ -220,7 +239,3 @@ def _warmed(
 
 def _finish(algorithm: Algorithm, mask: Any) -> Transformation:
     return with_mask(as_transformation(algorithm), mask, algorithm.random)
-
-
-def auto():
-    return first_order(permutation())

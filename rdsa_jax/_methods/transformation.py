@@ -78,6 +78,13 @@ class MethodState(NamedTuple):
     algorithm_state: Any
 
 
+def skip_counts(before: Tally, moved: Array) -> dict[str, Array]:
+    return {
+        "steps_skipped": before.steps_skipped + ~moved,
+        "skipped_in_a_row": jnp.where(moved, 0, before.skipped_in_a_row + 1),
+    }
+
+
 def keep_if(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
@@ -130,8 +137,7 @@ class Update:
         old = state.tally
         tally = Tally(
             steps_taken=old.steps_taken + 1,
-            steps_skipped=old.steps_skipped + ~usable,
-            skipped_in_a_row=jnp.where(usable, 0, old.skipped_in_a_row + 1),
+            **skip_counts(old, usable),
             failed_measurements=old.failed_measurements + outcome.failures,
             last_value=jnp.where(usable, outcome.value.astype(x.dtype), old.last_value),
             delta_vanished=jnp.asarray(outcome.delta_vanished),
@@ -156,6 +162,12 @@ def _step(
     if index is None:
         index = sum(count >= start for start in starts[1:])
     return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
+
+
+def is_bare_estimate(method: Any) -> bool:
+    """Whether `method` gives a gradient or Newton direction rather than a step against it."""
+    update = getattr(method, "update", None)
+    return isinstance(update, Update) and not getattr(update.algorithm, "descend", True)
 
 
 def as_transformation(

@@ -43,6 +43,14 @@ class Checkpoint:
                 session.restore(*saved)
         return saved is not None
 
+    def check_writable(self) -> None:
+        try:
+            (self._path / _SCRATCH).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(
+                f"The checkpoint path {self._path} cannot be written ({error}). Choose another."
+            ) from error
+
     def check_replaceable(self, session: Session) -> None:
         saved = self._load(session)
         if saved is not None and (
@@ -108,7 +116,9 @@ class Checkpoint:
             version = header["version"]
             if version == FORMAT_VERSION:
                 with self._checkpointer() as checkpointer:
-                    leaves = _unpack(checkpointer.restore(folder / "arrays")["bytes"], header["arrays"])
+                    leaves = _unpack(
+                        checkpointer.restore(folder / "arrays")["bytes"], header["arrays"]
+                    )
                 if header.pop("checksum") != _checksum(header, leaves):
                     raise ValueError("the checksum does not match")
         except Exception as error:  # Orbax and TensorStore raise many kinds.

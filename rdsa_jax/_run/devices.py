@@ -11,6 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rdsa_jax._cpu.xla import cpu_options
 from rdsa_jax._run.inputs import Inputs
 from rdsa_jax._run.program import Carry
 from rdsa_jax._run.session import Compiled, Session
@@ -18,7 +19,6 @@ from rdsa_jax._run.tiles import Loop, choose_tiling, pad_runs
 
 # Elements of work in a step that repay a thread of their own.
 _WORK_FOR_A_THREAD = 2**14
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def as_devices(devices: Any) -> tuple[Any, ...]:
@@ -55,7 +55,9 @@ class CompiledLoop(Compiled):
         if self.sharded:
             workers = len(devices)
         else:
-            workers = min(_cores(), runs, 1 + runs * size.work // _WORK_FOR_A_THREAD) if on_cpu else 1
+            workers = (
+                min(_cores(), runs, 1 + runs * size.work // _WORK_FOR_A_THREAD) if on_cpu else 1
+            )
         self.loop, self.devices = loop, devices
         self.tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
         self.threads = 1 if self.sharded else self.tiling.workers
@@ -101,7 +103,9 @@ class CompiledLoop(Compiled):
                 )
             placed = jax.tree.map(lambda x: x.sharding, example[2])
             lowered = jax.jit(advance, out_shardings=placed).lower(*example)
-            self._executables[stage] = lowered.compile(_CPU_OPTIONS if self.tiling.in_lanes else None)
+            self._executables[stage] = lowered.compile(
+                cpu_options(self.threads > 1) if self.tiling.on_cpu else None
+            )
         return self._executables[stage]
 
 
@@ -134,7 +138,9 @@ class DeviceSession(Session):
     def advance(self, stop: int) -> None:
         for stage, start, end in self.program.pieces(self.step, stop):
             span = np.int32(start), np.int32(end)
-            calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
+            calls = [
+                (self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)
+            ]
             run = functools.partial(
                 _call, self.compiled.executable(stage, *calls[0]), jax.config.jax_enable_x64
             )

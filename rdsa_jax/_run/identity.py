@@ -110,7 +110,9 @@ def _method_behaviour(session: Session, shared: Values, first: Values) -> Array:
         return sum(jnp.sum(jnp.abs(x) * _pattern(x)) for x in jax.tree.leaves(tree))  # type: ignore
 
     def stand_in(params: Any) -> Array:
-        free = [x for x, keep in zip(jax.tree.leaves(params), program.form.free, strict=True) if keep]
+        free = [
+            x for x, keep in zip(jax.tree.leaves(params), program.form.free, strict=True) if keep
+        ]
         return summary([jnp.exp(jnp.tanh(x + _pattern(x))) for x in free])
 
     # From zero and without bounds, the parameters are the sum of the updates.

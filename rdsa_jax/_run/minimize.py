@@ -15,6 +15,7 @@ from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.traced import TracedMeasure
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._methods.factories import auto
+from rdsa_jax._methods.transformation import is_bare_estimate
 from rdsa_jax._run.cache import cached
 from rdsa_jax._run.checkpoint import Checkpoint
 from rdsa_jax._run.devices import CompiledLoop, DeviceSession, as_devices, spans_processes
@@ -125,7 +126,8 @@ def minimize(
     store = None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, identify(session, fun, args))
-        store.resume(session)
+        if not store.resume(session):
+            store.check_writable()
     return drive(session, callback, callback_every, store, progress)
 
 
@@ -137,12 +139,19 @@ def read_settings(method: Any, budget: Any, history: Any, remeasure: Any, common
             f"method must be an Optax transformation, not {method!r:.80}. Use rdsa.auto(), "
             "rdsa.first_order(scheme), rdsa.second_order(scheme) or rdsa.paper.method(name)."
         )
+    if is_bare_estimate(method):
+        raise ValueError(
+            "An estimate on its own points uphill. Chain it with an optimizer, as in "
+            "optax.chain(estimate, optax.sgd(0.1)), or use rdsa.first_order or rdsa.second_order."
+        )
     if history is not None:
         if history is True or history == 1:
             raise ValueError("history is a number of records: 0 for none, or at least 2.")
         history = whole_number("history", history or 0, least=0)
     budget = whole_number("budget", budget, least=0)
-    return Settings(method, budget, history, whole_number("remeasure", remeasure, least=0), bool(common))
+    return Settings(
+        method, budget, history, whole_number("remeasure", remeasure, least=0), bool(common)
+    )
 
 
 def replay_session(settings: Settings, x0: PyTree, runs: Any, *problem: Any) -> ReplaySession:

@@ -15,7 +15,13 @@ from jax import Array
 
 from rdsa_jax._measure.seam import Measure, Meter, Objective
 from rdsa_jax._measure.trees import Layout, PyTree, merge, select
-from rdsa_jax._methods.transformation import Description, MethodState, all_finite, keep_if
+from rdsa_jax._methods.transformation import (
+    Description,
+    MethodState,
+    all_finite,
+    keep_if,
+    skip_counts,
+)
 from rdsa_jax._run.inputs import Form, Inputs, Values
 from rdsa_jax._run.result import History, Result, Status
 
@@ -163,7 +169,9 @@ class Program:
         state, dtype = self.settings.method.init(params), self.description.layout.dtype
         past_params = past_values = None
         if self.records:
-            past_params = jax.tree.map(lambda p: jnp.tile(p[None], (self.records,) + (1,) * p.ndim), params)
+            past_params = jax.tree.map(
+                lambda p: jnp.tile(p[None], (self.records,) + (1,) * p.ndim), params
+            )
             past_values = jnp.full(self.records, jnp.inf, dtype)
         remeasured = jnp.zeros(3, dtype) if self.settings.remeasure else None
         carry = Carry(params, state, past_params, past_values, remeasured)
@@ -197,14 +205,16 @@ class Program:
         if shared.scale is not None:
             updates = jax.tree.map(jnp.multiply, updates, shared.scale)
         params = self._project(shared, optax.apply_updates(carry.params, updates))
-        tally = _our_state(state).tally
-        # A skipped step must not reach the rest of a chain either: momentum would still move.
+        ours, before = _our_state(state), _our_state(carry.state).tally
+        tally = ours.tally
         moved = (tally.skipped_in_a_row == 0) & all_finite(params)
+        ours = ours._replace(tally=tally._replace(**skip_counts(before, moved)))
         params = jax.tree.map(
             lambda new, old: jnp.where(moved & (new != old), new, old), params, carry.params
         )
+        # A skipped step must not reach the rest of a chain either, or momentum would still move.
         state = jax.tree.map(
-            lambda new, old: new if _is_ours(new) else keep_if(moved, new, old).astype(old.dtype),
+            lambda new, old: ours if _is_ours(new) else keep_if(moved, new, old).astype(old.dtype),
             state,
             carry.state,
             is_leaf=_is_ours,
@@ -221,7 +231,9 @@ class Program:
         """Overwrite the current record at every step, which is cheaper than a conditional."""
 
         def write(past: Array, now: Array, slot: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(past, now, slot, 0, allow_negative_indices=False)
+            return jax.lax.dynamic_update_index_in_dim(
+                past, now, slot, 0, allow_negative_indices=False
+            )
 
         assert carry.past_values is not None
         slot = step // self.stride + 1
@@ -248,7 +260,9 @@ class Program:
         result = jax.vmap(self._finish, (None, 0, 0, None, None))(shared, own, carry, *ending)
         return result if self.runs else jax.tree.map(lambda leaf: leaf[0], result)
 
-    def _finish(self, shared: Values, own: Values, carry: Carry, step: Array, status: Array) -> Result:
+    def _finish(
+        self, shared: Values, own: Values, carry: Carry, step: Array, status: Array
+    ) -> Result:
         tally, algorithm_state = _our_state(carry.state)
         report, nit = algorithm_state.report(), jnp.minimum(step, self.iterations)
         x0 = self.form.assemble(shared, own)[0]

@@ -125,12 +125,16 @@ class Result:
             rows |= {"nfailed": _summary(self.nfailed), "nskipped": _summary(self.nskipped)}
         if self.gains is not None and np.ndim(self.status) == 0:
             rows["gains"] = str(jax.tree.map(lambda gain: float(f"{gain:.3g}"), self.gains))
-        lines = (f"{name:>8}: " + textwrap.indent(text, " " * 10)[10:] for name, text in rows.items())
+        lines = (
+            f"{name:>8}: " + textwrap.indent(text, " " * 10)[10:] for name, text in rows.items()
+        )
         return "\n".join(lines)
 
     def _errors(self) -> str:
         runs = np.size(self.status)
-        gaps = [np.isnan(np.asarray(e, float)).reshape(runs, -1) for e in jax.tree.leaves(self.x_stderr)]
+        gaps = [
+            np.isnan(np.asarray(e, float)).reshape(runs, -1) for e in jax.tree.leaves(self.x_stderr)
+        ]
         unsettled = np.concatenate(gaps, axis=1).any(axis=1).sum()
         if unsettled == runs:
             return _UNSETTLED

@@ -66,7 +66,11 @@ def scipy_method(
     def convert(result: Result) -> Any:
         fields = {name: value for name, value in vars(result).items() if value is not None}
         counts = {name: int(fields[name]) for name in ("nfev", "nit", "status")}
-        extra = {"fun": float(result.fun), "success": bool(result.success), "message": result.message}
+        extra = {
+            "fun": float(result.fun),
+            "success": bool(result.success),
+            "message": result.message,
+        }
         return OptimizeResult(fields | counts | extra)
 
     def watch(result: Result) -> bool:

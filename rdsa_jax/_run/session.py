@@ -58,7 +58,9 @@ class Session(abc.ABC):
     def result(self, status: Status) -> Result:
         ending = np.int32(self.step), np.int32(Status.BUDGET_SPENT if self.done else status)
         with self.precision():
-            result = self.compiled.finish(self.inputs.shared, self.inputs.own, self.carry(), *ending)
+            result = self.compiled.finish(
+                self.inputs.shared, self.inputs.own, self.carry(), *ending
+            )
         if self.float64:
             # Outside x64, JAX would round its own arrays to float32 at their first use.
             result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)

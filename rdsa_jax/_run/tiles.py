@@ -67,7 +67,9 @@ class Loop:
     def steps(self) -> list[Callable[..., Carry]]:
         """Each stage's step. `jit` lets sizing and compiling share one trace."""
         step = functools.partial(self.program.step, self.measure_with)
-        return [jax.jit(functools.partial(step, stage)) for stage in range(len(self.program.stages))]
+        return [
+            jax.jit(functools.partial(step, stage)) for stage in range(len(self.program.stages))
+        ]
 
     def footprint(self, shared: Values, own: Values) -> Footprint:
         one = first_run(own)
@@ -91,7 +93,10 @@ class Loop:
             keys = jax.vmap(self.program.run_key, (None, 0))(shared, own)
             if tiling.in_lanes:
                 batched = functools.partial(map_lanes, step)
-                enter, leave = (lambda x: jnp.moveaxis(x, 0, -1)), (lambda x: jnp.moveaxis(x, -1, 0))
+                enter, leave = (
+                    (lambda x: jnp.moveaxis(x, 0, -1)),
+                    (lambda x: jnp.moveaxis(x, -1, 0)),
+                )
             elif tiling.width == 1:
                 # Without vmap, an objective's conditionals run only the branch they take.
                 batched = functools.partial(with_fast_random, step) if tiling.on_cpu else step
@@ -108,12 +113,15 @@ class Loop:
 
         if tiling.tiles == 1:
             return on_tile((own, carry))
-        tiles = jax.tree.map(lambda x: x.reshape(tiling.tiles, tiling.width, *x.shape[1:]), (own, carry))
+        tiles = jax.tree.map(
+            lambda x: x.reshape(tiling.tiles, tiling.width, *x.shape[1:]), (own, carry)
+        )
         return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(on_tile, tiles))
 
 
 def pad_runs(tree: Any, size: int) -> Any:
     """Repeat the last run until there are `size`."""
+
     def pad(x: Any) -> Any:
         return x if len(x) == size else x[np.minimum(np.arange(size), len(x) - 1)]
 

@@ -1,0 +1,28 @@
+"""Set-up shared by the tests and the docstring examples."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import settings
+
+import rdsa_jax as rdsa
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_docstrings(doctest_namespace: dict[str, Any]) -> None:
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, optax=optax, rdsa=rdsa)
+
+
+@pytest.fixture
+def x64() -> Any:
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,4 @@
+from rdsa_jax._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,50 @@
+"""Steering XLA's CPU compiler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def in_memory(compute: Callable[..., Any], *operands: Any) -> Any:
+    """Return `compute(*operands)`, which XLA must store rather than redo inside each consumer.
+
+    Only a conditional stops fusion on a CPU. No square is 2 modulo 2³², but XLA does not know.
+    """
+    first = jax.tree.leaves(operands)[0]
+    if first.size == 0:
+        return compute(*operands)
+    compute = jax.jit(compute, inline=True)
+    witness = (
+        jax.lax.slice(first, (0,) * first.ndim, (1,) * first.ndim).reshape(()).astype("uint32")
+    )
+    result = jax.eval_shape(compute, *operands)
+
+    def never(*_: Any) -> Any:
+        return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), result)
+
+    return jax.lax.cond(witness * witness != 2, compute, never, *operands)
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def cpu_options(threaded: bool) -> dict[str, Any]:
+    """Compiler options for the run loop, without those that this jaxlib does not have."""
+    wanted: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # The older emitters compile these programs in less than half the time.
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    if threaded:
+        # Every core already has its own runs, so splitting single operations only adds waiting.
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return {option: value for option, value in wanted.items() if _is_known(option, value)}

@@ -1,0 +1,59 @@
+import functools
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import rdsa_jax as rdsa
+from tests.helpers import Recorder, assert_same, bowl
+
+minimize = functools.partial(optimize.minimize, method=rdsa.scipy_method, options={"budget": 600})
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(None, 2), (0, None)], optimize.Bounds([-np.inf, 0], [2, np.inf])]
+)
+def test_args_bounds_and_result(bounds):
+    found = minimize(lambda x, seed: bowl(x - seed), [0, 0], args=(2,), bounds=bounds)
+    assert isinstance(found, optimize.OptimizeResult)
+    assert_same((found.x, found.fun), (np.array([2, 3]), 1), 1e-3)
+    assert (found.success, found.status, type(found.nfev), type(found.fun)) == (True, 0, int, float)
+
+
+def test_both_forms_of_callback():
+    points, loss = [], Recorder(bowl)
+    found = minimize(loss, [0, 0], callback=points.append)
+    assert (len(points), len(loss.points)) == (found.nit, found.nfev)
+
+    def stop(intermediate_result):
+        if intermediate_result.nit == 3:
+            raise StopIteration
+
+    stopped = minimize(bowl, [0, 0], callback=stop)
+    assert (stopped.status, stopped.success) == (99, False)
+    assert_same(stopped.x, points[2])
+    assert minimize(bowl, [0, 0], options={"maxfev": 600, "maxiter": 4}).nit == 4
+
+
+def test_what_it_cannot_honour_is_refused():
+    with pytest.raises(ValueError, match="no other constraints"):
+        minimize(bowl, [0, 0], constraints={"type": "ineq", "fun": np.sum})
+    with pytest.raises(ValueError, match=r"Unknown option 'budgit'.*budget"):
+        minimize(bowl, [0, 0], options={"budgit": 5})
+
+
+def test_as_the_optimizer_of_qiskits_vqe():
+    from qiskit.circuit.library import real_amplitudes
+    from qiskit.primitives import StatevectorEstimator
+    from qiskit.quantum_info import SparsePauliOp
+    from qiskit_algorithms import VQE
+
+    hamiltonian = SparsePauliOp(["IZ", "ZI", "ZZ", "XX"], [0.4, -0.4, -0.01, 0.18])
+    optimizer = functools.partial(rdsa.scipy_method, budget=500)
+    vqe = VQE(
+        StatevectorEstimator(), real_amplitudes(2, reps=1), optimizer, initial_point=np.ones(4)
+    )
+    found = vqe.compute_minimum_eigenvalue(hamiltonian)
+    assert found.eigenvalue == pytest.approx(
+        np.linalg.eigvalsh(hamiltonian.to_matrix())[0], abs=1e-3
+    )
