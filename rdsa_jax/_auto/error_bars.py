@@ -1,38 +1,29 @@
 """The standard error of `auto`'s answer, and whether to trust it."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.signals import OUTER, Signals, mean
-
-_MEMORY = 1 / 12
-
-
-class ErrorBars(NamedTuple):
-    deviation: Array  # in the unfolded space
-    # Running means of ratios that are 1 at a clear quadratic minimum.
-    inner_convexity: Array
-    outer_convexity: Array
+from rdsa_jax._auto.probing import Convexity
+from rdsa_jax._auto.signals import Signals
+from rdsa_jax._auto.steering import Steering
 
 
-def propagate(
-    bars: ErrorBars, signals: Signals, bend: Array, gain: Array, share: float, scatter: Array
-) -> ErrorBars:
-    """A step removes a part of the old error, and adds `gain * scatter` of its own."""
-    inner = jnp.clip(signals.convexity / bend, -2, 2)
-    outer = mean(jnp.clip(signals.outer_bends / (OUTER**2 * bend), -3, 3), signals.outer_valid)
-    rate = jnp.minimum(_MEMORY * 3, jnp.maximum(gain, _MEMORY))
-    inner = bars.inner_convexity + rate * (inner - bars.inner_convexity)
-    outer = bars.outer_convexity + rate * (outer - bars.outer_convexity)
-    # Clipping, and a basis that is only roughly right, both make a step less effective.
-    removed = 0.85 * gain * share * jnp.clip(inner, 0, 1)
-    return ErrorBars(jnp.hypot((1 - removed) * bars.deviation, gain * scatter), inner, outer)
+def step_scatter(signals: Signals, bend: Array, newton: Array, extents: Array) -> Array:
+    """Each parameter's standard deviation in one Newton step."""
+    # A step longer than noise could explain is progress, and adds no error.
+    noise = jnp.hypot(1.5 * signals.noise, signals.sizes.misfit_size) / bend
+    length = jnp.minimum(jnp.linalg.norm(newton), len(signals.slopes) ** 0.5 * noise)
+    return extents * length / newton.size**0.5
 
 
-def is_settled(bars: ErrorBars, gain: Array, drift: Array, n: int) -> Array:
-    averaging = gain < 0.2
-    steady = drift < 1 + 3 * (2 / n) ** 0.5
-    quadratic = (bars.inner_convexity > 0.6) & (bars.outer_convexity > 0.5)
-    return averaging & steady & quadratic
+def propagate(deviation: Array, scatter: Array, gain: Array, efficiency: Array) -> Array:
+    """A step removes a part of the old error, and adds some of its own."""
+    # Clipped slopes and an imperfect basis make it about 5% less effective than it should be.
+    return jnp.hypot((1 - gain * jnp.clip(0.95 * efficiency, 0, 1)) * deviation, gain * scatter)
+
+
+def is_settled(steering: Steering, convexity: Convexity, fullest: Array) -> Array:
+    averaging = steering.gain < 0.2
+    quadratic = (convexity.inner_share > 0.6) & (convexity.outer_share > 0.5)
+    no_flat_direction = fullest < 0.7
+    return averaging & ~steering.is_drifting() & quadratic & no_flat_direction

@@ -25,6 +25,12 @@ class Sizes(NamedTuple):
     bend_spread: Array
     misfit_size: Array
 
+    def after_growth(self, growth: Array, gain: Array) -> "Sizes":
+        """Slopes grow with the probes only as far as they are signal, which the gain reflects."""
+        return self._replace(
+            slope_size=self.slope_size * growth**gain, bend_spread=self.bend_spread * growth**2
+        )
+
 
 class Signals(NamedTuple):
     sizes: Sizes
@@ -33,7 +39,7 @@ class Signals(NamedTuple):
     slopes: Array
     bends: Array  # magnitudes
     mean_slope: Array
-    median_bend: Array
+    mean_bend: Array
     convexity: Array  # the mean signed bend
     noise: Array  # of one measurement at the centre
     slope_noise: Array
@@ -62,10 +68,12 @@ def mean(values: Array, valid: Array) -> Array:
 
 
 def _follow(size: Array, values: Array, valid: Array, rate: Array) -> Array:
-    """Move `size` towards the typical magnitude of `values`. No value pulls by more than a factor e."""
+    """Move `size` towards the typical magnitude of `values`. None pulls by more than a factor e."""
     values = jnp.abs(values)
-    pull = mean(jnp.clip(jnp.log(values / size), -1, 1), valid)
-    return jnp.where(size > 0, size * jnp.exp(rate * pull), median(values, valid))
+    # Ties pull only weakly, or a loss that is 0 or 1 would seem to have no noise.
+    pulls = jnp.where(values > 0, jnp.clip(jnp.log(values / size), -1, 1), -0.15)
+    first = median(values, valid & (values > 0))
+    return jnp.where(size > 0, size * jnp.exp(rate * mean(pulls, valid)), first)
 
 
 def read_signals(
@@ -75,13 +83,16 @@ def read_signals(
     old: Sizes,
     last_level: Array | None,
     pace: Array,
-    warm_up: Array,
+    age: Array,
     on_axes: Array,
 ) -> Signals:
     """`last_level` is given when the centres share their noise, and so cannot reveal it."""
     dtype, centres = pace.dtype, readings.centres
     seen = jnp.isfinite(centres)
     middle = jnp.where(seen.any(), median(centres, seen), jnp.nan)
+    # A Huber mean: as safe as the median, and unbiased for skewed or binary noise.
+    reach = tuning.centre_clip * old.centre_noise
+    middle += mean(jnp.clip(centres - middle, -reach, reach), seen)
     level = (middle + readings.offset).astype(dtype)
     plus, minus = (readings.probes - middle).astype(dtype)
     finite = jnp.isfinite(plus + minus)
@@ -91,6 +102,7 @@ def read_signals(
     valid, outer_valid = finite[:count], finite[count:] & finite[count - twice : count]
 
     slowed = tuning.slowest_rate + (1 - tuning.slowest_rate) * pace
+    warm_up = 2 / (age + 2)
     noise_rate = jnp.maximum(tuning.noise_rate * slowed, warm_up)
     spread_rate = jnp.maximum(tuning.spread_rate * slowed, warm_up)
     gaps = centres - jnp.roll(centres, 1) if last_level is None else (level - last_level)[None]
@@ -128,7 +140,7 @@ def read_signals(
         slopes=slopes,
         bends=magnitudes,
         mean_slope=1.2 * mean(jnp.abs(slopes), valid),
-        median_bend=median_bend,
+        mean_bend=mean(magnitudes, valid),
         convexity=mean(jnp.sign(bends) * magnitudes, valid),
         noise=noise,
         slope_noise=jnp.hypot(0.8 * noise, tuning.misfit_as_noise * misfit_size),

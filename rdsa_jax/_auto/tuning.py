@@ -9,48 +9,51 @@ from typing import NamedTuple
 class Tuning(NamedTuple):
     # How fast the running sizes follow, at full gain. They slow down as the gain falls.
     noise_rate: float = 0.8
-    spread_rate: float = 0.6
-    slowest_rate: float = 0.3
+    spread_rate: float = 0.45
+    slowest_rate: float = 0.33
 
     # Outliers are clipped at these multiples of the running sizes.
-    slope_clip: float = 4.0
-    bend_clip: float = 3.5
-    misfit_clip: float = 3.0
-    distrust: float = 9.0
+    centre_clip: float = 1.5
+    slope_clip: float = 3.3
+    bend_clip: float = 3.3
+    misfit_clip: float = 2.2
+    distrust: float = 11.0
 
     # Bends below this mix of noise and slope are treated as that floor.
-    misfit_as_noise: float = 0.11
-    floor_noise: float = 0.9
-    floor_slope: float = 0.1
+    misfit_as_noise: float = 0.06
+    floor_noise: float = 1.1
+    floor_slope: float = 0.14
 
     # Shape of the basis.
-    reshape_rate: float = 0.65
-    least_reshape: float = 0.7
-    momentum: float = 8.0
+    reshape_rate: float = 0.6
+    least_reshape: float = 0.75
+    momentum: float = 9.0
 
     # Probe length.
-    misfit_noise: float = 6.0
-    misfit_slope: float = 1.7
-    least_growth: float = 3.7  # of the bend, from an inner to an outer probe: 3 ** 1.2
-    growth_weight: float = 1.6
-    travel_weight: float = 1.6
-    least_signal: float = 4.5
+    misfit_noise: float = 5.0
+    misfit_slope: float = 1.9
+    least_growth: float = 4.0  # of the bend, from an inner to an outer probe. A quadratic gives 9.
+    growth_weight: float = 1.3
+    travel_weight: float = 1.4
+    least_signal: float = 4.1
+    saturation_weight: float = 6.0
     resize_rate: float = 0.35
-    resize_floor: float = 0.2
-    early_resize: float = 0.55
+    resize_floor: float = 0.12
+    early_resize: float = 0.5
 
     # Gain.
-    decay_steps: float = 1.5
-    agreement_weight: float = 0.25
+    decay_steps: float = 1.6
+    agreement_weight: float = 0.4
     agreement_power: float = 0.65
-    forgetting: float = 0.4
-    clear_drop: float = 3.5
-    reward: float = 1.6
+    forgetting: float = 0.7
+    clear_drop: float = 3.0
+    reward: float = 1.4
+    blind_gain: float = 0.2
     caution: float = 0.1
 
     # Safety.
-    clear_rise: float = 3.0
-    longest_step: float = 15.0
+    clear_rise: float = 2.8
+    longest_step: float = 20.0
 
 
 TUNING = Tuning()

@@ -48,3 +48,8 @@ def cpu_options(threaded: bool) -> dict[str, Any]:
         # Every core already has its own runs, so splitting single operations only adds waiting.
         wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
+
+
+def quick_jit(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for a top-level function whose compilation takes longer than its work."""
+    return jax.jit(fun, compiler_options=cpu_options(threaded=False))

@@ -53,5 +53,9 @@ def _in_dtype(path: Any, leaf: Any, lower: Any, upper: Any) -> Box:
         # Round inwards, or 0.1 in float32 would let a probe pass a bound of 0.1.
         inner_low = np.where(low < lower, np.nextafter(low, np.array(np.inf, dtype)), low)
         inner_high = np.where(high > upper, np.nextafter(high, np.array(-np.inf, dtype)), high)
+    # XLA treats subnormal numbers as zero, which would undo a lower bound such as 1e-300.
+    least = np.array(jnp.finfo(dtype).tiny, dtype)
+    inner_low = np.where((inner_low > 0) & (inner_low < least), least, inner_low)
+    inner_high = np.where((inner_high < 0) & (inner_high > -least), -least, inner_high)
     fits = inner_low <= inner_high
     return Box(np.where(fits, inner_low, low), np.where(fits, inner_high, low))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.traced import TracedMeasure
 from rdsa_jax._measure.trees import merge
@@ -26,7 +27,7 @@ def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> dict[str, Any
     starts = len(form.free)
     with session.precision():
         objective = _objective(session, fun, first)
-        method = jax.jit(functools.partial(_method_behaviour, session))(shared, first)
+        method = quick_jit(functools.partial(_method_behaviour, session))(shared, first)
     return {
         "start": digest((shared.leaves[:starts], own.leaves[:starts])),
         "mask": digest(form.free),
@@ -92,7 +93,7 @@ def _objective(session: Session, fun: Any, first: Values) -> Any:
         moved = moved if shared.box is None else shared.box.clip(moved)
         return measure.value(merge(moved, x0), key)
 
-    values = np.asarray(jax.jit(jax.vmap(value))(jnp.array([0.0, 0.3, -0.7])), float)
+    values = np.asarray(quick_jit(jax.vmap(value))(jnp.array([0.0, 0.3, -0.7])), float)
     return np.nan_to_num(values).tolist()
 
 

@@ -81,8 +81,8 @@ def args_by_run(args: tuple[Any, ...], runs: int | None) -> list[tuple[Any, ...]
 def count_runs(runs: Any, *values: Any) -> int | None:
     """Return `runs`, checked against or taken from the values marked by `per_run`."""
     runs = None if runs is None else whole_number("runs", runs)
-    marked = [leaf.value for leaf in jax.tree.leaves(values) if isinstance(leaf, PerRun)]
-    for leaf in jax.tree.leaves(as_arrays(marked)):
+    marked = [as_arrays(leaf.value) for leaf in jax.tree.leaves(values) if isinstance(leaf, PerRun)]
+    for leaf in jax.tree.leaves(marked):
         if runs is None and leaf.ndim and len(leaf):
             runs = len(leaf)
         if leaf.shape[:1] != (runs,):

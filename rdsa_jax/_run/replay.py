@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._measure.host import request_for
 from rdsa_jax._measure.seam import Batch, Measure, Measured
 from rdsa_jax._measure.trees import PyTree
@@ -51,7 +52,7 @@ class CompiledReplay(Compiled):
 
         def for_each_stage(half: Callable[..., Any], *axes: int) -> list[Callable[..., Any]]:
             halves = (functools.partial(half, program, s) for s in range(len(program.stages)))
-            return [jax.jit(jax.vmap(half, (None, None, *axes))) for half in halves]
+            return [quick_jit(jax.vmap(half, (None, None, *axes))) for half in halves]
 
         self.record = for_each_stage(_record, 0, 0)
         self.replay = for_each_stage(_replay, 0, 0, 0)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._run.inputs import Inputs
 from rdsa_jax._run.program import Carry, Program
 from rdsa_jax._run.result import Result, Status
@@ -17,8 +18,8 @@ class Compiled:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.start = jax.jit(jax.vmap(program.start, (None, 0)))
-        self.finish = jax.jit(program.finish_all)
+        self.start = quick_jit(jax.vmap(program.start, (None, 0)))
+        self.finish = quick_jit(program.finish_all)
         # Steps that fit in one stretch between looks at the clock, learned as runs go.
         self.pace = 1
 

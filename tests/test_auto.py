@@ -1,0 +1,160 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rdsa_jax as rdsa
+from benchmarks import auto_checks, problems, quality
+from rdsa_jax._auto.fold import Fold
+from rdsa_jax._measure.bounds import Box
+from tests.helpers import assert_same, bowl, noisy_bowl, random_quadratic, seeded_bowl
+
+PROBLEMS = {problem.name: problem for problem in problems.smooth() + problems.rough()}
+
+
+def drive(loss, x0, budget, runs=20, **options):
+    """Run on `loss(points, rng)`, which acts along the last axis."""
+    run, rng = rdsa.AskTell(x0, budget, runs=runs, **options), np.random.default_rng(0)
+    while not run.done:
+        run.tell(loss(run.ask(), rng))
+    return run.result()
+
+
+def skewed(x, rng, noise=0.01):
+    return np.sum(np.exp(x - 1) - x, axis=-1) + noise * rng.standard_normal(x.shape[:-1])
+
+
+# The limits are the best median gap of Qiskit's SPSA, noisyopt's and CMA-ES at two populations.
+@pytest.mark.parametrize(
+    ("name", "best_peer"),
+    [
+        ("ellipsoid/n=4/noise=0.0001/budget=400", 4.7e-5),
+        ("mixed-units/n=4/noise=0.01/budget=400", 1.7e-3),
+        ("huber/n=4/noise=0.01/budget=400", 2.8e-3),
+        ("rosenbrock/n=4/noise=0.0001/budget=4000", 7.6e-6),
+        ("poisson/n=6/outliers/budget=3600", 1.1e-4),
+        ("ellipsoid/n=6/outliers/budget=3600", 1.6e-4),
+    ],
+)
+def test_it_beats_the_best_peer_fivefold(name, best_peer):
+    problem = PROBLEMS[name]
+    assert np.median(problem.gap(quality.auto(problem, 15))) < best_peer / 5
+
+
+@pytest.mark.parametrize("name", ["pinball/n=6/proportional-2%", "poisson/n=6/proportional-70%"])
+def test_it_follows_noise_that_shrinks_with_the_loss(name):
+    problem = PROBLEMS[f"{name}/budget=3600"]
+    assert np.median(problem.gap(quality.auto(problem, 15))) < 1e-7
+
+
+@pytest.mark.parametrize(("factor", "constant"), [(1e-6, 0), (1e6, 0), (1, 1000)])
+def test_the_losss_units_change_nothing(factor, constant):
+    changed = drive(lambda x, rng: factor * skewed(x, rng) + constant, np.zeros(4), 400)
+    assert_same(changed.x, drive(skewed, np.zeros(4), 400).x, 1e-7)
+
+
+def test_float32_with_extreme_units_and_no_noise():
+    sizes = rdsa.per_run([1e-20, 1e-6, 1.0, 1e6, 1e20])
+    result = rdsa.minimize(lambda x, size: size * bowl(x), jnp.zeros(3), 20_000, args=(sizes,))
+    assert_same(result.x, np.ones((5, 3)), 1e-5)
+    assert result.success.all()
+    assert np.isfinite(result.hess).all()
+
+
+@pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.parametrize(
+    ("noise", "start", "per_parameter", "tolerance"),
+    [
+        pytest.param(0.01, 0, 100, 0.05, id="usual"),
+        pytest.param(0, 0, 500, 1e-6, id="no noise"),
+        pytest.param(0.01, 1, 100, 0.05, id="start at the optimum"),
+        pytest.param(0, 1, 100, 1e-4, id="start at the optimum without noise"),
+        pytest.param(0.01, 0, 20, 0.6, id="tiny budget"),
+    ],
+)
+def test_edge_cases_end_sensibly(n, noise, start, per_parameter, tolerance):
+    result = drive(lambda x, rng: skewed(x, rng, noise), np.full(n, start), per_parameter * n)
+    assert np.quantile(np.abs(result.x - 1), 0.9) < tolerance
+    assert result.success.all()
+    assert all(np.isfinite(field).all() for field in (result.x, result.fun, result.hess))
+
+
+@pytest.mark.parametrize(("noise", "drift"), [(0, 0), (1, 1)])
+def test_a_flat_function_stays_put_and_gives_no_error_bars(noise, drift):
+    result = drive(lambda x, rng: 3 + noise * rng.standard_normal(x.shape[:-1]), np.ones(4), 4000)
+    assert np.median(np.abs(result.x - 1)) <= drift
+    assert np.isfinite(result.hess).all()
+    assert np.isnan(result.x_stderr).all()
+    assert "not settled" in str(result)
+
+
+def test_a_parameter_without_effect_spoils_only_the_error_bars():
+    result = drive(lambda x, rng: skewed(x[..., :3], rng), np.zeros(4), 4000)
+    assert_same(result.x[:, :3], np.ones((20, 3)), 0.02)
+    assert np.isnan(result.x_stderr).all()
+
+
+def test_it_steps_back_from_where_the_objective_fails():
+    def loss(x, rng):
+        with np.errstate(invalid="ignore"):
+            return np.sum(x - np.log(x), axis=-1) + 0.001 * rng.standard_normal(x.shape[:-1])
+
+    assert_same(drive(loss, np.full(4, 30.0), 4000).x, np.ones((20, 4)), 0.02)
+
+
+def test_common_random_numbers_help():
+    def run(common):
+        return rdsa.minimize(rdsa.host(seeded_bowl), [0, 0], 500, common_random_numbers=common).x
+
+    assert bowl(run(True)) < bowl(run(False)) / 100
+
+
+def test_runs_do_not_depend_on_their_number():
+    many, few = (rdsa.minimize(noisy_bowl, [0, 0, 0], 2000, runs=runs).x for runs in (40, 2))
+    assert_same(many[:2], few, 1e-5)
+
+
+def test_its_hessian_is_the_true_one(x64):
+    loss, x = random_quadratic(4, 0)
+    truth = jax.hessian(loss)(x)
+    hess = rdsa.minimize(lambda x, key: loss(x) + 0.01 * jax.random.normal(key), x, 4000).hess
+    assert np.linalg.norm(hess - truth) < 0.05 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("family", ["quadratic", "fourth-order", "poisson"])
+@pytest.mark.parametrize(("noise", "budget"), [(1e-2, 400), (1e-4, 4000)])
+def test_error_bars_cover_the_optimum(family, noise, budget):
+    given_share, covered = auto_checks.coverage(family, 4, noise, budget, 500)
+    assert given_share > 0.8
+    assert 0.9 <= covered <= 0.99
+
+
+@pytest.mark.parametrize(
+    "name", ["rosenbrock/n=4/noise=0.0001/budget=400", "cusp/n=6/proportional-70%/budget=3600"]
+)
+def test_no_error_bars_before_the_run_settles(name):
+    problem = PROBLEMS[name]
+    result = drive(problem.sample, problem.x0, problem.budget)
+    assert np.isnan(result.x_stderr).mean() >= 0.9
+
+
+@pytest.mark.parametrize(("n", "budget", "gap"), [(100, 2000, 0.05), (100_000, 2000, 0.995)])
+def test_progress_with_many_parameters(n, budget, gap):
+    assert auto_checks.large_problem_gap(n, budget) < gap
+
+
+def test_large_problems_get_linear_state():
+    state = jax.eval_shape(rdsa.auto().init, jnp.zeros(100_000))
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 10 * 100_000
+
+
+@given(lower=st.floats(-9, 9), width=st.floats(0.01, 9) | st.just(np.inf), z=st.floats(-99, 99))
+def test_the_fold_stays_in_the_box_and_never_jumps(lower, width, z):
+    with jax.enable_x64(True):
+        fold = Fold(Box(jnp.array(lower), jnp.array(lower + width)), jnp.array(1.0))
+        x = fold.into_box(z + jnp.linspace(0, 20, 2001))
+        assert lower <= x.min() <= x.max() <= lower + width
+        assert jnp.abs(jnp.diff(x)).max() <= 0.01 + 1e-12
+        assert jnp.abs(fold.into_box(fold.out_of_box(x)) - x).max() <= fold.margin / 64 + 1e-12
