@@ -49,7 +49,8 @@ def main() -> None:
     np.testing.assert_allclose(together, alone, atol=1e-5)
     print(
         f"Process {jax.process_index()}: {len(together):,} runs on {jax.device_count()} × "
-        f"{jax.devices()[0].device_kind} match one device, at {seconds / shared_seconds:.1f}× its speed."
+        f"{jax.devices()[0].device_kind} match one device, "
+        f"at {seconds / shared_seconds:.1f}× its speed."
     )
     jax.distributed.shutdown()
 

@@ -33,7 +33,7 @@ class Curve(NamedTuple):
 
 
 def reference() -> dict[tuple[str, str, float], dict[str, float]]:
-    """Scores at N = 5: `expected` from an independent NumPy version, `authors` from their program."""
+    """Scores at N = 5: `expected` from a separate NumPy version, `authors` from theirs."""
     with REFERENCE.open() as file:
         return {
             (row.pop("method"), row.pop("objective"), float(row.pop("sigma"))): {
@@ -122,7 +122,7 @@ def draw_surfaces(folder: Path) -> None:
     grid = np.stack(np.meshgrid(*[np.linspace(-2, 2, 80)] * 2), axis=-1)
     for ax, name in zip(axes, rdsa.paper.PROBLEMS[1:], strict=True):
         fun = rdsa.paper.problem(name, 2, 0.0).fun
-        heights = jax.vmap(fun, (0, None))(grid.reshape(-1, 2), jax.random.key(0))
+        heights = jax.vmap(fun, (0, None))(jax.numpy.array(grid).reshape(-1, 2), jax.random.key(0))
         ax.plot_surface(grid[..., 0], grid[..., 1], np.reshape(heights, (80, 80)), cmap="viridis")
         ax.set_title(f"{name}, N = 2")
     figure.savefig(folder / "paper-surfaces.png", dpi=70, bbox_inches="tight")

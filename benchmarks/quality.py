@@ -90,9 +90,7 @@ def geometric_mean(values: np.ndarray) -> np.ndarray:
 
 def report(name: str, every: np.ndarray) -> None:
     medians = np.median(every, axis=-1)
-    print(
-        f"\n| {name}, {len(every)} problems | gap | ÷ `auto` | problems worse than the start | runs worse |"
-    )
+    print(f"\n| {name}, {len(every)} problems | gap | ÷ `auto` | problems worse | runs worse |")
     print("|---|--:|--:|--:|--:|")
     means = geometric_mean(medians)
     for i, optimizer in enumerate(NAMES):

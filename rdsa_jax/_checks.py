@@ -14,6 +14,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def jax_setting(name: str) -> Any:
+    """Read a setting, including what a context manager has set for this thread."""
+    return getattr(jax.config, f"jax_{name}")
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> None:
     """Require one finite number above zero."""
     if np.ndim(value) != 0:
@@ -64,21 +73,24 @@ def check_name(kind: str, name: Any, valid: Collection[str]) -> None:
         raise ValueError(f"Unknown {kind} {name!r}. Choose one of: {', '.join(valid)}.")
 
 
+_seed = jax.jit(jax.random.key)  # One dispatch instead of several.
+
+
 def as_key(key: Any) -> jax.Array:
     """Return one typed key, given an integer, a typed key or a legacy key."""
     if isinstance(key, int) and not isinstance(key, bool):
         if not -(2**31) <= key < 2**32:
             # Without x64, jax.random.key would silently drop the high bits.
             high = np.uint32(key >> 32 & 0xFFFFFFFF)
-            return jax.random.fold_in(jax.random.key(key & 0xFFFFFFFF), high)
-        return jax.random.key(key & 0xFFFFFFFF)
+            return jax.random.fold_in(_seed(np.uint32(key & 0xFFFFFFFF)), high)
+        return _seed(np.uint32(key & 0xFFFFFFFF))
     dtype = getattr(key, "dtype", None)
     if dtype is not None:
-        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if is_key(key):
             if key.ndim == 0:
                 return key
         elif key.ndim == 0 and np.issubdtype(dtype, np.integer):
-            return jax.random.key(key.astype(np.uint32)) if is_traced(key) else as_key(int(key))
+            return _seed(key.astype(np.uint32)) if is_traced(key) else as_key(int(key))
         elif key.ndim == 1 and dtype == np.uint32 and len(key) in (2, 4):
             return jax.random.wrap_key_data(key)
     raise TypeError(

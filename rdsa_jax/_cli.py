@@ -17,7 +17,7 @@ from rdsa_jax._measure.calling import random_argument
 from rdsa_jax._measure.traced import TracedMeasure
 from rdsa_jax._run.inputs import read_inputs
 from rdsa_jax._run.minimize import read_settings
-from rdsa_jax._run.program import Program
+from rdsa_jax._run.plan import Plan
 
 _SELF_TUNING: dict[str, Callable[[], Any]] = {
     "auto": rdsa.auto,
@@ -94,7 +94,7 @@ def _task(options: argparse.Namespace) -> _Task:
         sigma = 0.1 if options.sigma is None else options.sigma
         problem = rdsa.paper.problem(options.problem, dim, sigma)
         if options.x0:
-            problem = problem._replace(x0=np.array(options.x0))
+            problem = problem._replace(x0=jax.numpy.array(options.x0))
         title = f"{options.problem}, N = {dim}, sigma = {sigma:g}"
         return _Task(title, problem.fun, problem.x0, "parameter error", problem.error)
     if options.sigma is not None:
@@ -128,7 +128,7 @@ def _methods(options: argparse.Namespace, task: _Task, remeasure: int) -> dict[s
         check_name("method", name, _METHODS)
         method = _SELF_TUNING[name]() if name in _SELF_TUNING else rdsa.paper.method(name)
         try:
-            Program.plan(inputs, read_settings(method, options.budget, None, remeasure, False))
+            Plan.of(inputs, read_settings(method, options.budget, None, remeasure, False))
             methods[name] = method
         except ValueError as error:
             if chosen:

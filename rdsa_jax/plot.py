@@ -90,12 +90,13 @@ def path(
     ax.plot(*paths[:, -1].T, "*", color="C3", ms=11, label="answer")
     ax.margins(0.15)
     if background is not None:
-        mesh = np.meshgrid(np.linspace(*ax.get_xlim(), 50), np.linspace(*ax.get_ylim(), 50))
+        limits = ax.get_xlim(), ax.get_ylim()
+        mesh = np.meshgrid(*(np.linspace(low, high, 50) for low, high in limits))
         grid = np.tile(flat[0, -1], (50, 50, 1))
         grid[..., dims[0]], grid[..., dims[1]] = mesh
         pieces = np.split(grid, np.cumsum([part.shape[-1] for part in parts])[:-1], axis=-1)
         shaped = [p.reshape(50, 50, *x.shape[2:]) for p, x in zip(pieces, leaves, strict=True)]
-        heights = _scores(background, treedef.unflatten(shaped))
+        heights = _scores(background, jax.tree.unflatten(treedef, shaped))
         levels = np.unique(np.nanquantile(heights, np.linspace(0.1, 0.98, 12) ** 2))
         ax.contour(*mesh, heights, levels, colors="0.75", linewidths=0.8, zorder=0)
     ax.set(xlabel=f"parameter {dims[0]}", ylabel=f"parameter {dims[1]}")

@@ -158,3 +158,11 @@ def test_the_fold_stays_in_the_box_and_never_jumps(lower, width, z):
         assert lower <= x.min() <= x.max() <= lower + width
         assert jnp.abs(jnp.diff(x)).max() <= 0.01 + 1e-12
         assert jnp.abs(fold.into_box(fold.out_of_box(x)) - x).max() <= fold.margin / 64 + 1e-12
+
+
+@pytest.mark.parametrize("upper", [None, [1, None, None]])
+def test_a_perfectly_symmetric_start_does_not_stall(upper):
+    result = drive(
+        lambda x, rng: ((x - [2, 0, 0]) ** 2).sum(-1), [0, 1, 1], 900, bounds=(None, upper)
+    )
+    assert_same(result.x, np.tile([1 if upper else 2, 0, 0], (20, 1)), 1e-4)

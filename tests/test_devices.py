@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -28,7 +29,8 @@ def check(fun, **options):
         rdsa.minimize(fun, [0, 0, 0], 200, checkpoint=path, callback=lambda _: True, **options)
         spread = rdsa.minimize(fun, [0, 0, 0], 200, checkpoint=path, **options)
     program = next(reversed(cache._entries.values()))._executables[0]
-    assert_same(spread, rdsa.minimize(fun, [0, 0, 0], 200, devices=jax.devices()[2], **options), 1e-9)
+    alone = rdsa.minimize(fun, [0, 0, 0], 200, devices=jax.devices()[2], **options)
+    assert_same(spread, alone, 1e-9)
     return program
 
 for runs in (3, 70):
@@ -78,12 +80,22 @@ METHODS = {name: rdsa.paper.method(name) for name in rdsa.paper.METHODS} | {
 }
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_lowers_for_cuda_and_tpu_without_host_callbacks(name):
+def foreign_calls(fun, method):
     @jax.jit
     def run(x0):
-        return rdsa.minimize(noisy_bowl, x0, 1000, method=METHODS[name], runs=32, bounds=(-2, 2)).x
+        return rdsa.minimize(fun, x0, 1000, method=method, runs=32, bounds=(-2, 2)).x
 
     text = jax.export.export(run, platforms=["cuda", "tpu"])(jnp.zeros(3)).mlir_module()
     assert "stablehlo.while" in text
-    assert not any(word in text for word in ("callback", "stablehlo.send", "outfeed", "lapack"))
+    return " ".join(re.findall(r"custom_call @\w+|stablehlo\.(?:send|recv|infeed|outfeed)", text))
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_lowers_for_cuda_and_tpu_without_host_callbacks(name):
+    calls = foreign_calls(noisy_bowl, METHODS[name])
+    assert not re.search("callback|lapack|stablehlo", calls)
+
+
+def test_a_host_callback_would_be_noticed():
+    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+        foreign_calls(rdsa.host(lambda x: 0.0), METHODS["1spsa"])

@@ -15,9 +15,9 @@ def test_reference_results(method, x64):
     for (name, sigma), curve in paper.experiment(method, 5, settings).items():
         row = REFERENCE[method, name, sigma]
         if sigma:
-            assert abs(curve.mean - row["expected"]) < 4 * np.hypot(
-                curve.stderr, row["expected_stderr"]
-            )
+            last_digit = 10 ** (np.floor(np.log10(row["expected"])) - 3)  # The table gives four.
+            sampling = np.hypot(curve.stderr, row["expected_stderr"])
+            assert abs(curve.mean - row["expected"]) < 4 * sampling + last_digit / 2
         elif row["expected"] < 1e-15:
             assert curve.mean < 1e-15
         else:

@@ -37,7 +37,7 @@ def draw_directions(key: Array, count: int, lead: Array) -> Array:
 
 
 def reshape(basis: Array, directions: Array, log_excess: Array) -> Array:
-    """Shorten the basis along directions that bend more than the rest, and lengthen it on others."""
+    """Shorten the basis along directions that bend more than most, and lengthen it on others."""
     if basis.ndim == 2:
         probes = apply(basis, directions)
         return basis + matmul(probes.T * jnp.expm1(-log_excess / 2), directions)

@@ -55,7 +55,7 @@ def tiny(x: Array) -> float:
 
 
 def median(values: Array, valid: Array) -> Array:
-    """The median of the valid values, or zero. Counting ranks is faster than a sort at this size."""
+    """The median of the valid values, or zero. Counting ranks beats a sort at this size."""
     order, count = jnp.arange(len(values)), valid.sum()
     earlier = jnp.where(values[:, None] == values, order[:, None] > order, values[:, None] > values)
     rank = jnp.sum(earlier & valid, axis=1)
@@ -73,7 +73,10 @@ def _follow(size: Array, values: Array, valid: Array, rate: Array) -> Array:
     # Ties pull only weakly, or a loss that is 0 or 1 would seem to have no noise.
     pulls = jnp.where(values > 0, jnp.clip(jnp.log(values / size), -1, 1), -0.15)
     first = median(values, valid & (values > 0))
-    return jnp.where(size > 0, size * jnp.exp(rate * mean(pulls, valid)), first)
+    # A size that began at rounding level would otherwise clip everything for dozens of steps.
+    least = jnp.where(valid.any(), jnp.min(jnp.where(valid, values, jnp.inf)), 0)
+    followed = jnp.maximum(size * jnp.exp(rate * mean(pulls, valid)), least / 100)
+    return jnp.where(size > 0, followed, first)
 
 
 def read_signals(
@@ -118,13 +121,13 @@ def read_signals(
     median_bend = median(jnp.abs(bends), valid)
     excess = jnp.abs(bends) - median_bend
     bend_spread = _follow(old.bend_spread, excess, valid, spread_rate)
-    usual_excess = bend_spread + noise + tiny(noise)
+    usual_excess = bend_spread + noise + median_bend / 1000 + tiny(noise)
     # An outlier shows equally in a pair's bend and slope, so an odd bend discredits the slope.
     trust = jnp.where(on_axes, 1, 1 / (1 + (excess / usual_excess / tuning.distrust) ** 2))
 
     misfits = jnp.where(outer_valid, outer_slopes - OUTER * slopes[-twice:], 0)
     misfit_size = _follow(old.misfit_size, misfits, outer_valid, noise_rate)
-    # Richardson extrapolation on a random share of the directions cancels the cubic bias on average.
+    # Richardson extrapolation on a random few directions cancels the cubic bias on average.
     limit = tuning.misfit_clip * misfit_size
     cubic = jnp.clip(misfits, -limit, limit) * (count / twice / (OUTER**3 - OUTER))
     slopes -= jnp.pad(cubic, (count - twice, 0))

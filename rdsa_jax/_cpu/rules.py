@@ -25,8 +25,8 @@ _UNROLL = 32
 _ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
 convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
 is_finite le log log1p logistic lt max min mul ne neg nextafter not or pow rem round rsqrt select_n
-shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan
-tanh xor bitcast_convert_type""".split()  # noqa: SIM905
+shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub
+tan tanh xor bitcast_convert_type""".split()  # noqa: SIM905
 
 
 def bind(eqn: Any, *operands: Any) -> Any:
@@ -84,11 +84,13 @@ def _concatenate(eqn: Any, *parts: Array) -> Array:
     return lax.concatenate(_widen(*parts), eqn.params["dimension"])
 
 
-def _update_slice(eqn: Any, x: Any, update: Any, *starts: Array) -> Array | None:
+def _update_slice(eqn: Any, *operands: Any) -> Array | None:
+    x, update, *starts = operands
     if not starts or _lanes(starts) > 1 or isinstance(x, threefry.Words):
         return None
     at = [start[0] for start in starts]
-    return lax.dynamic_update_slice(*_widen(x, update), [*at, jnp.zeros_like(at[0])])
+    x, update = _widen(x, update)
+    return lax.dynamic_update_slice(x, update, [*at, jnp.zeros_like(at[0])])
 
 
 def _slices(x: Array, axes: tuple[int, ...]) -> list[Array]:
@@ -159,8 +161,9 @@ RANDOM_RULES: dict[str, Callable[..., Any]] = {
     "random_split": _random(lambda p, key: threefry.split(key, tuple(p["shape"]))),
     "random_fold_in": _random(lambda p, key, data: threefry.fold_in(key, data)),
 }
+_ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = dict.fromkeys(_ELEMENTWISE, _elementwise)
 RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(_ELEMENTWISE, _elementwise),
+    **_ELEMENTWISE_RULES,
     **RANDOM_RULES,
     "broadcast_in_dim": _rearranging(_broadcast),
     "reshape": _rearranging(_reshape),

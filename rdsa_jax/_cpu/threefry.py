@@ -1,7 +1,7 @@
 """JAX's default generator, bit for bit, in a form that XLA vectorizes on a CPU.
 
 XLA's own CPU version is a loop over rounds that passes whole arrays through memory. Here the
-rounds are unrolled, and a key is two separate arrays of words. Every array has a last axis of lanes.
+rounds are unrolled, and a key is two separate arrays of words. Lanes are on the last axis.
 """
 
 import functools
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rdsa_jax._checks import jax_setting
 from rdsa_jax._cpu.xla import in_memory
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -33,7 +34,7 @@ class Words(NamedTuple):
 
 
 def is_supported(dtype: Any) -> bool:
-    return str(dtype) == "key<fry>" and jax.config.jax_threefry_partitionable
+    return str(dtype) == "key<fry>" and jax_setting("threefry_partitionable")
 
 
 def _hash(key: Words, counter: Array) -> Words:

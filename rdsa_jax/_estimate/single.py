@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdsa_jax._checks import check_number, is_traced
+from rdsa_jax._checks import check_number, is_traced, jax_setting
 from rdsa_jax._estimate.differences import Stencil, estimate, warn_if_vanished
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.objective import read_keywords
@@ -60,7 +60,7 @@ def _once(fun: Any, params: PyTree, stencil: Stencil, delta: Any, key: Any, comm
     check_scheme(stencil.scheme)
     check_number("delta", delta)
     in_float64 = isinstance(fun, Host) and not is_traced((params, delta, key))
-    with jax.enable_x64(in_float64 or jax.config.jax_enable_x64):
+    with jax.enable_x64(in_float64 or jax_setting("enable_x64")):
         params = as_start("params", as_arrays(params), float if in_float64 else None)
         layout = Layout.of(params)
         stencil.check(layout.size)

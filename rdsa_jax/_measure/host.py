@@ -39,9 +39,9 @@ class Host:
             for run, (run_seeds, run_args) in enumerate(zip(seeds.tolist(), args, strict=True)):
                 rows = [leaf[run] for leaf in leaves]
                 if self.batched:
-                    jobs.append((treedef.unflatten(rows), np.array(run_seeds), run_args))
+                    jobs.append((jax.tree.unflatten(treedef, rows), np.array(run_seeds), run_args))
                 else:
-                    each = map(treedef.unflatten, zip(*rows, strict=True))
+                    each = (jax.tree.unflatten(treedef, x) for x in zip(*rows, strict=True))
                     jobs += [(x, seed, run_args) for x, seed in zip(each, run_seeds, strict=True)]
             shape = seeds.shape[1:] if self.batched else ()
             values = [as_values("The objective", y, shape) for y in self._run(task, jobs)]

@@ -10,10 +10,12 @@ class Footprint(NamedTuple):
     largest: int  # elements in the largest intermediate array
     work: int  # elements computed in all
     observable: bool  # whether it calls the host, which would see a padded or merged call
+    sharded: bool  # whether a part of it spans devices
 
 
 def footprint(jaxpr: Any) -> Footprint:
     largest, work, observable = 1, 0, bool(jaxpr.effects)
+    sharded = False
     for eqn in jaxpr.eqns:
         size = max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars), default=0)
         inner = [footprint(sub) for sub in core.jaxprs_in_params(eqn.params)]
@@ -23,5 +25,9 @@ def footprint(jaxpr: Any) -> Footprint:
         # A while loop's length is unknown, so guess.
         repeats = 100 if eqn.primitive.name == "while" else eqn.params.get("length", 1)
         work += size + repeats * sum(sub.work for sub in inner)
-        observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
-    return Footprint(largest, work, observable)
+        if eqn.primitive.name == "shard_map":  # Its collectives count as effects, but only inside.
+            sharded = True
+        else:
+            observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
+            sharded |= any(sub.sharded for sub in inner)
+    return Footprint(largest, work, observable, sharded)

@@ -90,7 +90,9 @@ def spread(name: str, given: PyTree, params: PyTree, default: Any) -> PyTree:
     def descend(part: Any, subtree: PyTree) -> PyTree:
         if type(part) in (list, tuple) and isinstance(subtree, list | tuple):
             children = jax.tree.structure(subtree, is_leaf=lambda node: node is not subtree)
-            return children.unflatten([descend(*pair) for pair in zip(part, subtree, strict=True)])
+            return jax.tree.unflatten(
+                children, [descend(*pair) for pair in zip(part, subtree, strict=True)]
+            )
         if is_part(part) or jax.tree_util.all_leaves([part]):
             return jax.tree.map(lambda leaf: for_leaf(part, leaf), subtree)
         return jax.tree.map(descend, part, subtree, is_leaf=is_part)
@@ -98,7 +100,7 @@ def spread(name: str, given: PyTree, params: PyTree, default: Any) -> PyTree:
     try:
         return descend(given, params)
     except (TypeError, ValueError) as error:
-        shapes = jax.tree.map(np.shape, params)
+        shapes = jax.tree.map(lambda leaf: leaf.shape, params)
         raise ValueError(
             f"{name} does not fit the parameters, whose shapes are {shapes}. Give one value, or a "
             "tree like the parameters whose entries broadcast to their leaves."

@@ -145,7 +145,9 @@ class Approximation:
         def solve(matrix: Array, vector: Array) -> Array:
             if self.projection is None:
                 damping = PAPER_DAMPING if self.damping is None else self.damping
-                return solve_damped(matrix, vector, (damping / jnp.sqrt(count + 1)).astype(x.dtype))
+                return solve_damped(
+                    matrix, vector, jnp.asarray(damping / jnp.sqrt(count + 1), x.dtype)
+                )
             projected = jnp.asarray(self.projection(matrix, count), x.dtype)
             if projected.shape != matrix.shape:
                 raise ValueError(

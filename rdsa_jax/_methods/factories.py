@@ -1,7 +1,7 @@
 """The public constructors of first- and second-order methods."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import optax
@@ -17,7 +17,7 @@ from rdsa_jax._methods.transformation import Algorithm, Update, as_transformatio
 from rdsa_jax._methods.warm_start import WarmStart
 from rdsa_jax._schemes.base import Scheme, check_scheme
 
-Transformation = optax.GradientTransformationExtraArgs
+Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 def auto(*, mask: Any = None) -> Transformation:

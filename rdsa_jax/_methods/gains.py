@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-Gain = ArrayLike | Callable[[Array], ArrayLike]
-
 
 class Decay(NamedTuple):
     """The schedule `initial / (1 + count / steps) ** power`. It is a pytree, and prints legibly."""
@@ -17,8 +15,11 @@ class Decay(NamedTuple):
     power: Any
     steps: Any = 1.0
 
-    def __call__(self, count: Array) -> Array:
+    def __call__(self, count: Array, /) -> Array:
         return self.initial / (1 + count / self.steps) ** self.power
+
+
+Gain = ArrayLike | Decay | Callable[[Array], ArrayLike]
 
 
 def gain_at(gain: Gain, count: Array, dtype: Any) -> Array:

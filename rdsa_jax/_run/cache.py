@@ -7,8 +7,11 @@ from typing import Any, TypeVar
 
 import jax
 
+from rdsa_jax._checks import jax_setting
+
 T = TypeVar("T")
 _CAPACITY = 32
+_SETTINGS = ("enable_x64", "threefry_partitionable", "default_matmul_precision")
 _entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -36,9 +39,7 @@ def cached(build: Callable[[], T], static: tuple[Any, ...], traced: Any) -> T:
     """Return `build()`, reusing an earlier result for equal `static` and alike `traced` values."""
     leaves, treedef = jax.tree.flatten(traced)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-    config = jax.config
-    flags = config.jax_enable_x64, config.jax_threefry_partitionable
-    key = (*map(_hashable, static), treedef, types, flags, config.jax_default_matmul_precision)
+    key = (*map(_hashable, static), treedef, types, *map(jax_setting, _SETTINGS))
     with _lock:
         value = _entries.pop(key, None)
     if value is None:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._checks import import_extra
+from rdsa_jax._checks import import_extra, is_key
 from rdsa_jax._run.identity import differences, digest
 from rdsa_jax._run.session import Session
 
@@ -131,7 +131,7 @@ class Checkpoint:
             changed = ["method"]
         if changed:
             raise self._refusal(f"belongs to a run with a different {', '.join(changed)}")
-        return header["step"], treedef.unflatten(map(_restored, leaves, fresh))
+        return header["step"], jax.tree.unflatten(treedef, map(_restored, leaves, fresh))
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -140,16 +140,12 @@ class Checkpoint:
         )
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _stored(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def _restored(leaf: np.ndarray, like: Any) -> Any:
-    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if _is_key(like) else leaf
+def _restored(leaf: Any, like: Any) -> Any:
+    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else leaf
 
 
 def _describe(leaves: list[np.ndarray]) -> list[Any]:

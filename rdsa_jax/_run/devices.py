@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
+from rdsa_jax._checks import is_key, jax_setting
 from rdsa_jax._cpu.xla import cpu_options
 from rdsa_jax._run.inputs import Inputs
 from rdsa_jax._run.program import Carry
@@ -23,7 +24,7 @@ _WORK_FOR_A_THREAD = 2**14
 
 def as_devices(devices: Any) -> tuple[Any, ...]:
     if devices is None:
-        chosen = jax.config.jax_default_device
+        chosen = jax_setting("default_device")
         if isinstance(chosen, jax.Device):
             return (chosen,)
         return tuple(jax.local_devices(backend=chosen))
@@ -48,7 +49,7 @@ class CompiledLoop(Compiled):
         super().__init__(loop.program)
         runs, size = inputs.runs or 1, loop.footprint(inputs.shared, inputs.own)
         on_cpu = devices[0].platform == "cpu"
-        if size.observable:
+        if size.observable or (runs == 1 and not size.sharded):
             devices = (next(d for d in devices if not spans_processes((d,))),)
         # One run has nothing to split here. Its measurements may be, in the measuring seam.
         self.sharded = runs > 1 and len(devices) > 1
@@ -65,10 +66,15 @@ class CompiledLoop(Compiled):
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
         self._executables: dict[int, Callable[..., Carry]] = {}
 
-    def place(self, tree: Any, spec: PartitionSpec) -> Any:
+    def _sharding(self, spec: PartitionSpec) -> Any:
         if len(self.devices) == 1:
-            return jax.device_put(tree, self.devices[0])
-        return jax.device_put(tree, NamedSharding(self.mesh, spec))
+            return SingleDeviceSharding(self.devices[0])
+        return NamedSharding(self.mesh, spec)
+
+    def place(self, tree: Any, spec: PartitionSpec) -> Any:
+        if jax.device_count() == 1 and jax.default_backend() == "cpu":
+            return tree  # Everything is there already, and asking would slow a short run down.
+        return jax.device_put(tree, self._sharding(spec))
 
     def scatter(self, tree: Any) -> list[Any]:
         """Split arrays of all runs into one block for each thread."""
@@ -101,24 +107,19 @@ class CompiledLoop(Compiled):
                     out_specs=self.by_run,
                     check_vma=False,
                 )
-            placed = jax.tree.map(lambda x: x.sharding, example[2])
-            lowered = jax.jit(advance, out_shardings=placed).lower(*example)
+            lowered = jax.jit(advance, out_shardings=self._sharding(self.by_run)).lower(*example)
             self._executables[stage] = lowered.compile(
                 cpu_options(self.threads > 1) if self.tiling.on_cpu else None
             )
         return self._executables[stage]
 
 
-def _is_key(x: Any) -> bool:
-    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
 def _to_numpy(x: Any) -> Any:
-    return x if _is_key(x) else np.asarray(x)
+    return x if is_key(x) else np.asarray(x)
 
 
 def _concatenate(parts: tuple[Any, ...]) -> Any:
-    return jax.numpy.concatenate(parts) if _is_key(parts[0]) else np.concatenate(parts)
+    return jax.numpy.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)
 
 
 class DeviceSession(Session):
@@ -142,7 +143,7 @@ class DeviceSession(Session):
                 (self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)
             ]
             run = functools.partial(
-                _call, self.compiled.executable(stage, *calls[0]), jax.config.jax_enable_x64
+                _call, self.compiled.executable(stage, *calls[0]), jax_setting("enable_x64")
             )
             if len(calls) == 1:
                 self.position = end, [run(calls[0])]

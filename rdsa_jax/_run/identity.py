@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._checks import is_key
 from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.traced import TracedMeasure
@@ -62,7 +63,7 @@ def digest(tree: Any) -> str:
         if isinstance(leaf, PerRun):
             total.update(digest(leaf.value).encode())
             continue
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             leaf = jax.random.key_data(leaf)
         plain = isinstance(leaf, int | float | complex | str | bytes) or hasattr(leaf, "__array__")
         array = np.asarray(leaf if plain else None)

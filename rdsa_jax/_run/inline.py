@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from rdsa_jax._run.inputs import Inputs, Values
+from rdsa_jax._run.report import report
 from rdsa_jax._run.result import Result, Status
 from rdsa_jax._run.tiles import Loop, choose_tiling, pad_runs
 
@@ -22,7 +23,7 @@ def run_inline(loop: Loop, inputs: Inputs, run_chunk_size: int | None) -> Result
             carry = loop.advance(tiling, stage, shared, padded, carry, start, stop)
         carry = jax.tree.map(lambda x: x[:runs], carry)
         ending = jnp.int32(program.end), jnp.int32(Status.BUDGET_SPENT.value)
-        return program.finish_all(shared, own, carry, *ending)
+        return report(program, shared, own, carry, *ending)
 
     @jax.jit
     def run(shared: Values, own: Values) -> Result:

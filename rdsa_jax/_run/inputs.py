@@ -53,7 +53,7 @@ class Form:
         x0, args = self.treedef.unflatten(next(v for v in c if v is not None) for c in choices)
         leaves, treedef = jax.tree.flatten(x0)
         free = [leaf if keep else None for leaf, keep in zip(leaves, self.free, strict=True)]
-        return x0, treedef.unflatten(free), args
+        return x0, jax.tree.unflatten(treedef, free), args
 
 
 class Inputs(NamedTuple):
@@ -99,10 +99,10 @@ def read_inputs(
     runs = count_runs(runs, x0, args)
     x0, owns_start = _unmark(as_arrays(x0, keep=PerRun))
     args, owns_arg = _unmark(args)
-    one = jax.tree.map(lambda leaf, own: leaf[0] if own else leaf, x0, owns_start)
+    one = jax.tree.map(_shape_for_one_run, x0, owns_start)
     free = free_leaves(mask, one)
     x0 = merge(as_start("x0", select(free, x0), dtype), x0)
-    one = jax.tree.map(lambda leaf, own: leaf[0] if own else leaf, x0, owns_start)
+    one = jax.tree.map(_shape_for_one_run, x0, owns_start)
     free = select(free, one)
     box = as_box(bounds, one, free)
     if scale is not None:
@@ -119,7 +119,7 @@ def read_inputs(
     form = Form(
         treedef,
         tuple(None if keep else leaf for leaf, keep in zip(leaves, numeric, strict=True)),
-        tuple(leaf is not None for leaf in jax.tree.structure(one).flatten_up_to(free)),
+        tuple(jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf is not None, one, free))),
         jax.random.key_impl(key),
     )
     sorted_leaves = list(zip(leaves, numeric, owned, strict=True))
@@ -131,6 +131,10 @@ def read_inputs(
         Values(own, run_index=np.arange(runs or 1, dtype="uint32")),
         runs,
     )
+
+
+def _shape_for_one_run(leaf: Any, owned: bool) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if owned else leaf
 
 
 def _is_numeric(leaf: Any) -> bool:

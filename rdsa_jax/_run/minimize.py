@@ -23,7 +23,8 @@ from rdsa_jax._run.driver import Callback, drive
 from rdsa_jax._run.identity import identify
 from rdsa_jax._run.inline import run_inline
 from rdsa_jax._run.inputs import Inputs, args_by_run, as_args, count_runs, read_inputs
-from rdsa_jax._run.program import Program, Settings
+from rdsa_jax._run.plan import Settings
+from rdsa_jax._run.program import Program
 from rdsa_jax._run.replay import CompiledReplay, ReplaySession
 from rdsa_jax._run.result import Result
 from rdsa_jax._run.session import Session
@@ -160,7 +161,7 @@ def replay_session(settings: Settings, x0: PyTree, runs: Any, *problem: Any) -> 
         key, bounds, scale, mask = problem
         inputs = read_inputs(x0, (), runs, key, bounds, scale, mask, float)
         compiled = cached(
-            lambda: CompiledReplay(Program.plan(inputs, settings)),
+            lambda: CompiledReplay(Program.of(inputs, settings)),
             (*settings, inputs.form, inputs.runs),
             (inputs.shared, inputs.own),
         )
@@ -191,7 +192,7 @@ def _loop(
             return functools.partial(fun.measure, args)
         return TracedMeasure(fun, args, chunk_size, devices)
 
-    return Loop(Program.plan(inputs, settings), measure_with)
+    return Loop(Program.of(inputs, settings), measure_with)
 
 
 def _is_tracing() -> bool:

@@ -60,6 +60,7 @@ def scipy_method(
         check_name("option", name, _OPTIONS)
     if budget is not None and maxfev is not None:
         raise ValueError("budget and maxfev are the same option. Pass one of them.")
+    options = {"remeasure": 1, "history": 0} | options
     x0 = np.atleast_1d(np.asarray(x0))
     budget = next(size for size in (budget, maxfev, 1000 * x0.size) if size is not None)
 
@@ -88,7 +89,7 @@ def scipy_method(
             args=tuple(args),
             bounds=_as_bounds(bounds, x0.size),
             callback=None if callback is None and maxiter is None else watch,
-            **{"remeasure": 1, "history": 0} | options,
+            **options,
         )
     )
     if found.status == Status.STOPPED_BY_CALLBACK:

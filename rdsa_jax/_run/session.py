@@ -2,14 +2,17 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from rdsa_jax._checks import jax_setting
 from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._run.inputs import Inputs
 from rdsa_jax._run.program import Carry, Program
+from rdsa_jax._run.report import report
 from rdsa_jax._run.result import Result, Status
 
 
@@ -19,7 +22,7 @@ class Compiled:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.start = quick_jit(jax.vmap(program.start, (None, 0)))
-        self.finish = quick_jit(program.finish_all)
+        self.finish = quick_jit(functools.partial(report, program))
         # Steps that fit in one stretch between looks at the clock, learned as runs go.
         self.pace = 1
 
@@ -35,7 +38,7 @@ class Session(abc.ABC):
             self.restore(0, compiled.start(inputs.shared, inputs.own))
 
     def precision(self) -> Any:
-        return jax.enable_x64(self.float64 or jax.config.jax_enable_x64)
+        return jax.enable_x64(self.float64 or jax_setting("enable_x64"))
 
     @property
     def step(self) -> int:

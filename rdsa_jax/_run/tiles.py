@@ -15,7 +15,8 @@ from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
 from rdsa_jax._measure.jaxprs import Footprint, footprint
 from rdsa_jax._measure.seam import Measure
 from rdsa_jax._run.inputs import Values
-from rdsa_jax._run.program import Carry, Program, first_run
+from rdsa_jax._run.plan import first_run
+from rdsa_jax._run.program import Carry, Program
 
 # Elements in a tile's largest array: about a core's cache, or a small share of an accelerator.
 _CACHE_ELEMENTS = 2**16
@@ -83,14 +84,22 @@ class Loop:
         return Footprint(*map(max, zip(*found, strict=True)))
 
     def advance(
-        self, tiling: Tiling, stage: int, shared: Values, own: Values, carry: Carry, *span: Any
+        self,
+        tiling: Tiling,
+        stage: int,
+        shared: Values,
+        own: Values,
+        carry: Carry,
+        start: Any,
+        stop: Any,
     ) -> Carry:
-        """Take a block of runs through the steps `range(*span)` of one stage."""
+        """Take a block of runs through the steps `range(start, stop)` of one stage."""
         step = self.steps[stage]
 
         def on_tile(tile: tuple[Values, Carry]) -> Carry:
             own, carry = tile
             keys = jax.vmap(self.program.run_key, (None, 0))(shared, own)
+            batched: Callable[..., Carry]
             if tiling.in_lanes:
                 batched = functools.partial(map_lanes, step)
                 enter, leave = (
@@ -109,7 +118,7 @@ class Loop:
             def body(count: Array, carry: Carry) -> Carry:
                 return batched((shared, count.astype("int32")), (own, keys, carry))
 
-            return jax.tree.map(leave, jax.lax.fori_loop(*span, body, carry))
+            return jax.tree.map(leave, jax.lax.fori_loop(start, stop, body, carry))
 
         if tiling.tiles == 1:
             return on_tile((own, carry))

@@ -72,7 +72,7 @@ class Scheme(abc.ABC):
         if not (diagonal or self.diagonal_only) and n > MAX_FULL_HESSIAN:
             raise ValueError(
                 f"A full Hessian is limited to {MAX_FULL_HESSIAN:,} parameters, but there are "
-                f"{n:,}. Use rdsa.permutation(), or pass diagonal=True: both keep only the diagonal."
+                f"{n:,}. Use rdsa.permutation(), or pass diagonal=True: both keep its diagonal."
             )
 
     def matrix(self, n: int, key: Any = None) -> Array:
