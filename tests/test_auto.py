@@ -166,3 +166,12 @@ def test_a_perfectly_symmetric_start_does_not_stall(upper):
         lambda x, rng: ((x - [2, 0, 0]) ** 2).sum(-1), [0, 1, 1], 900, bounds=(None, upper)
     )
     assert_same(result.x, np.tile([1 if upper else 2, 0, 0], (20, 1)), 1e-4)
+
+
+def test_a_steep_wall_at_a_bound_is_not_mistaken_for_a_minimum():
+    def cost(rates, rng):
+        exact = np.sum(1 / (rates - 1) + [1, 2] * rates, axis=-1)
+        return exact + 0.1 * rng.standard_normal(exact.shape)
+
+    result = drive(cost, [4, 4], 2000, bounds=(1.1, 6))
+    assert np.abs(result.x - [2, 1 + 0.5**0.5]).max() < 0.15

@@ -37,6 +37,10 @@ class Fold:
         z = jnp.where(below < self.margin, self.lower - self.margin + root(below), x)
         return jnp.where(above < self.margin, self.upper + self.margin - root(above), z)
 
+    def longest_probe(self, x: Array) -> Array:
+        """A probe that reaches far across a crease sees a mirror image, and so a false minimum."""
+        return 1.5 * self.margin + 0.7 * jnp.minimum(x - self.lower, self.upper - x)
+
     def _parabola(self, distance: Array) -> Array:
         return distance * (distance / (4 * self.margin))
 
@@ -44,6 +48,9 @@ class Fold:
 class NoFold:
     width = jnp.inf
     margin = 0.0
+
+    def longest_probe(self, x: Array) -> float:
+        return jnp.inf
 
     def into_box(self, z: Array) -> Array:
         return z

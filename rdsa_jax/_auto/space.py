@@ -22,7 +22,7 @@ class Space:
         self.fold = NoFold() if meter.box is None else Fold(meter.box, self._unit)
         self.into_box = self.fold.into_box
         longest = _LONGEST_PROBE * jnp.maximum(self._unit, 1) + jnp.abs(x - origin)
-        longest, fixed = jnp.minimum(longest, self.fold.width), _FIRST_PROBE * self._unit
+        longest, fixed = jnp.minimum(longest, self.fold.longest_probe(x)), _FIRST_PROBE * self._unit
         self._longest = jnp.where(self.fold.width > 0, longest, fixed) * self._dilution
 
     def around(self, z: Array, offset: Array) -> Array:
@@ -33,7 +33,7 @@ class Space:
         return jnp.abs(self.into_box(z) - self._x) <= slack
 
     def first_extents(self) -> Array:
-        return jnp.minimum(_FIRST_PROBE * self._unit * self._dilution, self._longest / 8)
+        return jnp.minimum(_FIRST_PROBE * self._unit * self._dilution, self._longest / 3)
 
     def _fullness(self, basis: Array) -> Array:
         return bases.extents(basis) / self._longest

@@ -84,8 +84,7 @@ def _concatenate(eqn: Any, *parts: Array) -> Array:
     return lax.concatenate(_widen(*parts), eqn.params["dimension"])
 
 
-def _update_slice(eqn: Any, *operands: Any) -> Array | None:
-    x, update, *starts = operands
+def _update_slice(eqn: Any, x: Any, update: Any, *starts: Array) -> Array | None:
     if not starts or _lanes(starts) > 1 or isinstance(x, threefry.Words):
         return None
     at = [start[0] for start in starts]
@@ -161,10 +160,7 @@ RANDOM_RULES: dict[str, Callable[..., Any]] = {
     "random_split": _random(lambda p, key: threefry.split(key, tuple(p["shape"]))),
     "random_fold_in": _random(lambda p, key, data: threefry.fold_in(key, data)),
 }
-_ELEMENTWISE_RULES: dict[str, Callable[..., Any]] = dict.fromkeys(_ELEMENTWISE, _elementwise)
-RULES: dict[str, Callable[..., Any]] = {
-    **_ELEMENTWISE_RULES,
-    **RANDOM_RULES,
+RULES: dict[str, Any] = {
     "broadcast_in_dim": _rearranging(_broadcast),
     "reshape": _rearranging(_reshape),
     "squeeze": _rearranging(_reshape),
@@ -179,3 +175,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "reduce_or": _reduction(operator.or_),
     "dot_general": _dot,
 }
+RULES.update(RANDOM_RULES)
+RULES.update((name, _elementwise) for name in _ELEMENTWISE)

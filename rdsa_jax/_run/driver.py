@@ -89,12 +89,21 @@ def _progress_bar(session: Session, wanted: bool | None) -> Iterator[Callable[[]
     if tqdm is None:
         yield lambda: None
         return
-    spent = lambda step: int(session.program.spent(step))  # noqa: E731
-    with tqdm.tqdm(
-        total=spent(session.program.end),
-        initial=spent(session.step),
-        unit=" measurements",
-        delay=0 if wanted else _BAR_DELAY_SECONDS,
-        leave=bool(wanted),
-    ) as bar:
-        yield lambda: bar.update(spent(session.step) - bar.n)
+    total = int(session.program.spent(session.program.end))
+    bars: list[Any] = []
+
+    def show() -> None:
+        spent = int(session.program.spent(session.step))
+        if not bars:
+            style = {"delay": 0 if wanted else _BAR_DELAY_SECONDS, "leave": bool(wanted)}
+            bars.append(tqdm.tqdm(total=total, initial=spent, unit=" measurements", **style))
+        bars[0].update(spent - bars[0].n)
+
+    # Otherwise the bar starts after the first step, so that compiling is not taken for a long run.
+    if wanted:
+        show()
+    try:
+        yield show
+    finally:
+        for bar in bars:
+            bar.close()
