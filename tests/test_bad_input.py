@@ -56,6 +56,8 @@ CASES = [
     (lambda: run(x0=rdsa.per_run(np.zeros((4, 3))), runs=5), "each of the 5 runs"),
     (lambda: run(key="seed"), "key must be"),
     (lambda: run(key=jax.random.split(jax.random.key(0))), "runs="),
+    (lambda: run(rdsa.host(bowl), method=optax.apply_if_finite(PERM, 3)), "not around it"),
+    (lambda: run(lambda x, n: bowl(x[:n]), args=(1,)), "functools.partial"),
     (lambda: run(method="spsa"), "rdsa.paper.method"),
     (lambda: run(method=optax.adam(0.1)), "estimate_gradient"),
     (lambda: run(method=optax.chain(PERM, SPSA)), "2 rdsa parts"),

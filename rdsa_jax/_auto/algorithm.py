@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._auto import basis as bases
-from rdsa_jax._auto.error_bars import is_settled, propagate, step_scatter
+from rdsa_jax._auto.error_bars import propagate, standard_error, step_scatter
 from rdsa_jax._auto.probing import Convexity, fit_curvature, resize_rate, vote_on_length
 from rdsa_jax._auto.signals import CENTRES, OUTER, Sizes, read_signals
 from rdsa_jax._auto.space import Space
@@ -120,7 +120,7 @@ class Auto:
             convexity=convexity,
             steering=after,
             deviation=deviation,
-            standard_error=jnp.where(is_settled(after, convexity, fullest), error, -1),
+            standard_error=standard_error(error, after, convexity, fullest, share * (age + 1)),
         )
         # After landing where the objective fails, stepping back is still a useful step.
         usable = signals.valid.any() | jnp.any(z != accepted_point)

@@ -22,8 +22,17 @@ def propagate(deviation: Array, scatter: Array, gain: Array, efficiency: Array) 
     return jnp.hypot((1 - gain * jnp.clip(0.95 * efficiency, 0, 1)) * deviation, gain * scatter)
 
 
-def is_settled(steering: Steering, convexity: Convexity, fullest: Array) -> Array:
-    averaging = steering.gain < 0.2
+def standard_error(
+    error: Array, steering: Steering, convexity: Convexity, fullest: Array, sweeps: Array
+) -> Array:
+    """Return `error` with an allowance for what it leaves out, or −1 if it cannot be trusted.
+
+    `sweeps` counts how often each dimension has been probed.
+    """
+    # The basis takes a few times N sweeps to learn, and until then it hides flat directions.
+    unlearned = error.size / sweeps
+    averaging = (steering.gain < 0.2) & ~steering.is_drifting() & (unlearned < 1.5)
     quadratic = (convexity.inner_share > 0.6) & (convexity.outer_share > 0.5)
     no_flat_direction = fullest < 0.7
-    return averaging & ~steering.is_drifting() & quadratic & no_flat_direction
+    allowance = 1.04 + 1.4 * unlearned**2
+    return jnp.where(averaging & quadratic & no_flat_direction, allowance * error, -1)

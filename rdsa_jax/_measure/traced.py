@@ -53,7 +53,8 @@ class TracedMeasure:
             raise TypeError(
                 "JAX cannot trace the objective: it needs a concrete value where it got a traced "
                 "one (see the error above). Write it with jax.numpy, or pass rdsa.host(fun) to "
-                "run it as plain Python."
+                "run it as plain Python. Numbers in args are traced too; bind a size or a flag "
+                "with functools.partial instead."
             ) from error
 
     def __call__(self, batch: Batch) -> Measured:

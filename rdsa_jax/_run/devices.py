@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rdsa_jax._checks import is_key, jax_setting
 from rdsa_jax._cpu.xla import cpu_options
@@ -66,15 +66,13 @@ class CompiledLoop(Compiled):
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
         self._executables: dict[int, Callable[..., Carry]] = {}
 
-    def _sharding(self, spec: PartitionSpec) -> Any:
-        if len(self.devices) == 1:
-            return SingleDeviceSharding(self.devices[0])
-        return NamedSharding(self.mesh, spec)
+    def _sharding(self, spec: PartitionSpec) -> NamedSharding | None:
+        return NamedSharding(self.mesh, spec) if len(self.devices) > 1 else None
 
     def place(self, tree: Any, spec: PartitionSpec) -> Any:
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             return tree  # Everything is there already, and asking would slow a short run down.
-        return jax.device_put(tree, self._sharding(spec))
+        return jax.device_put(tree, self._sharding(spec) or self.devices[0])
 
     def scatter(self, tree: Any) -> list[Any]:
         """Split arrays of all runs into one block for each thread."""

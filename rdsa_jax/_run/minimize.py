@@ -155,10 +155,10 @@ def read_settings(method: Any, budget: Any, history: Any, remeasure: Any, common
     )
 
 
-def replay_session(settings: Settings, x0: PyTree, runs: Any, *problem: Any) -> ReplaySession:
-    """`problem` is key, bounds, scale and mask."""
+def replay_session(
+    settings: Settings, x0: PyTree, runs: Any, key: Any, bounds: Any, scale: Any, mask: Any
+) -> ReplaySession:
     with jax.enable_x64(True):
-        key, bounds, scale, mask = problem
         inputs = read_inputs(x0, (), runs, key, bounds, scale, mask, float)
         compiled = cached(
             lambda: CompiledReplay(Program.of(inputs, settings)),

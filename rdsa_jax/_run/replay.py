@@ -76,7 +76,14 @@ class ReplaySession(Session):
 
     def ask(self) -> tuple[PyTree, np.ndarray]:
         """The next step's points and seeds, with leading axes (runs, size)."""
-        return jax.tree.map(np.array, self._call(self.compiled.record))
+        try:
+            return jax.tree.map(np.array, self._call(self.compiled.record))
+        except jax.errors.UnexpectedTracerError as error:
+            raise ValueError(
+                "The method measures inside a conditional, so its points cannot be handed out. "
+                "Put wrappers such as apply_if_finite or MultiSteps after the rdsa part of a "
+                "chain, not around it."
+            ) from error
 
     def tell(self, values: np.ndarray) -> None:
         self.position = self.step + 1, self._call(self.compiled.replay, values)

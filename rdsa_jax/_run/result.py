@@ -42,7 +42,7 @@ _MESSAGES = {
     Status.DELTA_TOO_SMALL: DELTA_VANISHED,
 }
 _UNSETTLED = (
-    "not given: the run has not settled at a clear, smooth minimum. A larger budget may help."
+    "not given: the run has not settled at a clear, smooth minimum, or the loss has no noise."
 )
 
 
