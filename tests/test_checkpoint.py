@@ -72,6 +72,22 @@ def test_a_finished_run_measures_nothing_more(tmp_path):
     assert len(loss.points) == 400
 
 
+def test_a_run_that_fails_at_once_leaves_the_path_free(tmp_path):
+    with pytest.raises(TypeError, match="scalar"):
+        run(tmp_path, rdsa.host(lambda x: None))
+    assert run(tmp_path, rdsa.host(bowl)).success
+
+
+def test_a_failed_save_does_not_lose_the_result(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("rdsa_jax._run.checkpoint._pack", full_disk)
+    with pytest.raises(OSError, match="No space") as caught:
+        run(tmp_path, callback=stop_early)
+    assert caught.value.partial_result.nit > 0
+
+
 KILLED = """
 import os, pathlib, shutil, signal, sys
 import rdsa_jax._run.checkpoint as checkpoint

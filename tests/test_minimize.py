@@ -78,7 +78,7 @@ def test_new_key_start_args_and_bounds_compile_nothing(caplog):
 
 def test_under_jit_and_vmap_over_gains():
     def run(rate):
-        method = rdsa.first_order(rdsa.permutation(), rate, 0.1)
+        method = rdsa.first_order(rdsa.permutation(), optax.constant_schedule(rate), 0.1)
         return rdsa.minimize(noisy_bowl, jnp.zeros(2), 40, method=method, runs=16, bounds=(-5, 5))
 
     for sweep in (jax.vmap(run), jax.jit(jax.vmap(run))):

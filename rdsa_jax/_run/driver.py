@@ -26,7 +26,7 @@ def drive(
 ) -> Result:
     status = Status.BUDGET_SPENT
     try:
-        with _progress_bar(session, progress) as show_progress:
+        with _saving(session, checkpoint), _progress_bar(session, progress) as show_progress:
             while not session.done:
                 due = (session.step // callback_every + 1) * callback_every
                 _advance(session, session.program.end if callback is None else due)
@@ -45,19 +45,28 @@ def drive(
             error.partial_result = session.result(Status.RAISED)  # type: ignore[attr-defined]
             error.add_note("The progress so far is in this exception's `partial_result` attribute.")
         raise
-    finally:
-        if checkpoint is not None:
-            checkpoint.save(session)
     return session.result(status)
 
 
+@contextlib.contextmanager
+def _saving(session: Session, checkpoint: Checkpoint | None) -> Iterator[None]:
+    """Save however the run ends. With no step taken, a save would only block a corrected call."""
+    try:
+        yield
+    finally:
+        if checkpoint is not None and session.step:
+            checkpoint.save(session)
+
+
 def _advance(session: Session, limit: int) -> None:
-    compiled, start, began = session.compiled, session.step, time.monotonic()
+    stage, start, stop = next(session.program.pieces(session.step, limit))
+    compiled, cost = session.compiled, session.program.stages[stage][1]
     # Host objectives vary too much in speed, and gain nothing from longer stretches.
-    pace = 1 if session.float64 else compiled.pace
-    session.advance(min(start + pace, limit, session.program.end))
-    rate = (session.step - start) / max(time.monotonic() - began, 1e-6)
-    compiled.pace = max(1, round(rate * _STRETCH_SECONDS))
+    steps = 1 if session.on_host else max(compiled.pace // cost, 1)
+    began = time.monotonic()
+    session.advance(min(start + steps, stop))
+    rate = (session.step - start) * cost / max(time.monotonic() - began, 1e-6)
+    compiled.pace = round(rate * _STRETCH_SECONDS)
 
 
 def _asks_to_stop(callback: Callback, session: Session) -> bool:

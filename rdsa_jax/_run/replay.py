@@ -60,7 +60,7 @@ class CompiledReplay(Compiled):
 
 class ReplaySession(Session):
     compiled: CompiledReplay
-    float64 = True
+    on_host = True
     evaluate: Callable[[PyTree, np.ndarray], np.ndarray]
 
     def __init__(self, compiled: CompiledReplay, inputs: Inputs) -> None:

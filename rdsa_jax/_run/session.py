@@ -23,14 +23,14 @@ class Compiled:
         self.program = program
         self.start = quick_jit(jax.vmap(program.start, (None, 0)))
         self.finish = quick_jit(functools.partial(report, program))
-        # Steps that fit in one stretch between looks at the clock, learned as runs go.
+        # Measurements that fit in one stretch between looks at the clock, learned as runs go.
         self.pace = 1
 
 
 class Session(abc.ABC):
     # One tuple, so that Ctrl-C cannot leave the step count and the state out of step.
     position: tuple[int, Any]
-    float64 = False
+    on_host = False  # If so, the run computes in float64 and reports NumPy arrays.
 
     def __init__(self, compiled: Compiled, inputs: Inputs) -> None:
         self.compiled, self.program, self.inputs = compiled, compiled.program, inputs
@@ -38,7 +38,7 @@ class Session(abc.ABC):
             self.restore(0, compiled.start(inputs.shared, inputs.own))
 
     def precision(self) -> Any:
-        return jax.enable_x64(self.float64 or jax_setting("enable_x64"))
+        return jax.enable_x64(self.on_host or jax_setting("enable_x64"))
 
     @property
     def step(self) -> int:
@@ -65,7 +65,7 @@ class Session(abc.ABC):
             result = self.compiled.finish(
                 self.inputs.shared, self.inputs.own, self.carry(), *ending
             )
-        if self.float64:
+        if self.on_host:
             # Outside x64, JAX would round its own arrays to float32 at their first use.
             result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
         reached = self.program.records_after(self.step)
