@@ -133,8 +133,13 @@ def read_inputs(
     )
 
 
+def one_run(leaf: Any) -> jax.ShapeDtypeStruct:
+    """The shape, and the dtype under JAX's settings, of one run's part of `leaf`."""
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype)
+
+
 def _shape_for_one_run(leaf: Any, owned: bool) -> Any:
-    return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if owned else leaf
+    return one_run(leaf) if owned else leaf
 
 
 def _is_numeric(leaf: Any) -> bool:

@@ -17,7 +17,7 @@ from rdsa_jax._methods.transformation import (
     Description,
     MethodState,
 )
-from rdsa_jax._run.inputs import Form, Inputs, Values
+from rdsa_jax._run.inputs import Form, Inputs, Values, one_run
 
 _DEFAULT_RECORDS = 51
 _DEFAULT_HISTORY_ELEMENTS = 2**24
@@ -47,7 +47,7 @@ def our_state(state: optax.OptState) -> MethodState:
 
 
 def first_run(own: Values) -> Values:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), own)
+    return jax.tree.map(one_run, own)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
