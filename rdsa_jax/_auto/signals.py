@@ -93,7 +93,7 @@ def read_signals(
     dtype, centres = pace.dtype, readings.centres
     seen = jnp.isfinite(centres)
     middle = jnp.where(seen.any(), median(centres, seen), jnp.nan)
-    # A Huber mean: as safe as the median, and unbiased for skewed or binary noise.
+    # A Huber mean: as safe as the median, and less biased for skewed or binary noise.
     reach = tuning.centre_clip * old.centre_noise
     middle += mean(jnp.clip(centres - middle, -reach, reach), seen)
     level = (middle + readings.offset).astype(dtype)

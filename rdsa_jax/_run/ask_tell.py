@@ -64,7 +64,7 @@ class AskTell:
         """Give one value for each point of `ask`, in order. NaN marks a failed measurement."""
         self._check_unfinished()
         session = self._session
-        size = int(session.program.spent(session.step + 1) - session.program.spent(session.step))
+        size = session.program.cost_at(session.step)
         shape = (session.inputs.runs, size) if session.inputs.runs else (size,)
         session.tell(as_values("tell()", values, shape).reshape(-1, size))
 

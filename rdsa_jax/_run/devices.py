@@ -135,20 +135,16 @@ class DeviceSession(Session):
         return self.compiled.gather(self.position[1], self.inputs.runs or 1)
 
     def advance(self, stop: int) -> None:
-        for stage, start, end in self.program.pieces(self.step, stop):
-            span = np.int32(start), np.int32(end)
-            calls = [
-                (self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)
-            ]
-            run = functools.partial(
-                _call, self.compiled.executable(stage, *calls[0]), jax_setting("enable_x64")
-            )
-            if len(calls) == 1:
-                self.position = end, [run(calls[0])]
-                continue
-            with ThreadPoolExecutor(len(calls) - 1) as pool:
-                others = pool.map(run, calls[1:])
-                self.position = end, [run(calls[0]), *others]
+        span = np.int32(self.step), np.int32(stop)
+        calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
+        executable = self.compiled.executable(self.program.stage_at(self.step), *calls[0])
+        run = functools.partial(_call, executable, jax_setting("enable_x64"))
+        if len(calls) == 1:
+            self.position = stop, [run(calls[0])]
+            return
+        with ThreadPoolExecutor(len(calls) - 1) as pool:
+            others = pool.map(run, calls[1:])
+            self.position = stop, [run(calls[0]), *others]
 
 
 def _call(executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]) -> Carry:

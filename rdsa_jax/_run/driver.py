@@ -59,8 +59,8 @@ def _saving(session: Session, checkpoint: Checkpoint | None) -> Iterator[None]:
 
 
 def _advance(session: Session, limit: int) -> None:
-    stage, start, stop = next(session.program.pieces(session.step, limit))
-    compiled, cost = session.compiled, session.program.stages[stage][1]
+    _, start, stop = next(session.program.pieces(session.step, limit))
+    compiled, cost = session.compiled, session.program.cost_at(start)
     # Host objectives vary too much in speed, and gain nothing from longer stretches.
     steps = 1 if session.on_host else max(compiled.pace // cost, 1)
     began = time.monotonic()

@@ -121,6 +121,12 @@ class Plan:
             if max(first, start) < min(last, stop):
                 yield stage, max(first, start), min(last, stop)
 
+    def stage_at(self, step: int) -> int:
+        return next(self.pieces(step, step + 1))[0]
+
+    def cost_at(self, step: int) -> int:
+        return self.stages[self.stage_at(step)][1]
+
     def spent(self, step: Any) -> Any:
         """Measurements taken in the first `step` steps."""
         clip = jnp.clip if isinstance(step, jax.Array) else np.clip

@@ -70,7 +70,7 @@ class ReplaySession(Session):
 
     def _call(self, halves: list[Callable[..., Any]], *values: np.ndarray) -> Any:
         step, carry = self.position
-        stage, _, _ = next(self.program.pieces(step, step + 1))
+        stage = self.program.stage_at(step)
         with self.precision():
             return halves[stage](self._shared, np.int32(step), *values, self._own, carry)
 

@@ -57,7 +57,7 @@ class Session(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, stop: int) -> None:
-        """Take the steps up to `stop`."""
+        """Take the steps up to `stop`, which must not pass the end of the current stage."""
 
     def result(self, status: Status) -> Result:
         ending = np.int32(self.step), np.int32(Status.BUDGET_SPENT if self.done else status)
