@@ -1,20 +1,20 @@
 """Minimize a function that you can only measure with noise."""
 
 from rdsa_jax import paper, plot
+from rdsa_jax._auto.factory import auto
 from rdsa_jax._estimate.single import gradient, hessian
+from rdsa_jax._front.ask_tell import AskTell
+from rdsa_jax._front.minimize import minimize
+from rdsa_jax._front.scipy_method import scipy_method
+from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.host import host
 from rdsa_jax._methods.factories import (
-    auto,
     estimate_gradient,
     estimate_newton_direction,
     first_order,
     second_order,
 )
-from rdsa_jax._run.ask_tell import AskTell
-from rdsa_jax._run.inputs import per_run
-from rdsa_jax._run.minimize import minimize
-from rdsa_jax._run.result import Result, Status
-from rdsa_jax._run.scipy_method import scipy_method
+from rdsa_jax._problem.inputs import per_run
 from rdsa_jax._schemes.dense import (
     asymmetric_bernoulli,
     bernoulli,

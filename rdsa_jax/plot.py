@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from rdsa_jax._checks import import_extra
-from rdsa_jax._run.result import History, Result
+from rdsa_jax._loop.result import History, Result
 
 __all__ = ["compare", "convergence", "path"]
 

@@ -7,7 +7,6 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from rdsa_jax._auto.algorithm import Auto
 from rdsa_jax._checks import check_gain, check_name, check_number, is_traced, whole_number
 from rdsa_jax._estimate.differences import Stencil
 from rdsa_jax._methods.approximation import Approximation, Projection
@@ -18,24 +17,6 @@ from rdsa_jax._methods.warm_start import WarmStart
 from rdsa_jax._schemes.base import Scheme, check_scheme
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs
-
-
-def auto(*, mask: Any = None) -> Transformation:
-    """The default method, with nothing to tune: a Newton method in a learned basis.
-
-    It adapts its probe length to noise and bias, its basis to the curvature, and its gain to its
-    progress. It resists outliers, ignores failed measurements, and reports `result.x_stderr`. Up to
-    N = 100 a step costs about 2.5·N + 3 measurements. Above that, or on a small budget, it probes
-    at most 8 random directions a step. `mask` is as in `estimate_gradient`.
-
-    Where the loss is quadratic or flat, probes may grow far beyond the start's size. If the
-    objective is valid only in a region, give `bounds`.
-
-    >>> loss = lambda x: (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2
-    >>> rdsa.minimize(loss, [0, 0], budget=400, method=rdsa.auto()).x.round(2).tolist()
-    [1.0, -1.0]
-    """
-    return _finish(Auto(), mask)
 
 
 def estimate_gradient(
@@ -62,7 +43,7 @@ def estimate_gradient(
     [0.5, -1.0]
     """
     check_gain("delta", delta)
-    return _finish(_approximation(Stencil(scheme), delta, delta_per), mask)
+    return finish(_approximation(Stencil(scheme), delta, delta_per), mask)
 
 
 def estimate_newton_direction(
@@ -101,7 +82,7 @@ def estimate_newton_direction(
     """
     check_gain("delta", delta)
     algorithm = _approximation(Stencil(scheme, True, _flag(diagonal)), delta, delta_per)
-    return _finish(_curved(algorithm, hessian_weight, initial_hessian, damping, projection), mask)
+    return finish(_curved(algorithm, hessian_weight, initial_hessian, damping, projection), mask)
 
 
 def first_order(
@@ -123,7 +104,7 @@ def first_order(
     [3.0, 3.0]
     """
     algorithm = _approximation(Stencil(scheme), delta, delta_per)
-    return _finish(_descending(algorithm, learning_rate), mask)
+    return finish(_descending(algorithm, learning_rate), mask)
 
 
 def second_order(
@@ -161,7 +142,7 @@ def second_order(
     base = _approximation(Stencil(scheme, True, _flag(diagonal)), delta, delta_per)
     curved = _curved(base, hessian_weight, initial_hessian, damping, projection)
     algorithm = _descending(curved, learning_rate)
-    return _finish(_warmed(algorithm, warm_start, warm_share, warm_steps), mask)
+    return finish(_warmed(algorithm, warm_start, warm_share, warm_steps), mask)
 
 
 def _flag(diagonal: bool) -> bool:
@@ -237,5 +218,5 @@ def _warmed(
     return WarmStart(update.algorithm, main, 0.2 if share is None else share, steps)
 
 
-def _finish(algorithm: Algorithm, mask: Any) -> Transformation:
+def finish(algorithm: Algorithm, mask: Any) -> Transformation:
     return with_mask(as_transformation(algorithm), mask, algorithm.random)

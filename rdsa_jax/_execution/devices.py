@@ -1,0 +1,152 @@
+"""Running a JAX objective: blocks of runs on a CPU's threads, or sharded over devices."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from rdsa_jax._checks import is_key, jax_setting
+from rdsa_jax._cpu.xla import cpu_options
+from rdsa_jax._execution.session import Compiled, Session
+from rdsa_jax._loop.program import Carry
+from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
+from rdsa_jax._problem.inputs import Inputs
+
+# Elements of work in a step that repay a thread of their own.
+_WORK_FOR_A_THREAD = 2**14
+
+
+def as_devices(devices: Any) -> tuple[Any, ...]:
+    if devices is None:
+        chosen = jax_setting("default_device")
+        if isinstance(chosen, jax.Device):
+            return (chosen,)
+        return tuple(jax.local_devices(backend=chosen))
+    devices = tuple(devices) if isinstance(devices, list | tuple) else (devices,)
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+    return devices
+
+
+def spans_processes(devices: tuple[Any, ...]) -> bool:
+    return any(device.process_index != jax.process_index() for device in devices)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class CompiledLoop(Compiled):
+    def __init__(
+        self, loop: Loop, inputs: Inputs, devices: tuple[Any, ...], run_chunk_size: int | None
+    ) -> None:
+        super().__init__(loop.program)
+        runs, size = inputs.runs or 1, loop.footprint(inputs.shared, inputs.own)
+        on_cpu = devices[0].platform == "cpu"
+        if size.observable or (runs == 1 and not size.sharded):
+            devices = (next(d for d in devices if not spans_processes((d,))),)
+        # One run has nothing to split here. Its measurements may be, in the measuring seam.
+        self.sharded = runs > 1 and len(devices) > 1
+        if self.sharded:
+            workers = len(devices)
+        else:
+            workers = (
+                min(_cores(), runs, 1 + runs * size.work // _WORK_FOR_A_THREAD) if on_cpu else 1
+            )
+        self.loop, self.devices = loop, devices
+        self.tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
+        self.threads = 1 if self.sharded else self.tiling.workers
+        self.mesh = Mesh(np.array(devices), ("runs",))
+        self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
+        self._executables: dict[int, Callable[..., Carry]] = {}
+
+    def _sharding(self, spec: PartitionSpec) -> NamedSharding | None:
+        return NamedSharding(self.mesh, spec) if len(self.devices) > 1 else None
+
+    def place(self, tree: Any, spec: PartitionSpec) -> Any:
+        if jax.device_count() == 1 and jax.default_backend() == "cpu":
+            return tree  # Everything is there already, and asking would slow a short run down.
+        return jax.device_put(tree, self._sharding(spec) or self.devices[0])
+
+    def scatter(self, tree: Any) -> list[Any]:
+        """Split arrays of all runs into one block for each thread."""
+        size = self.tiling.workers * self.tiling.block
+        if self.threads > 1 or len(self.devices) > 1:
+            tree = jax.tree.map(_to_numpy, tree)
+        tree, block = pad_runs(tree, size), size // self.threads
+        if self.threads == 1:
+            return [self.place(tree, self.by_run)]
+        parts = [np.s_[start : start + block] for start in range(0, size, block)]
+        return self.place([jax.tree.map(lambda x, p=p: x[p], tree) for p in parts], self.by_run)
+
+    def gather(self, blocks: list[Any], runs: int) -> Any:
+        if len(self.devices) == 1 and self.threads == 1 and self.tiling.block == runs:
+            return blocks[0]
+        if spans_processes(self.devices):
+            blocks = multihost_utils.process_allgather(blocks, tiled=True)
+        return jax.tree.map(lambda *parts: _concatenate(parts)[:runs], *blocks)
+
+    def executable(self, stage: int, *example: Any) -> Callable[..., Carry]:
+        """Compile here rather than on the threads, which do not inherit JAX's settings."""
+        if stage not in self._executables:
+            advance = functools.partial(self.loop.advance, self.tiling, stage)
+            if self.sharded:
+                everywhere = PartitionSpec()
+                advance = jax.shard_map(  # type: ignore[assignment]
+                    advance,
+                    mesh=self.mesh,
+                    in_specs=(everywhere, self.by_run, self.by_run, everywhere, everywhere),
+                    out_specs=self.by_run,
+                    check_vma=False,
+                )
+            lowered = jax.jit(advance, out_shardings=self._sharding(self.by_run)).lower(*example)
+            self._executables[stage] = lowered.compile(
+                cpu_options(self.threads > 1) if self.tiling.on_cpu else None
+            )
+        return self._executables[stage]
+
+
+def _to_numpy(x: Any) -> Any:
+    return x if is_key(x) else np.asarray(x)
+
+
+def _concatenate(parts: tuple[Any, ...]) -> Any:
+    return jax.numpy.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)
+
+
+class DeviceSession(Session):
+    compiled: CompiledLoop
+
+    def __init__(self, compiled: CompiledLoop, inputs: Inputs) -> None:
+        super().__init__(compiled, inputs)
+        self._shared = compiled.place(inputs.shared, PartitionSpec())
+        self._own = compiled.scatter(inputs.own)
+
+    def restore(self, step: int, carry: Carry) -> None:
+        self.position = step, self.compiled.scatter(carry)
+
+    def carry(self) -> Carry:
+        return self.compiled.gather(self.position[1], self.inputs.runs or 1)
+
+    def advance(self, stop: int) -> None:
+        span = np.int32(self.step), np.int32(stop)
+        calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
+        executable = self.compiled.executable(self.program.stage_at(self.step), *calls[0])
+        run = functools.partial(_call, executable, jax_setting("enable_x64"))
+        if len(calls) == 1:
+            self.position = stop, [run(calls[0])]
+            return
+        with ThreadPoolExecutor(len(calls) - 1) as pool:
+            others = pool.map(run, calls[1:])
+            self.position = stop, [run(calls[0]), *others]
+
+
+def _call(executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]) -> Carry:
+    with jax.enable_x64(x64):
+        return jax.block_until_ready(executable(*operands))

@@ -1,0 +1,1 @@
+"""The ways in, and attending to the user while a run goes on."""

@@ -1,0 +1,130 @@
+"""A custom method for `scipy.optimize.minimize`."""
+
+import inspect
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from rdsa_jax._checks import check_name
+from rdsa_jax._front.minimize import minimize
+from rdsa_jax._loop.result import Result, Status
+from rdsa_jax._measure.host import host
+
+_PASSED_ON = ("method", "key", "scale", "remeasure", "history", "progress", "checkpoint")
+_OPTIONS = ("budget", "maxfev", "maxiter", "disp", "executor", *_PASSED_ON)
+_UNUSED = ("jac", "hess", "hessp", "tol")
+_STOPPED_BY_CALLBACK = 99  # SciPy's own code
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    budget: int | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    disp: bool = False,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Any:
+    """Run `minimize` under SciPy's protocol, which qiskit-algorithms' VQE also accepts.
+
+    Options are `budget` (or `maxfev`; 1,000·N by default), `maxiter`, `disp`, `executor`, and
+    `method`, `key`, `scale`, `remeasure`, `history`, `progress` and `checkpoint` of `minimize`.
+    `remeasure` defaults to 1, so that `fun` is a value at `x`. `jac`, `hess`, `hessp` and `tol`
+    are not used. Constraints other than bounds are refused.
+
+    >>> import scipy.optimize
+    >>> found = scipy.optimize.minimize(
+    ...     lambda x: (x[0] - 3) ** 2, [0.0], method=rdsa.scipy_method, options={"budget": 200}
+    ... )
+    >>> found.x.round(3)
+    array([3.])
+    """
+    from scipy.optimize import OptimizeResult  # Slow to import; JAX already depends on it.
+
+    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
+        raise ValueError(
+            "rdsa-jax honours bounds but no other constraints. Express them as bounds, add a "
+            "penalty to the objective, or change variables."
+        )
+    for name in _UNUSED:
+        options.pop(name, None)
+    for name in options:
+        check_name("option", name, _OPTIONS)
+    if budget is not None and maxfev is not None:
+        raise ValueError("budget and maxfev are the same option. Pass one of them.")
+    options = {"remeasure": 1, "history": 0} | options
+    x0 = np.atleast_1d(np.asarray(x0))
+    budget = next(size for size in (budget, maxfev, 1000 * x0.size) if size is not None)
+
+    def convert(result: Result) -> Any:
+        fields = {name: value for name, value in vars(result).items() if value is not None}
+        counts = {name: int(fields[name]) for name in ("nfev", "nit", "status")}
+        extra = {
+            "fun": float(result.fun),
+            "success": bool(result.success),
+            "message": result.message,
+        }
+        return OptimizeResult(fields | counts | extra)
+
+    def watch(result: Result) -> bool:
+        if callback is not None and _wants_result(callback):
+            callback(intermediate_result=convert(result))
+        elif callback is not None:
+            callback(result.x)
+        return maxiter is not None and bool(result.nit >= maxiter)
+
+    found = convert(
+        minimize(
+            host(_WithArgs(fun), executor=executor),
+            x0,
+            budget,
+            args=tuple(args),
+            bounds=_as_bounds(bounds, x0.size),
+            callback=None if callback is None and maxiter is None else watch,
+            **options,
+        )
+    )
+    if found.status == Status.STOPPED_BY_CALLBACK:
+        if maxiter is not None and found.nit >= maxiter:
+            found.message = "maxiter was reached before the budget was spent."
+        else:
+            found.status = _STOPPED_BY_CALLBACK
+    if disp:
+        print(found)
+    return found
+
+
+class _WithArgs:
+    """SciPy objectives never take a seed, whatever their parameters are called."""
+
+    def __init__(self, fun: Callable[..., Any]) -> None:
+        self.fun, self.__name__ = fun, getattr(fun, "__name__", type(fun).__name__)
+
+    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+        return self.fun(x, *args)
+
+
+def _wants_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:
+        return False
+
+
+def _as_bounds(bounds: Any, n: int) -> tuple[Any, Any] | None:
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb"):
+        return bounds.lb, bounds.ub
+    pairs = list(bounds)
+    if len(pairs) not in (1, n) or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f"bounds must be a Bounds object or {n} (min, max) pairs, not {bounds!r}.")
+    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]

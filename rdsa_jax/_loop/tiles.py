@@ -1,0 +1,137 @@
+"""The compiled loop over a block of runs, taken one tile at a time to bound its memory."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
+from rdsa_jax._loop.plan import first_run
+from rdsa_jax._loop.program import Carry, Program
+from rdsa_jax._measure.jaxprs import Footprint, footprint
+from rdsa_jax._measure.seam import Measure
+from rdsa_jax._problem.inputs import Values
+
+# Elements in a tile's largest array: about a core's cache, or a small share of an accelerator.
+_CACHE_ELEMENTS = 2**16
+_MOST_CPU_ELEMENTS = 2**20
+_ACCELERATOR_ELEMENTS = 2**27
+_LANES = 16
+_MOST_LANES = 512
+
+
+class Tiling(NamedTuple):
+    workers: int
+    tiles: int  # for each worker
+    width: int  # runs in a tile
+    on_cpu: bool
+    in_lanes: bool
+
+    @property
+    def block(self) -> int:
+        return self.tiles * self.width
+
+
+def choose_tiling(
+    runs: int, workers: int, step: Footprint, on_cpu: bool, widest: int | None
+) -> Tiling:
+    fits_lanes = on_cpu and not step.observable and step.largest * _LANES <= _MOST_CPU_ELEMENTS
+    if fits_lanes:
+        limit = min(max(_CACHE_ELEMENTS // step.largest, _LANES), _MOST_LANES)
+    else:
+        limit = max((_MOST_CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // step.largest, 1)
+    limit = min(widest or limit, runs)
+    if step.observable:
+        # The objective would see the calls of padded runs, so the tiles must divide the runs.
+        width = next(width for width in range(limit, 0, -1) if runs % width == 0)
+        return Tiling(1, runs // width, width, False, False)
+    tiles = math.ceil(runs / (workers * limit))
+    width = math.ceil(runs / (workers * tiles))
+    in_lanes = fits_lanes and width >= _LANES // 2
+    if in_lanes and widest is None:
+        width += -width % (_LANES // 2)
+    return Tiling(workers, tiles, width, on_cpu, in_lanes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Loop:
+    program: Program
+    measure_with: Callable[[tuple[Any, ...]], Measure]
+
+    @functools.cached_property
+    def steps(self) -> list[Callable[..., Carry]]:
+        """Each stage's step. `jit` lets sizing and compiling share one trace."""
+        step = functools.partial(self.program.step, self.measure_with)
+        return [
+            jax.jit(functools.partial(step, stage)) for stage in range(len(self.program.stages))
+        ]
+
+    def footprint(self, shared: Values, own: Values) -> Footprint:
+        one = first_run(own)
+        carry = jax.eval_shape(self.program.start, shared, one)
+        key = jax.eval_shape(self.program.run_key, shared, one)
+        count = jax.ShapeDtypeStruct((), "int32")
+        found = [
+            footprint(jax.make_jaxpr(self.steps[stage])((shared, count), (one, key, carry)).jaxpr)
+            for stage, _, _ in self.program.pieces(0, self.program.end)
+        ]
+        return Footprint(*map(max, zip(*found, strict=True)))
+
+    def advance(
+        self,
+        tiling: Tiling,
+        stage: int,
+        shared: Values,
+        own: Values,
+        carry: Carry,
+        start: Any,
+        stop: Any,
+    ) -> Carry:
+        """Take a block of runs through the steps `range(start, stop)` of one stage."""
+        step = self.steps[stage]
+
+        def on_tile(tile: tuple[Values, Carry]) -> Carry:
+            own, carry = tile
+            keys = jax.vmap(self.program.run_key, (None, 0))(shared, own)
+            batched: Callable[..., Carry]
+            if tiling.in_lanes:
+                batched = functools.partial(map_lanes, step)
+                enter, leave = (
+                    (lambda x: jnp.moveaxis(x, 0, -1)),
+                    (lambda x: jnp.moveaxis(x, -1, 0)),
+                )
+            elif tiling.width == 1:
+                # Without vmap, an objective's conditionals run only the branch they take.
+                batched = functools.partial(with_fast_random, step) if tiling.on_cpu else step
+                enter, leave = (lambda x: x[0]), (lambda x: x[None])
+            else:
+                batched = jax.vmap(step, (None, 0))
+                enter = leave = lambda x: x
+            own, keys, carry = jax.tree.map(enter, (own, keys, carry))
+
+            def body(count: Array, carry: Carry) -> Carry:
+                return batched((shared, count.astype("int32")), (own, keys, carry))
+
+            return jax.tree.map(leave, jax.lax.fori_loop(start, stop, body, carry))
+
+        if tiling.tiles == 1:
+            return on_tile((own, carry))
+        tiles = jax.tree.map(
+            lambda x: x.reshape(tiling.tiles, tiling.width, *x.shape[1:]), (own, carry)
+        )
+        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(on_tile, tiles))
+
+
+def pad_runs(tree: Any, size: int) -> Any:
+    """Repeat the last run until there are `size`."""
+
+    def pad(x: Any) -> Any:
+        return x if len(x) == size else x[np.minimum(np.arange(size), len(x) - 1)]
+
+    return jax.tree.map(pad, tree)

@@ -1,0 +1,87 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import rdsa_jax as rdsa
+from rdsa_jax._cli.main import main
+from tests.helpers import PERM, assert_same, bowl, noisy_bowl
+
+OWN = """
+import jax, numpy as np
+def traced(x, key):
+    return ((x - 3) ** 2).sum() + 0.001 * jax.random.normal(key)
+def plain(x):
+    return float(np.sum((x - 3) ** 2))
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_a_fresh_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "own.py").write_text(OWN)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "options",
+    ["--dim 2 --sigma 0.001", "--problem own.py:traced --x0 1 -2", "--problem own.py:plain --host"],
+)
+def test_the_command_prints_a_table_and_saves_a_plot(options, capsys, tmp_path):
+    assert main(f"--methods perm --runs 4 --budget 1500 {options}".split()) == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("perm"))
+    assert abs(float(row.split()[1])) < 0.01
+    assert plt.imread(tmp_path / "comparison.png").std() > 0
+
+
+def test_without_matplotlib_it_still_prints(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert main(["--methods", "1spsa", "--runs", "2", "--budget", "20"]) == 0
+    output = capsys.readouterr().out
+    assert "1spsa" in output
+    assert "rdsa-jax[plot]" in output
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--methods 1spsa adam", "auto, spsa"),
+        ("--methods 1spsa 2rdsa-lex-dp --budget 500", "costs 729"),
+        ("--problem cubic", "file.py:function"),
+        ("--problem missing.py:f", "no Python file"),
+        ("--problem own.py:nope", "traced, plain"),
+        ("--problem own.py:plain", "--host"),
+        ("--plot missing/a.png", "does not exist"),
+        ("--runs 0", "runs must be"),
+        ("--dim 3 --x0 1 2", "2 values"),
+    ],
+)
+def test_bad_options_fail_before_any_run(options, message, capsys):
+    with pytest.raises(SystemExit):
+        main(options.split())
+    output = capsys.readouterr()
+    assert message in output.err
+    assert output.out == ""
+
+
+@pytest.mark.parametrize("metric", [bowl, lambda x: float(bowl(x))])
+def test_convergence_draws_the_median_and_a_band(metric):
+    result = rdsa.minimize(noisy_bowl, [0, 0], 80, method=PERM, runs=5)
+    ax = rdsa.plot.convergence(result, metric)
+    expected = np.median(((np.asarray(result.history.x) - 1) ** 2).sum(-1), axis=0)
+    assert_same(ax.lines[0].get_xydata(), np.stack([result.history.nfev[0], expected], 1), 1e-6)
+    assert (len(ax.collections), ax.get_yscale()) == (1, "log")
+
+
+def test_comparison_and_path():
+    result = rdsa.minimize(rdsa.host(lambda p: bowl(p["a"]) - 5), {"a": [0, 3]}, 80, method=PERM)
+    ax = rdsa.plot.compare({"one": result, "two": result})
+    assert [text.get_text() for text in ax.get_legend().texts] == ["one", "two"]
+    assert ax.get_yscale() == "linear"
+    ax = rdsa.plot.path(result, lambda p: bowl(p["a"]))
+    assert_same(ax.lines[0].get_xydata(), result.history.x["a"])
+    with pytest.raises(ValueError, match="no history"):
+        rdsa.plot.path(rdsa.minimize(rdsa.host(bowl), [0, 0], 8, method=PERM, history=0))

@@ -1,0 +1,197 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import rdsa_jax as rdsa
+from tests.helpers import PERM, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def chain(rate):
+    return optax.chain(rdsa.estimate_gradient(rdsa.bernoulli(), 0.1), optax.adam(rate))
+
+
+ADAM = chain(0.05)
+
+
+def run(path, fun=noisy_bowl, x0=(0, 0), budget=400, **options):
+    return rdsa.minimize(fun, x0, budget, checkpoint=path, **{"method": ADAM} | options)
+
+
+def stop_early(result):
+    return np.all(result.nit >= 9)
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+@pytest.fixture(scope="module")
+def template(tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "run"
+    run(path, callback=stop_early)
+    return path
+
+
+@pytest.fixture
+def saved(template, tmp_path):
+    return Path(shutil.copytree(template, tmp_path / "run"))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"runs": 70},
+        {"fun": rdsa.host(seeded_bowl), "method": None, "remeasure": 3, "bounds": (-1, 2)},
+        {
+            "x0": jnp.zeros(2, jnp.bfloat16),
+            "method": rdsa.second_order(rdsa.permutation(), warm_start=PERM),
+        },
+    ],
+)
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, options):
+    assert not np.any(run(tmp_path, callback=stop_early, **options).success)
+    seen = []
+    resumed = run(tmp_path, callback=lambda result: seen.append(np.max(result.nit)), **options)
+    assert seen[0] == 10
+    assert_same(resumed, run(None, **options))
+
+
+def test_a_finished_run_measures_nothing_more(tmp_path):
+    loss = Recorder(bowl)
+    assert_same(run(tmp_path, rdsa.host(loss)), run(tmp_path, rdsa.host(loss)))
+    assert len(loss.points) == 400
+
+
+def test_a_run_that_fails_at_once_leaves_the_path_free(tmp_path):
+    with pytest.raises(TypeError, match="scalar"):
+        run(tmp_path, rdsa.host(lambda x: None))
+    assert run(tmp_path, rdsa.host(bowl)).success
+
+
+def test_a_failed_save_does_not_lose_the_result(tmp_path, monkeypatch):
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("rdsa_jax._storage.checkpoint._pack", full_disk)
+    with pytest.raises(OSError, match="No space") as caught:
+        run(tmp_path, callback=stop_early)
+    assert caught.value.partial_result.nit > 0
+
+
+KILLED = """
+import os, pathlib, shutil, signal, sys
+import rdsa_jax._storage.checkpoint as checkpoint
+from tests.storage.test_checkpoint import run
+
+checkpoint._LEAST_SECONDS_BETWEEN_SAVES, checkpoint._MOST_TIME_SPENT_SAVING = 0, 1e9
+path, moment = pathlib.Path(sys.argv[1]), sys.argv[2]
+
+def kill(event, args):
+    if moment == "writing" and event == "os.rename" and "arrays" in str(args[0]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    if moment == "publishing" and event == "os.rename" and "step-" in str(args[1]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    if moment == "cleaning" and event == "os.rmdir" and len(list(path.glob("step-*"))) > 1:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(kill)
+run(path)
+"""
+
+
+@pytest.mark.parametrize("moment", ["writing", "publishing", "cleaning"])
+def test_sigkill_in_the_middle_of_a_save(saved, moment):
+    child = subprocess.run([sys.executable, "-c", KILLED, saved, moment], cwd=FIXTURES.parents[1])
+    assert child.returncode == -signal.SIGKILL
+    assert_same(run(saved), run(None))
+    assert [entry.name for entry in saved.iterdir()] == ["step-200"]
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"fun": lambda x, key: noisy_bowl(x - 0.1, key)}, "objective"),
+        ({"method": chain(0.06)}, "method"),
+        ({"method": None}, "method"),
+        ({"x0": (0, 1)}, "start"),
+        ({"key": 1}, "key"),
+        ({"budget": 500}, "budget"),
+        ({"bounds": (0, 2)}, "bounds"),
+    ],
+)
+def test_another_run_is_refused_and_nothing_is_overwritten(saved, change, named):
+    before = contents(saved)
+    with pytest.raises(ValueError, match=f"different.*{named}"):
+        run(saved, **change)
+    assert contents(saved) == before
+
+
+@pytest.mark.parametrize("damage", ["truncate", "delete", "edit", "future"])
+def test_damage_is_refused_and_nothing_is_overwritten(saved, damage):
+    header = saved / "step-9" / "run.json"
+    if damage == "truncate":
+        for file in contents(saved / "step-9" / "arrays"):
+            file.write_bytes(file.read_bytes()[:-9])
+    elif damage == "delete":
+        header.unlink()
+    else:
+        change = {"step": 10} if damage == "edit" else {"version": 2}
+        header.write_text(json.dumps(json.loads(header.read_text()) | change))
+    before = contents(saved)
+    with pytest.raises(ValueError, match="newer" if damage == "future" else "damaged"):
+        run(saved)
+    assert contents(saved) == before
+
+
+def test_a_folder_of_other_files_is_refused(tmp_path):
+    (tmp_path / "thesis.tex").write_text("…")
+    with pytest.raises(ValueError, match="other files"):
+        run(tmp_path)
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_any_measurement(tmp_path):
+    (tmp_path / "file").touch()
+    loss = Recorder(bowl)
+    with pytest.raises(ValueError, match="cannot be written"):
+        run(tmp_path / "file" / "run", rdsa.host(loss))
+    assert not loss.points
+
+
+def test_ask_tell_is_saved_between_an_ask_and_its_tell(tmp_path):
+    first = rdsa.AskTell([0, 0], 400, method=ADAM)
+    first.tell(list(map(bowl, first.ask())))
+    points = first.ask()
+    first.save(tmp_path)
+    second = rdsa.AskTell([0, 0], 400, method=ADAM)
+    with pytest.raises(ValueError, match="would undo"):
+        second.save(tmp_path)
+    second.restore(tmp_path)
+    for each in (first, second):
+        each.tell(list(map(bowl, points)))
+    assert_same(second.result(), first.result())
+
+
+VERSION_1 = {
+    "chain": {},
+    "auto": {"fun": rdsa.host(seeded_bowl), "method": None},
+    "calibrated": {"method": rdsa.second_order(rdsa.permutation_pairs(), warm_start=PERM)},
+}
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_version_1_still_opens(name, tmp_path):
+    """The fixtures are `run(path, callback=stop_early, **options)`. Never regenerate them."""
+    path, seen = shutil.copytree(FIXTURES / "v1" / name, tmp_path / name), []
+    result = run(path, callback=lambda result: seen.append(result.nit), **VERSION_1[name])
+    assert seen[0] == 10
+    assert_same(result.x, np.ones(2), 0.05)
