@@ -1,6 +1,7 @@
 """Set-up shared by the tests and the docstring examples."""
 
 import os
+import signal
 from typing import Any
 
 import jax
@@ -31,3 +32,11 @@ def _names_for_docstrings(doctest_namespace: dict[str, Any]) -> None:
 def x64() -> Any:
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c_raises() -> Any:
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

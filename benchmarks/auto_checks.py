@@ -1,24 +1,42 @@
-"""Whether the error bars of `auto` cover the optimum, and how it does with many parameters."""
+"""The error bars of `auto`, continuing a run, and many parameters."""
+
+import argparse
+import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import rdsa_jax as rdsa
-from benchmarks import problems
+from benchmarks.arena import sampled, synthetic
+from benchmarks.arena.problem import Problem
+from benchmarks.arena.score import geometric_mean, run_auto
 
 
-def coverage(family: str, n: int, noise: float, budget: int, runs: int) -> tuple[float, float]:
-    """Return the share of runs with error bars, and the share of their 95% intervals that cover."""
-    landscape = problems.landscapes(n)[family]
-    problem = problems.Problem(family, "", budget, landscape, problems.gaussian(noise))
-    run, rng = rdsa.AskTell(problem.x0, budget, runs=runs, history=0), np.random.default_rng(0)
-    while not run.done:
-        run.tell(problem.sample(run.ask(), rng))
-    result = run.result()
-    given = np.isfinite(result.x_stderr).all(axis=1)
-    covered = np.abs(result.x - landscape.optimum) <= 1.96 * result.x_stderr
-    return given.mean(), covered[given].mean() if given.any() else np.nan
+def setting(family: str, n: int, noise: float, budget: int) -> Problem:
+    landscape, name = synthetic.landscapes(n)[family], f"{family}/n={n}/{noise:g}/budget={budget}"
+    return synthetic.with_noise(name, landscape, synthetic.gaussian(noise), budget)
+
+
+def coverage(problem: Problem, runs: int) -> tuple[float, float, float, float]:
+    """The shares of runs with error bars, of intervals that cover, and of runs with a Hessian.
+
+    The last figure is the share of those Hessians that are within 25% of the truth.
+    """
+    result = run_auto(problem, runs)
+    given, hessians = np.isfinite(result.x_stderr), result.hess
+    covered = np.abs(result.x - problem.optimum) <= 1.96 * result.x_stderr
+    hessians, truth = hessians[np.isfinite(hessians).all(axis=(1, 2))], _hessian(problem)
+    close = np.linalg.norm(hessians - truth, axis=(1, 2)) <= 0.25 * np.linalg.norm(truth)
+    share = lambda flags: float(flags.mean()) if flags.size else np.nan  # noqa: E731
+    return given.all(axis=1).mean(), share(covered[given]), len(hessians) / runs, share(close)
+
+
+def _hessian(problem: Problem) -> np.ndarray:
+    steps, f, x = 1e-3 * np.eye(len(problem.x0)), problem.excess, problem.optimum
+    mixed = lambda a, b: f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b)  # noqa: E731
+    return np.array([[mixed(a, b) for a in steps] for b in steps]) / 4e-6
 
 
 def large_problem_gap(n: int, budget: int) -> float:
@@ -34,26 +52,32 @@ def large_problem_gap(n: int, budget: int) -> float:
     return float(excess(rdsa.minimize(loss, jnp.zeros(n), budget).x))
 
 
+def continued_over_whole(problem: Problem, runs: int) -> float:
+    """The gap after four budgets of 2,500, over that after one of 10,000."""
+    result = None
+    for budget in (2_500, 5_000, 7_500, 10_000):
+        result = run_auto(dataclasses.replace(problem, budget=budget), runs, resume=result)
+    assert result is not None
+    whole = run_auto(dataclasses.replace(problem, budget=10_000), runs)
+    return float(np.divide(*(np.median([problem.gap(x) for x in r.x]) for r in (result, whole))))
+
+
 def main() -> None:
-    families = ("quadratic", "fourth-order", "poisson")
-    print("Coverage of nominal 95% intervals over 500 runs (share of runs that give one)\n")
-    print(f"| N | noise | budget | {' | '.join(families)} |\n|--:|--:|--:" + "|--:" * 3 + "|")
-    for n in (4, 12):
-        for noise in (1e-4, 1e-2):
-            for budget in (100 * n, 1000 * n):
-                found = (coverage(family, n, noise, budget, 500) for family in families)
-                cells = (
-                    f"{hit:.1%} ({given:.0%})" if given else "none given" for given, hit in found
-                )
-                print(f"| {n} | {noise:g} | {budget:,} | {' | '.join(cells)} |", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=200)
+    runs = parser.parse_args().runs
+    grid = itertools.product(
+        (4, 12), (100, 1000), (1e-4, 1e-2), ("quadratic", "fourth-order", "poisson")
+    )
+    settings = [setting(family, n, noise, each * n) for n, each, noise, family in grid]
+    print("| problem | bars given | cover | Hessian given | within 25% |\n|---|--:|--:|--:|--:|")
+    for problem in (*settings, *sampled.means()):
+        cells = " | ".join(f"{share:.1%}" for share in coverage(problem, runs))
+        print(f"| {problem.name} | {cells} |", flush=True)
+    ratios = [continued_over_whole(problem, 15) for problem in sampled.means((10_000,))]
+    print(f"\nFour budgets of 2,500 over one of 10,000: {geometric_mean(ratios):.2f}")
     print("\n| N | budget | gap |\n|--:|--:|--:|")
-    for n, budget in (
-        (100, 2000),
-        (100, 20_000),
-        (1000, 20_000),
-        (100_000, 20_000),
-        (100_000, 200_000),
-    ):
+    for n, budget in ((100, 2000), (100, 20_000), (1000, 20_000), (100_000, 200_000)):
         print(f"| {n:,} | {budget:,} | {large_problem_gap(n, budget):.2g} |", flush=True)
 
 

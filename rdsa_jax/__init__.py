@@ -8,6 +8,7 @@ from rdsa_jax._front.minimize import minimize
 from rdsa_jax._front.scipy_method import scipy_method
 from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.host import host
+from rdsa_jax._measure.measured import Measured
 from rdsa_jax._methods.factories import (
     estimate_gradient,
     estimate_newton_direction,
@@ -15,6 +16,8 @@ from rdsa_jax._methods.factories import (
     second_order,
 )
 from rdsa_jax._problem.inputs import per_run
+from rdsa_jax._problem.kinds import integer, real
+from rdsa_jax._problem.stop import Stop
 from rdsa_jax._schemes.dense import (
     asymmetric_bernoulli,
     bernoulli,
@@ -25,10 +28,13 @@ from rdsa_jax._schemes.dense import (
 )
 from rdsa_jax._schemes.permutation import permutation, permutation_pairs, two_permutations
 
+__version__ = "0.2.0"
 __all__ = [
     "AskTell",
+    "Measured",
     "Result",
     "Status",
+    "Stop",
     "asymmetric_bernoulli",
     "auto",
     "bernoulli",
@@ -40,6 +46,7 @@ __all__ = [
     "hadamard",
     "hessian",
     "host",
+    "integer",
     "lexicographic",
     "minimize",
     "paper",
@@ -47,6 +54,7 @@ __all__ = [
     "permutation",
     "permutation_pairs",
     "plot",
+    "real",
     "scipy_method",
     "second_order",
     "two_permutations",

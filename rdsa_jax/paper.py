@@ -26,6 +26,7 @@ from rdsa_jax._methods.warm_start import WarmStart
 from rdsa_jax._schemes.base import Scheme
 from rdsa_jax._schemes.dense import asymmetric_bernoulli, bernoulli, lexicographic, uniform
 from rdsa_jax._schemes.permutation import permutation
+from rdsa_jax._settings import with_usual_settings
 
 __all__ = ["METHODS", "PROBLEMS", "method", "problem"]
 
@@ -60,11 +61,13 @@ class Problem(NamedTuple):
     x0: Array
     optimum: Array
 
+    @with_usual_settings
     def error(self, x: ArrayLike) -> Array:
         """The paper's score, ‖x − x*‖² / ‖x0 − x*‖², over the last axis of `x`."""
         return jnp.sum((x - self.optimum) ** 2, axis=-1) / jnp.sum((self.x0 - self.optimum) ** 2)
 
 
+@with_usual_settings
 def problem(name: str, dim: int = 5, sigma: float = 0.1) -> Problem:
     """Return one of `PROBLEMS`, with `.fun(x, key)`, `.x0`, `.optimum` and `.error(x)`.
 

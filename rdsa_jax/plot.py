@@ -8,6 +8,8 @@ import numpy as np
 
 from rdsa_jax._checks import import_extra
 from rdsa_jax._loop.result import History, Result
+from rdsa_jax._measure.labels import dress
+from rdsa_jax._settings import without_mesh
 
 __all__ = ["compare", "convergence", "path"]
 
@@ -31,6 +33,7 @@ def convergence(
     return compare({label: result}, metric, quantiles=quantiles, ax=ax)
 
 
+@without_mesh
 def compare(
     results: Mapping[Any, Result],
     metric: Metric | None = None,
@@ -66,6 +69,7 @@ def compare(
     return ax
 
 
+@without_mesh
 def path(
     result: Result,
     background: Metric | None = None,
@@ -117,12 +121,13 @@ def _history(result: Result) -> History:
     if np.ndim(result.status) > 1:
         raise ValueError("This result comes from a sweep. Pick one setting with result.run(i).")
     index = ... if np.ndim(result.status) else None
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], result.history)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], result._plain.history)
 
 
 def _scores(metric: Metric, points: Any) -> np.ndarray:
     """Apply `metric` over two leading axes, in Python if JAX cannot trace it."""
-    leaves = jax.tree.leaves(points)
+    leaves, given = jax.tree.leaves(points), metric
+    metric = lambda params: given(dress(params))  # noqa: E731
     shape, scores = leaves[0].shape[:2], None
     # JAX would round a host run's float64 points.
     if all(jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype for leaf in leaves):

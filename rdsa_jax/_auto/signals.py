@@ -1,154 +1,138 @@
-"""From one step's raw values to slopes and bends that resist outliers and bias.
+"""From one step's values to slopes and bends, with failures and outliers dealt with.
 
-Along a probe, the *slope* is (y₊ − y₋)/2 and the *bend* is y₊ + y₋ − 2y₀. A few directions are
-probed again at three times the length. On a quadratic that triples the slope; what is left over is
-the *misfit*. Nothing here squares a value of the loss, which could overflow or underflow.
+Along a probe, the *slope* is (y₊ − y₋)/2 and the *bend* is y₊ + y₋ − 2y₀. The last few probes are
+repeated at twice the length. On a parabola that doubles the slope; what is left is the *misfit*.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsa_jax._auto.tuning import Tuning
-from rdsa_jax._measure.seam import Readings
 
-OUTER = 3.0
 CENTRES = 3
+# Values are in units of their own recent range, so this is negligible, and its square is a float32.
+TINY = 1e-18
+
+
+class Tails(NamedTuple):
+    """Fading counts of the steps that had an outlier."""
+
+    high_centres: Array
+    high_bends: Array
+    lows: Array
+    symmetric: Array  # Then dropping outliers cannot move the mean's minimum.
+
+    @property
+    def skewed(self) -> Array:
+        return ~self.symmetric & (self.high_centres > 1)
 
 
 class Sizes(NamedTuple):
-    """Running robust sizes. Zero means not yet known."""
+    """Running sizes in the loss's units. Zero means not yet known."""
 
-    centre_noise: Array
-    slope_size: Array
-    bend_spread: Array
-    misfit_size: Array
+    deviation: Array  # the median of |y − y₀|
+    core: Array  # the gap between two centres, without its tails
+    centres: Array  # from here on, root mean squares
+    slopes: Array
+    bends: Array  # about their running mean
+    misfits: Array
+    surprises: Array  # of the slopes, against the last step's forecast
+    inner_bend: Array  # signed means, the outer one divided by 4
+    outer_bend: Array
 
-    def after_growth(self, growth: Array, gain: Array) -> "Sizes":
-        """Slopes grow with the probes only as far as they are signal, which the gain reflects."""
-        return self._replace(
-            slope_size=self.slope_size * growth**gain, bend_spread=self.bend_spread * growth**2
-        )
+
+class Pace(NamedTuple):
+    step: Array  # counted from 1
+    gain: Array  # the share of the distance to the minimum that a move covers
+    window: Array  # the steps that the answer averages
 
 
 class Signals(NamedTuple):
-    sizes: Sizes
-    level: Array  # the loss at the centre
-    valid: Array
+    centres: Array  # about their mean
     slopes: Array
-    bends: Array  # magnitudes
-    mean_slope: Array
-    mean_bend: Array
-    convexity: Array  # the mean signed bend
-    noise: Array  # of one measurement at the centre
-    slope_noise: Array
-    # For the directions that were probed twice:
-    outer_valid: Array
+    bends: Array
+    two_sided_bends: Array  # without what one side alone adds, which may be a shock
+    outer_bends: Array  # divided by 4
     misfits: Array
-    inner_bends: Array
-    outer_bends: Array
+    checked: Array  # which misfits are real
+    blocked: Array  # for each probe: 1 if it failed, ½ if only its double did
+    ties: Array  # Equal values at different probes: the loss is discrete.
+    lowest: Array  # of the inner and of the outer probes, over the centre
 
 
-def tiny(x: Array) -> float:
-    return 1e3 * float(jnp.finfo(x.dtype).tiny)
+def rms(values: Array) -> Array:
+    return jnp.sqrt(jnp.mean(values**2))
 
 
-def median(values: Array, valid: Array) -> Array:
-    """The median of the valid values, or zero. Counting ranks beats a sort at this size."""
-    order, count = jnp.arange(len(values)), valid.sum()
-    earlier = jnp.where(values[:, None] == values, order[:, None] > order, values[:, None] > values)
-    rank = jnp.sum(earlier & valid, axis=1)
-    middle = (rank == count // 2).astype(values.dtype) + (rank == (count - 1) // 2)
-    return jnp.sum(jnp.where(valid & (middle > 0), values * (middle / 2), 0))
-
-
-def mean(values: Array, valid: Array) -> Array:
-    return jnp.sum(jnp.where(valid, values, 0)) / jnp.maximum(valid.sum(dtype=values.dtype), 1)
-
-
-def _follow(size: Array, values: Array, valid: Array, rate: Array) -> Array:
-    """Move `size` towards the typical magnitude of `values`. None pulls by more than a factor e."""
-    values = jnp.abs(values)
-    # Ties pull only weakly, or a loss that is 0 or 1 would seem to have no noise.
-    pulls = jnp.where(values > 0, jnp.clip(jnp.log(values / size), -1, 1), -0.15)
-    first = median(values, valid & (values > 0))
-    # A size that began at rounding level would otherwise clip everything for dozens of steps.
-    least = jnp.where(valid.any(), jnp.min(jnp.where(valid, values, jnp.inf)), 0)
-    followed = jnp.maximum(size * jnp.exp(rate * mean(pulls, valid)), least / 100)
-    return jnp.where(size > 0, followed, first)
+def smallest(values: Array, rank: int) -> Array:
+    """The value with `rank` others below it. Counting beats sorting at this size."""
+    below = jnp.sum(values[:, None] < values, axis=0, dtype=values.dtype)
+    return jnp.max(jnp.where(below <= rank, values, -jnp.inf))
 
 
 def read_signals(
-    tuning: Tuning,
-    readings: Readings,
-    count: int,
-    old: Sizes,
-    last_level: Array | None,
-    pace: Array,
-    age: Array,
-    on_axes: Array,
-) -> Signals:
-    """`last_level` is given when the centres share their noise, and so cannot reveal it."""
-    dtype, centres = pace.dtype, readings.centres
-    seen = jnp.isfinite(centres)
-    middle = jnp.where(seen.any(), median(centres, seen), jnp.nan)
-    # A Huber mean: as safe as the median, and less biased for skewed or binary noise.
-    reach = tuning.centre_clip * old.centre_noise
-    middle += mean(jnp.clip(centres - middle, -reach, reach), seen)
-    level = (middle + readings.offset).astype(dtype)
-    plus, minus = (readings.probes - middle).astype(dtype)
-    finite = jnp.isfinite(plus + minus)
-    slopes, outer_slopes = jnp.split(jnp.where(finite, (plus - minus) / 2, 0), [count])
-    bends, outer_bends = jnp.split(jnp.where(finite, plus + minus, 0), [count])
-    twice = len(outer_slopes)
-    valid, outer_valid = finite[:count], finite[count:] & finite[count - twice : count]
+    tuning: Tuning, y: Array, failed: Array, k: int, tails: Tails, sizes: Sizes, pace: Pace
+) -> tuple[Signals, Tails, Sizes]:
+    """`y` holds the + probes, the − probes and the centres. The first `k` probes are inner."""
+    pairs, (a, b, c) = (len(y) - CENTRES) // 2, y[-CENTRES:]
+    twice = pairs - k
+    middle = jnp.maximum(jnp.minimum(a, b), jnp.minimum(jnp.maximum(a, b), c))
+    below, above = middle - y[-CENTRES:].min(), y[-CENTRES:].max() - middle
+    sides, lost = (y[:-CENTRES] - middle).reshape(2, -1), failed[:-CENTRES].reshape(2, -1)
+    width = jnp.asarray(np.where(np.arange(pairs) < k, 1, 4), y.dtype)
+    whole, ties = ~(lost[0] | lost[1]), jnp.any(y[1:-CENTRES] == y[: -CENTRES - 1])
 
-    slowed = tuning.slowest_rate + (1 - tuning.slowest_rate) * pace
-    warm_up = 2 / (age + 2)
-    noise_rate = jnp.maximum(tuning.noise_rate * slowed, warm_up)
-    spread_rate = jnp.maximum(tuning.spread_rate * slowed, warm_up)
-    gaps = centres - jnp.roll(centres, 1) if last_level is None else (level - last_level)[None]
-    gaps = gaps.astype(dtype) / 0.9  # For normal noise, the size then settles at one deviation.
-    centre_noise = _follow(old.centre_noise, gaps, jnp.isfinite(gaps), noise_rate)
-    rounding = (jnp.finfo(centres.dtype).eps * jnp.abs(middle)).astype(dtype)
-    noise = jnp.fmax(centre_noise if last_level is None else old.slope_size, rounding)
-
-    def clipped(values: Array, limit: Array) -> Array:
-        # On the axes at the start, parameters may rightly differ by orders of magnitude.
-        return jnp.where(on_axes, values, jnp.clip(values, -limit, limit))
-
-    median_bend = median(jnp.abs(bends), valid)
-    excess = jnp.abs(bends) - median_bend
-    bend_spread = _follow(old.bend_spread, excess, valid, spread_rate)
-    usual_excess = bend_spread + noise + median_bend / 1000 + tiny(noise)
-    # An outlier shows equally in a pair's bend and slope, so an odd bend discredits the slope.
-    trust = jnp.where(on_axes, 1, 1 / (1 + (excess / usual_excess / tuning.distrust) ** 2))
-
-    misfits = jnp.where(outer_valid, outer_slopes - OUTER * slopes[-twice:], 0)
-    misfit_size = _follow(old.misfit_size, misfits, outer_valid, noise_rate)
-    # Richardson extrapolation on a random few directions cancels the cubic bias on average.
-    limit = tuning.misfit_clip * misfit_size
-    cubic = jnp.clip(misfits, -limit, limit) * (count / twice / (OUTER**3 - OUTER))
-    slopes -= jnp.pad(cubic, (count - twice, 0))
-    slope_size = _follow(old.slope_size, slopes, valid, spread_rate)
-    slopes = jnp.where(
-        valid, trust * clipped(slopes, tuning.slope_clip * (slope_size + noise / 5)), 0
+    deviations = jnp.abs(sides / width).ravel()
+    own = smallest(deviations, pairs)
+    own = jnp.where(own > 0, own, 2 * deviations.mean())
+    change = jnp.where(own > 0, jnp.clip(own / (sizes.deviation + TINY), 1 / 3, 3), 1)
+    deviation = jnp.where(sizes.deviation > 0, sizes.deviation * change**0.75, own)
+    gap = jnp.sqrt(below * above)
+    # Two equal centres show that there is no noise, unless the loss has few values anyway.
+    gap = jnp.where(gap > 0, gap, jnp.where(ties, below + above, 1 / tuning.crash))
+    core = jnp.where(gap > 0, sizes.core**0.75 * gap**0.25, sizes.core)
+    raw_bends = jnp.where(whole & (pace.step > 2), sides[0] + sides[1], 0)[:k]
+    far, known = tuning.outlier * deviation, sizes.core > 0
+    low = known & (below > tuning.outlier * jnp.maximum(sizes.core, above))
+    high = known & (above > tuning.outlier * jnp.maximum(sizes.core, below))
+    events = high, raw_bends.max() > far, jnp.where(ties, 0, low + 0.6 * (raw_bends.min() < -far))
+    fade = pace.step / (pace.step + 1)
+    highs, bent, lows = (fade * old + new for old, new in zip(tails, events, strict=False))
+    doubt = jnp.where(tails.symmetric, 0.5, 1)  # Once believed, symmetry is not given up lightly.
+    tails = Tails(
+        highs, bent, lows, lows > doubt * (0.4 * (highs + bent) + 0.7 * doubt**2 + pace.step / 100)
     )
-    magnitudes = median_bend + clipped(excess, tuning.bend_clip * usual_excess)
-    return Signals(
-        sizes=Sizes(centre_noise, slope_size, bend_spread, misfit_size),
-        level=level,
-        valid=valid,
-        slopes=slopes,
-        bends=magnitudes,
-        mean_slope=1.2 * mean(jnp.abs(slopes), valid),
-        mean_bend=mean(magnitudes, valid),
-        convexity=mean(jnp.sign(bends) * magnitudes, valid),
-        noise=noise,
-        slope_noise=jnp.hypot(0.8 * noise, tuning.misfit_as_noise * misfit_size),
-        outer_valid=outer_valid,
-        misfits=misfits,
-        inner_bends=bends[-twice:],
-        outer_bends=outer_bends,
+
+    # One-sided outliers are part of the mean, so their limit loosens until it lets them all in.
+    loose = pace.step**0.25 * sizes.bends / (1.001 - pace.gain) ** 2
+    limit = deviation + jnp.where(tails.symmetric, 0, jnp.where(tails.skewed, loose, jnp.inf))
+    limit *= tuning.clip
+    kept = whole & ~(tails.symmetric & (jnp.abs(sides).max(axis=0) > limit * width))
+    reach = jnp.where(tails.symmetric, 2 * (jnp.minimum(below, above) + sizes.centres), limit)
+    centres = jnp.clip(y[-CENTRES:] - middle, -reach, reach)
+    plus, minus = jnp.clip(sides, -limit * width, limit * width) - centres.mean()
+
+    count = kept.sum(dtype=y.dtype)
+    usual = jnp.where(kept, (plus + minus) / width, 0).sum() / jnp.maximum(count, 1)
+    usual = jnp.where(count > 0, usual, sizes.inner_bend) * width
+    # With one side lost, the other and the usual bend still give the slope.
+    one_sided = jnp.where(lost[0], usual / 2 - minus, plus - usual / 2)
+    slopes = jnp.where(kept, (plus - minus) / 2, jnp.where(lost[0] ^ lost[1], one_sided, 0))
+    bends = jnp.where(kept, plus + minus, usual)
+    checked, lower = kept[k:] & kept[k - twice : k], jnp.minimum(plus, minus)
+    signals = Signals(
+        centres=centres - centres.mean(),
+        slopes=slopes[:k],
+        bends=bends[:k],
+        two_sided_bends=jnp.minimum(bends, tuning.outlier * (jnp.abs(lower) + deviation))[:k],
+        outer_bends=bends[k:] / 4,
+        misfits=jnp.where(checked, slopes[k:] - 2 * slopes[k - twice : k], 0),
+        checked=checked,
+        blocked=jnp.where(whole[:k], jnp.pad(0.5 * ~whole[k:], (k - twice, 0)), 1).astype(y.dtype),
+        ties=ties,
+        lowest=jnp.stack([lower[:k].min(), lower[k:].min()]),
     )
+    return signals, tails, sizes._replace(deviation=deviation, core=jnp.where(known, core, gap))

@@ -3,53 +3,61 @@
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto import basis as bases
-from rdsa_jax._auto.fold import Fold, NoFold
-from rdsa_jax._auto.signals import tiny
+from rdsa_jax._auto.tuning import Tuning
 from rdsa_jax._measure.seam import Meter
-
-_FIRST_PROBE = 0.2
-_LONGEST_PROBE = 60.0
+from rdsa_jax._schemes.base import matmul
 
 
 class Space:
-    def __init__(self, meter: Meter, origin: Array, x: Array, share: float) -> None:
-        self._x, self._epsilon = x, meter.epsilon
-        # Each parameter's presumed size: its scale if given, or else that of its start.
-        self._unit = jnp.where((origin == 0) | (meter.scale is not None), 1, jnp.abs(origin))
-        # A few random directions spread their length over many parameters.
-        self._dilution = share**-0.5
-        self.fold = NoFold() if meter.box is None else Fold(meter.box, self._unit)
-        self.into_box = self.fold.into_box
-        longest = _LONGEST_PROBE * jnp.maximum(self._unit, 1) + jnp.abs(x - origin)
-        longest, fixed = jnp.minimum(longest, self.fold.longest_probe(x)), _FIRST_PROBE * self._unit
-        self._longest = jnp.where(self.fold.width > 0, longest, fixed) * self._dilution
+    def __init__(self, tuning: Tuning, meter: Meter, origin: Array, dense: bool) -> None:
+        self._tuning, self._meter, self._origin, self.box = tuning, meter, origin, meter.box
+        size = jnp.abs(origin)
+        # Among many parameters, such as weights, a small one is small by chance.
+        size = size if dense else jnp.maximum(size, size.mean())
+        self.size = jnp.where((size == 0) | (meter.scale is not None), 1, size)
+        if self.box is not None:
+            quarter = self.box.upper / 4 - self.box.lower / 4
+            # A bound of 1e300 stands for none, and says nothing about scale.
+            telling = quarter < tuning.crash * jnp.maximum(self.size, 1)
+            self.size = jnp.where(telling, quarter, self.size)
 
-    def around(self, z: Array, offset: Array) -> Array:
-        return self.into_box(z + jnp.array([[1], [-1]], z.dtype) * offset)
+    def first_extents(self, spread: float) -> Array:
+        return jnp.maximum(self._tuning.first_probe * self.size, self._whole(spread))
 
-    def stands_for_x(self, z: Array) -> Array:
-        slack = 4 * self._epsilon * (jnp.abs(self._x) + self.fold.margin)
-        return jnp.abs(self.into_box(z) - self._x) <= slack
+    def _whole(self, spread: float) -> Array:
+        """The shortest extents at which probes still change an integer."""
+        least = spread * (0.5 if spread > 1 else max(0.75, 0.35 * self.size.size**0.5))
+        return jnp.where(self._meter.whole, least, 0).astype(self.size.dtype)
 
-    def first_extents(self) -> Array:
-        return jnp.minimum(_FIRST_PROBE * self._unit * self._dilution, self._longest / 3)
+    def inside(self, point: Array, margin: Array | float = 0.0) -> Array:
+        if self.box is None:
+            return point
+        margin = jnp.minimum(margin, self.box.upper / 2 - self.box.lower / 2)
+        return jnp.clip(point, self.box.lower + margin, self.box.upper - margin)
 
-    def _fullness(self, basis: Array) -> Array:
-        return bases.extents(basis) / self._longest
+    def turned(self, point: Array, probes: Array, extents: Array) -> Array:
+        """The move, in probes, that brings `point` back to the box in the learned metric.
 
-    def fullest(self, basis: Array) -> Array:
-        """How near any parameter that can move is to its longest probe, from 0 to about 1."""
-        return jnp.max(jnp.where(self.fold.width > 0, self._fullness(basis), 0))
+        The centre may rest half a probe outside, so that an answer on a bound is exactly on it.
+        """
+        excess = point - self.inside(point, -extents / 2)
+        unit = jnp.where(extents > 0, extents, 1)
+        return -matmul(probes / unit, excess / unit)
 
-    def room_to_grow(self, basis: Array) -> Array:
-        return jnp.maximum(1 / jnp.min(self._fullness(basis)), 1)
+    def confined(self, extents: Array, centre: Array, squeezed: Array, spread: float) -> Array:
+        """Return allowed extents. Near a bound they fall to `squeezed`, rather than at once.
 
-    def crowding(self, basis: Array, probes: Array) -> Array:
-        return jnp.sum((self._fullness(basis) * probes / self._longest) ** 2, axis=1)
+        A probe moves each parameter by about its extent over `spread`.
+        """
+        longest = self._tuning.reach * self.size * spread + jnp.abs(centre - self._origin)
+        rounding = 4 * self._meter.epsilon**0.8 * jnp.abs(centre) * spread
+        shortest = jnp.maximum(rounding, jnp.finfo(centre.dtype).tiny ** 0.3 * self.size)
+        shortest = jnp.maximum(shortest, self._whole(spread))
+        if self.box is not None:
+            room = jnp.minimum(centre - self.box.lower, self.box.upper - centre)
+            longest = jnp.minimum(longest, jnp.maximum(room / 2 * spread, squeezed))
+        return jnp.where(self.size > 0, jnp.maximum(jnp.minimum(extents, longest), shortest), 0)
 
-    def confine(self, basis: Array, z: Array) -> Array:
-        rounding = 2 * self._epsilon**0.8 * jnp.abs(z) * self._dilution
-        shortest = jnp.maximum(rounding, tiny(basis) ** 0.3 * jnp.minimum(self._unit, 1))
-        extents = bases.extents(basis)
-        return bases.stretch(basis, jnp.clip(extents, shortest, 1.5 * self._longest) / extents)
+    def fullness(self, extents: Array, spread: float) -> Array:
+        """Each extent, as a share of the longest that the parameter's size allows."""
+        return extents / (self._tuning.reach * spread * jnp.where(self.size > 0, self.size, 1))

@@ -1,23 +1,25 @@
 """`python -m rdsa_jax`: compare methods over many seeds, as a table and a plot."""
 
 import argparse
-import importlib.util
+import dataclasses
+import os
+import re
 import sys
 import time
+import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
 import rdsa_jax as rdsa
-from rdsa_jax._checks import check_name, import_extra, whole_number
-from rdsa_jax._front.minimize import read_settings
+from rdsa_jax._checks import check_name, import_extra
+from rdsa_jax._cli import ranking
+from rdsa_jax._cli.task import USER_MODULE, Task, read_task
+from rdsa_jax._front.sessions import read_settings
 from rdsa_jax._loop.plan import Plan
-from rdsa_jax._measure.calling import random_argument
-from rdsa_jax._measure.traced import TracedMeasure
-from rdsa_jax._problem.inputs import read_inputs
+from rdsa_jax._problem.inputs import Problem, read_inputs
 
 _SELF_TUNING: dict[str, Callable[[], Any]] = {
     "auto": rdsa.auto,
@@ -27,15 +29,21 @@ _SELF_TUNING: dict[str, Callable[[], Any]] = {
 }
 _METHODS = (*_SELF_TUNING, *rdsa.paper.METHODS)
 _FOR_THE_PAPER = ("auto", "1spsa", "1rdsa-perm-dp", "2spsa", "2rdsa-lex-dp", "2rdsa-perm-dp")
-_SCORING_MEASUREMENTS = 32
+# Scoring each record of the user's own function costs measurements.
+_OWN_RECORDS = 11
 
 
-class _Task(NamedTuple):
-    title: str
-    fun: Any
-    x0: Any
-    score_name: str
-    score: Callable[[Any], Any] | None
+def _count(text: str) -> int:
+    try:
+        if (
+            number := float(
+                text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text
+            )
+        ) % 1 == 0:
+            return int(number)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text} is not a whole number, such as 10000 or 1e4")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -56,79 +64,32 @@ def _parser() -> argparse.ArgumentParser:
         help=f"'all', or any of: {', '.join(_METHODS)}. The first four choose their own gains; the "
         "rest are the paper's presets, which stay within [-2.048, 2.047]",
     )
-    add("--runs", type=int, help="seeds for each method (default: 1000, or 5 with --host)")
-    add("--budget", type=int, default=10_000, help="measurements a run (default: 10000)")
-    add("--dim", type=int, help="number of parameters (default: 5)")
+    add("--runs", type=_count, help="seeds for each method (default: 1000, or 5 with --host)")
+    add("--budget", type=_count, default=10_000, help="measurements a run (default: 10000)")
+    add("--dim", type=_count, help="number of parameters (default: 5)")
     add("--sigma", type=float, help="noise level of a built-in problem (default: 0.1)")
     add("--x0", type=float, nargs="+", help="start (default: the problem's own, or zeros)")
     add("--host", action="store_true", help="your function is plain Python rather than JAX")
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     add("--plot", type=Path, default=Path("comparison.png"), help="default: comparison.png")
+    add("--version", action="version", version=f"rdsa-jax {rdsa.__version__}")
     return parser
 
 
-def _load(spec: str) -> Any:
-    filename, _, name = spec.rpartition(":")
-    path = Path(filename).expanduser()
-    module_spec = importlib.util.spec_from_file_location("_rdsa_problem", path)
-    if not path.is_file() or module_spec is None or module_spec.loader is None:
-        raise ValueError(f"There is no Python file {filename}. Write --problem file.py:function.")
-    module = sys.modules[module_spec.name] = importlib.util.module_from_spec(module_spec)
-    sys.path.insert(0, str(path.resolve().parent))
-    module_spec.loader.exec_module(module)
-    functions = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
-    check_name(
-        f"function of {filename}", name, functions + [name] * callable(vars(module).get(name))
-    )
-    return getattr(module, name)
-
-
-def _task(options: argparse.Namespace) -> _Task:
-    dim = next(d for d in (options.dim, options.x0 and len(options.x0), 5) if d is not None)
-    if options.x0 and len(options.x0) != dim:
-        raise ValueError(f"--x0 has {len(options.x0)} values, but --dim is {dim}. Drop --dim.")
-    if ":" not in options.problem:
-        check_name("problem", options.problem, (*rdsa.paper.PROBLEMS, "file.py:function"))
-        if options.host:
-            raise ValueError("--host is for your own function. The built-in problems are JAX.")
-        sigma = 0.1 if options.sigma is None else options.sigma
-        problem = rdsa.paper.problem(options.problem, dim, sigma)
-        if options.x0:
-            problem = problem._replace(x0=jax.numpy.array(options.x0))
-        title = f"{options.problem}, N = {dim}, sigma = {sigma:g}"
-        return _Task(title, problem.fun, problem.x0, "parameter error", problem.error)
-    if options.sigma is not None:
-        raise ValueError("--sigma is for the built-in problems. Your function has its own noise.")
-    fun, x0 = _load(options.problem), np.array(options.x0 or np.zeros(whole_number("--dim", dim)))
-    title = f"{options.problem}, N = {dim}"
-    if options.host:
-        return _Task(title, rdsa.host(fun), x0, "loss", None)
-    measure = TracedMeasure(fun)
-    try:
-        measure.inspect(x0, jax.random.key(0))
-    except TypeError as error:
-        raise TypeError(str(error).replace("rdsa.host(fun)", "--host")) from error
-    count = 1 if random_argument(fun, 0) is None else _SCORING_MEASUREMENTS
-    keys = jax.random.split(jax.random.key(options.seed + 1), count)
-    return _Task(
-        title, fun, x0, "loss", lambda x: jax.lax.map(lambda k: measure.value(x, k), keys).mean()
-    )
-
-
-def _methods(options: argparse.Namespace, task: _Task, remeasure: int) -> dict[str, Any]:
+def _methods(options: argparse.Namespace, task: Task) -> dict[str, Any]:
     """Plan every method before any runs. One that the user did not name may be left out."""
     names = [name for word in options.methods or () for name in word.lower().split(",") if name]
     chosen = bool(names) and "all" not in names
     if not chosen:
         own = ":" in options.problem
         names = list(_METHODS if names else _SELF_TUNING if own else _FOR_THE_PAPER)
-    inputs = read_inputs(task.x0, (), options.runs, options.seed, None, None, None, None)
+    inputs = read_inputs(Problem(task.x0, (), options.runs, options.seed))
     methods = {}
     for name in names:
         check_name("method", name, _METHODS)
         method = _SELF_TUNING[name]() if name in _SELF_TUNING else rdsa.paper.method(name)
         try:
-            Plan.of(inputs, read_settings(method, options.budget, None, remeasure, False))
+            Plan.of(inputs, read_settings(method, options.budget, None, 0, False))
             methods[name] = method
         except ValueError as error:
             if chosen:
@@ -144,61 +105,95 @@ def _check_plot_path(path: Path) -> None:
         raise ValueError(f"--plot must name a .png, .pdf, .svg or .jpg file, not {path}.")
     if not path.parent.is_dir():
         raise ValueError(f"The folder {path.parent} of --plot does not exist. Create it first.")
-
-
-def _save_plot(results: dict[str, rdsa.Result], task: _Task, title: str, path: Path) -> None:
+    existed = path.exists()
     try:
-        figure = import_extra("matplotlib.figure", "plot").Figure((8, 4.5), layout="constrained")
+        path.open("ab").close()
+    except OSError as error:
+        raise ValueError(f"--plot {path} cannot be written ({error}). Choose another.") from None
+    if not existed:
+        os.remove(path)
+
+
+def _scored(result: rdsa.Result, task: Task) -> tuple[rdsa.Result, np.ndarray]:
+    """The result with each record's score as its value, and the answers' scores by seed."""
+    assert result.history is not None
+    records = [np.asarray(task.score(x), float) for x in np.swapaxes(result.history.x, 0, 1)]
+    scores = np.where(np.isnan(records), np.inf, records)
+    history = result.history._replace(fun=scores.mean(axis=2).T)
+    return dataclasses.replace(result, history=history), scores[-1]
+
+
+def _save_plot(results: dict[str, Any], standings: Any, task: Task, title: str, path: Path) -> None:
+    try:
+        figure = import_extra("matplotlib.figure", "plot").Figure((10, 4.5), layout="constrained")
     except ImportError as error:
         print(f"\nNo plot was saved. {error}")
         return
-    ax = rdsa.plot.compare(results, task.score, ax=figure.subplots())
-    ax.set(title=f"{title}\nmedian and 10–90% band", ylabel=task.score_name)
-    figure.savefig(path, dpi=120)
+    curves, ends = figure.subplots(1, 2, width_ratios=(2, 1))
+    rdsa.plot.compare(results, ax=curves)
+    curves.legend(frameon=False, loc="upper right", fontsize="small", ncols=1 + len(results) // 5)
+    curves.set(title="median and 10–90% band", ylabel=task.score_name)
+    for row, (name, (excess, low, high)) in enumerate(standings.items()):
+        colour = f"C{list(results).index(name)}"
+        ends.plot([low, high], [row, row], "|-", [excess], [row], "o", color=colour)
+    sizes = [each.excess for each in standings.values() if 0 < each.excess < np.inf]
+    if sizes and max(sizes) > 30 * min(sizes):
+        ends.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(min(sizes))))
+        ends.xaxis.get_major_locator().set_params(numticks=5)
+    else:
+        ends.locator_params(axis="x", nbins=3)
+    ends.axvline(0, color="0.6", lw=1, zorder=0)
+    ends.set_yticks(range(len(standings)), standings)
+    ends.set(title="final median above the best, 95% interval", ylim=(len(standings) - 0.5, -0.5))
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path, dpi=110)
     print(f"\nSaved {path}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    options = parser.parse_args(argv)
+    # argparse takes -1e-3 for an option, unless something comes before the minus.
+    words = sys.argv[1:] if argv is None else argv
+    options = parser.parse_args([re.sub(r"^-(?=\.?\d)", " -", word) for word in words])
     if options.runs is None:
         options.runs = 5 if options.host else 1000
-    remeasure = min(_SCORING_MEASUREMENTS, options.budget // 10 + 1) if options.host else 0
     try:
         _check_plot_path(options.plot)
-        task = _task(options)
-        methods = _methods(options, task, remeasure)
+        task = read_task(options)
+        methods = _methods(options, task)
     except (TypeError, ValueError) as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if any(frame.f_globals.get("__name__") == USER_MODULE for frame, _ in frames):
+            raise
         parser.error(str(error))
 
-    title = f"{task.title}: {options.runs:,} runs of {options.budget:,} measurements"
-    print(f"{title}\nFinal {task.score_name}, lower is better. Seconds include compilation.\n")
+    title, own = (
+        f"{task.title}: {options.runs:,} runs of {options.budget:,} measurements",
+        ":" in options.problem,
+    )
+    how = ", remeasured with the same seeds for every answer" * own
+    print(f"{title}\nFinal {task.score_name}{how}. Lower is better. Seconds include compilation.\n")
     print(f"{'method':<15}{'median':>11}{'10%':>11}{'90%':>11}{'steps':>9}{'seconds':>9}")
-    results = {}
+    results, scores = {}, {}
     for name, method in methods.items():
         began = time.perf_counter()
-        result = rdsa.minimize(
-            task.fun,
-            task.x0,
-            options.budget,
-            method=method,
-            runs=options.runs,
-            key=options.seed,
-            remeasure=remeasure,
-        )
+        settings = {
+            "runs": options.runs,
+            "key": options.seed,
+            "history": _OWN_RECORDS if own else None,
+        }
+        result = rdsa.minimize(task.fun, task.x0, options.budget, method=method, **settings)
         if np.any(result.status == rdsa.Status.INTERRUPTED.value):
             return 130
-        scores = result.fun if task.score is None else jax.jit(jax.vmap(task.score))(result.x)
-        scores = np.where(np.isnan(scores), np.inf, scores)
-        figures = "".join(
-            f"{q:>11.3g}" for q in np.quantile(scores, [0.5, 0.1, 0.9], method="nearest")
-        )
-        print(
-            f"{name:<15}{figures}{int(result.nit[0]):>9,}{time.perf_counter() - began:>9.1f}",
-            flush=True,
-        )
+        seconds = time.perf_counter() - began
+        results[name], scores[name] = _scored(result, task)
+        quantiles = np.quantile(scores[name].mean(axis=1), [0.5, 0.1, 0.9], method="nearest")
+        figures = "".join(f"{q:>11.4g}" for q in quantiles)
+        print(f"{name:<15}{figures}{int(result.nit[0]):>9,}{seconds:>9.1f}", flush=True)
         if not result.success.all():
             print(result.message)
-        results[name] = result
-    _save_plot(results, task, title, options.plot)
+    standings = ranking.rank(scores)
+    if len(standings) > 1:
+        print(f"\n{ranking.describe(standings)}")
+    _save_plot(results, standings, task, title, options.plot)
     return 0

@@ -41,6 +41,22 @@ def _unpacked(data: Any) -> Any:
 
 def map_lanes(fun: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
     """Return `vmap(fun, (None, -1), -1)(shared, batched)`."""
+    try:
+        return _in_lanes(fun, shared, batched)
+    except Exception:  # Whatever is wrong with `fun` itself comes up again on the stock path.
+        found = jax.vmap(fun, (None, 0))(shared, jax.tree.map(_to_front, batched))
+        return jax.tree.map(_to_back, found)
+
+
+def _to_front(x: Any) -> Any:
+    return jnp.moveaxis(x, -1, 0)
+
+
+def _to_back(x: Any) -> Any:
+    return jnp.moveaxis(x, 0, -1)
+
+
+def _in_lanes(fun: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
     lanes = jax.tree.leaves(batched)[0].shape[-1]
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batched)
     closed, result = jax.make_jaxpr(fun, return_shape=True)(shared, one)
@@ -53,7 +69,10 @@ def map_lanes(fun: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
 def with_fast_random(fun: Callable[..., Any], *args: Any) -> Any:
     """Return `fun(*args)`, with only its random numbers rewritten."""
     closed, result = jax.make_jaxpr(fun, return_shape=True)(*args)
-    outputs = _evaluate(closed, [_Value(x, False) for x in jax.tree.leaves(args)], 0)
+    try:
+        outputs = _evaluate(closed, [_Value(x, False) for x in jax.tree.leaves(args)], 0)
+    except Exception:
+        return fun(*args)
     return jax.tree.unflatten(jax.tree.structure(result), [x.array() for x in outputs])
 
 
@@ -82,8 +101,10 @@ def _apply(eqn: Any, operands: list[_Value], lanes: int) -> list[_Value]:
         return [_Value(data if batched else jax.tree.map(lambda x: x[..., 0], data), batched)]
     arrays = [x.array() for x in operands]
     if batched:
-        axes = [x.ndim - 1 if v.batched else None for x, v in zip(arrays, operands, strict=True)]
-        outputs = jax.vmap(lambda *xs: bind(eqn, *xs), tuple(axes), -1)(*arrays)
+        # Some batching rules, such as the sparse ones, need the batch in front.
+        axes = tuple(0 if x.batched else None for x in operands)
+        arrays = [_to_front(x) if v.batched else x for x, v in zip(arrays, operands, strict=True)]
+        outputs = jax.tree.map(_to_back, jax.vmap(lambda *xs: bind(eqn, *xs), axes)(*arrays))
     else:
         outputs = bind(eqn, *arrays)
     return [_Value(x, batched) for x in (outputs if eqn.primitive.multiple_results else [outputs])]

@@ -31,7 +31,9 @@ tan tanh xor bitcast_convert_type""".split()  # noqa: SIM905
 
 def bind(eqn: Any, *operands: Any) -> Any:
     with eqn.ctx.manager:
-        return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        params = eqn.primitive.get_bind_params(eqn.params)
+        functions, params = params if isinstance(params, tuple) else ((), params)  # jax 0.8
+        return eqn.primitive.bind(*functions, *operands, **params)
 
 
 def _shape(eqn: Any) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._checks import is_traced
-from rdsa_jax._measure.seam import Meter
+from rdsa_jax._measure.seam import Meter, both_ways
 from rdsa_jax._schemes.base import Scheme
 
 DELTA_VANISHED = (
@@ -84,6 +84,13 @@ def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate
         # A full Hessian can undo the shift, so it keeps longer and less noisy probes.
         least = 0.5 if stencil.full_hessian else 0.1
         shift, shrink = fit_in_box(meter, x, deltas.max() * scheme.reach * len(tables), least)
+    if meter.whole.any():
+        # Probes of k + ½ round to either side of a whole number, so that the slope changes sign
+        # at the best one and never vanishes, as in discrete SPSA.
+        entry = deltas.mean() * scheme.entry_size
+        shrink = jnp.ones_like(x) if shrink is None else shrink
+        shrink = jnp.where(meter.whole, (jnp.floor(entry * shrink) + 0.5) / entry, shrink)
+        shift = None if shift is None else jnp.where(meter.whole & (entry < 1), 0, shift)
     centre = x if shift is None else x + shift
 
     def expand(row: Any) -> Array:
@@ -94,7 +101,7 @@ def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate
             if not stencil.second_order:
                 base = jnp.where(step == 0, x, centre)
             step, *second = (s * shrink for s in (step, *second))
-        pair = base + jnp.array([[1], [-1]], x.dtype) * step
+        pair = both_ways(base, step)
         return jnp.concatenate([pair, pair + second[0]]) if second else pair
 
     readings = meter.read((deltas, *tables), expand, 2 * len(tables), centre, stencil.centres(n))

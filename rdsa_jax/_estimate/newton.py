@@ -11,12 +11,30 @@ from rdsa_jax._cpu.newton_solve import solve_across_runs
 from rdsa_jax._measure.bounds import Box
 from rdsa_jax._schemes.base import matmul
 
+_WIDEST_RATIO = 300
 Solver = Callable[[Array, Array], Array]
 
 
 def solve_by_eigenvalues(hessian: Array, gradient: Array, floor: Array) -> Array:
     eigenvalues, vectors = jnp.linalg.eigh(hessian)
     return matmul(vectors, matmul(gradient, vectors) / jnp.hypot(eigenvalues, floor))
+
+
+def solve_by_products(hessian: Array, gradient: Array, floor: Array) -> Array:
+    """The polar factor of H stacked on floor·I ends in floor·(H² + floor²)^(−1/2).
+
+    Newton–Schulz iterations find it. The first ones grow small singular values 2.3-fold each.
+    """
+    identity = jnp.eye(len(gradient), dtype=hessian.dtype)
+    norm = jnp.abs(hessian).sum(axis=0).max() + floor
+    floor = jnp.maximum(floor, 1e-15 * norm)
+
+    def iterate(count: Array, x: Array) -> Array:
+        linear, cubic = jnp.where(count < 42, jnp.array([2.3, 1.85]), jnp.array([1.5, 0.5]))
+        return matmul(x, linear.astype(x.dtype) * identity - cubic.astype(x.dtype) * matmul(x.T, x))
+
+    polar = jax.lax.fori_loop(0, 50, iterate, jnp.vstack([hessian, floor * identity]) / norm)
+    return matmul(polar[len(gradient) :], gradient) / floor
 
 
 _solve_full = jax.custom_batching.custom_vmap(solve_by_eigenvalues)
@@ -29,15 +47,22 @@ def _solve_many(runs: int, batched: list[bool], *operands: Array) -> tuple[Array
         for x, is_batched in zip(operands, batched, strict=True)
     )
     one_by_one = jax.vmap(solve_by_eigenvalues)
-    if runs < 16 or not 2 <= hessian.shape[-1] <= 24 or hessian.dtype != jnp.float32:
-        return one_by_one(hessian, gradient, floor), True
+    n = hessian.shape[-1]
 
     def in_lanes(hessian: Array, gradient: Array, floor: Array) -> Array:
-        return solve_across_runs(jnp.moveaxis(hessian, 0, -1), gradient.T, floor).T
+        quick = solve_across_runs(jnp.moveaxis(hessian, 0, -1), gradient.T, floor).T
+        # Its reflections mix stiff and soft parameters, whose digits `eigh` keeps apart.
+        diagonal = jnp.hypot(jnp.diagonal(hessian, axis1=1, axis2=2), floor[:, None])
+        graded = diagonal.min(axis=1) < diagonal.max(axis=1) / _WIDEST_RATIO
+        exact = lambda: jnp.where(graded[:, None], one_by_one(hessian, gradient, floor), quick)  # noqa: E731
+        return jax.lax.cond(graded.any(), exact, lambda: quick)
 
-    return jax.lax.platform_dependent(
-        hessian, gradient, floor, cpu=in_lanes, default=one_by_one
-    ), True
+    on_cpu = in_lanes if runs >= 16 and 2 <= n <= 24 and hessian.dtype == "float32" else one_by_one
+    # cuSOLVER takes larger matrices one at a time, while products batch well.
+    elsewhere = jax.vmap(solve_by_products) if runs > 1 and 32 < n <= 100 else one_by_one
+    if on_cpu is elsewhere:
+        return one_by_one(hessian, gradient, floor), True
+    return jax.lax.platform_dependent(hessian, gradient, floor, cpu=on_cpu, default=elsewhere), True
 
 
 def solve_damped(hessian: Array, gradient: Array, floor: Array) -> Array:

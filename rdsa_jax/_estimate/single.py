@@ -1,5 +1,6 @@
 """One gradient or Hessian estimate, outside any optimizer."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdsa_jax._checks import check_number, is_traced, jax_setting
+from rdsa_jax._checks import check_number, is_traced
 from rdsa_jax._estimate.differences import Stencil, estimate, warn_if_vanished
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.objective import read_keywords
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.trees import Layout, PyTree, as_arrays, as_start
 from rdsa_jax._schemes.base import Scheme, check_scheme
+from rdsa_jax._settings import on_host, without_mesh
 
 
 def gradient(
@@ -56,11 +58,12 @@ def hessian(
     return _once(fun, params, Stencil(scheme, True, diagonal), delta, key, common_random_numbers)
 
 
+@without_mesh
 def _once(fun: Any, params: PyTree, stencil: Stencil, delta: Any, key: Any, common: bool) -> Any:
     check_scheme(stencil.scheme)
     check_number("delta", delta)
     in_float64 = isinstance(fun, Host) and not is_traced((params, delta, key))
-    with jax.enable_x64(in_float64 or jax_setting("enable_x64")):
+    with on_host() if in_float64 else contextlib.nullcontext():
         params = as_start("params", as_arrays(params), float if in_float64 else None)
         layout = Layout.of(params)
         stencil.check(layout.size)

@@ -6,14 +6,27 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.backend import register_backend_cache
 
 from rdsa_jax._checks import jax_setting
 
 T = TypeVar("T")
 _CAPACITY = 32
-_SETTINGS = ("enable_x64", "threefry_partitionable", "default_matmul_precision")
+_SETTINGS = ("enable_x64", "threefry_partitionable", "default_matmul_precision", "default_device")
 _entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _lock = threading.Lock()
+
+
+class _Handle:
+    """Lets `jax.clear_caches()` free our programs, and the closures that they hold."""
+
+    def cache_clear(self) -> None:
+        with _lock:
+            _entries.clear()
+
+
+_handle = _Handle()
+register_backend_cache(_handle, "rdsa_jax programs")
 
 
 class _ByIdentity:

@@ -15,6 +15,7 @@ from rdsa_jax._checks import is_key, jax_setting
 from rdsa_jax._cpu.xla import cpu_options
 from rdsa_jax._execution.session import Compiled, Session
 from rdsa_jax._loop.program import Carry
+from rdsa_jax._loop.result import Status
 from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
 from rdsa_jax._problem.inputs import Inputs
 
@@ -46,7 +47,7 @@ class CompiledLoop(Compiled):
     def __init__(
         self, loop: Loop, inputs: Inputs, devices: tuple[Any, ...], run_chunk_size: int | None
     ) -> None:
-        super().__init__(loop.program)
+        super().__init__(loop.program, inputs, devices)
         runs, size = inputs.runs or 1, loop.footprint(inputs.shared, inputs.own)
         on_cpu = devices[0].platform == "cpu"
         if size.observable or (runs == 1 and not size.sharded):
@@ -59,6 +60,8 @@ class CompiledLoop(Compiled):
             workers = (
                 min(_cores(), runs, 1 + runs * size.work // _WORK_FOR_A_THREAD) if on_cpu else 1
             )
+        if size.observable and loop.program.settings.stop is not None:
+            run_chunk_size = 1  # Only a run on its own can skip its measurements.
         self.loop, self.devices = loop, devices
         self.tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
         self.threads = 1 if self.sharded else self.tiling.workers
@@ -134,7 +137,12 @@ class DeviceSession(Session):
     def carry(self) -> Carry:
         return self.compiled.gather(self.position[1], self.inputs.runs or 1)
 
+    def running(self) -> np.ndarray:
+        verdicts = self.compiled.gather([c.watch for c in self.position[1]], self.inputs.runs or 1)
+        return np.asarray(verdicts.verdict) == Status.RUNNING
+
     def advance(self, stop: int) -> None:
+        """Take the steps up to `stop`, which must not pass the end of the current stage."""
         span = np.int32(self.step), np.int32(stop)
         calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
         executable = self.compiled.executable(self.program.stage_at(self.step), *calls[0])
@@ -148,5 +156,5 @@ class DeviceSession(Session):
 
 
 def _call(executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]) -> Carry:
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), jax.transfer_guard("allow"), jax.debug_nans(False):
         return jax.block_until_ready(executable(*operands))

@@ -32,4 +32,4 @@ def run_inline(loop: Loop, inputs: Inputs, run_chunk_size: int | None) -> Result
             return other(shared, own)
         return jax.lax.platform_dependent(shared, own, cpu=cpu, default=other)
 
-    return run(inputs.shared, inputs.own)
+    return run(inputs.shared, inputs.own)._for_user()

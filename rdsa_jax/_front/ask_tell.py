@@ -1,18 +1,28 @@
 """Stepping a run by hand, for experiments that happen elsewhere."""
 
+import functools
 import os
+import time
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 
-from rdsa_jax._front.minimize import read_settings, replay_session
+from rdsa_jax._execution.replay import ReplaySession
+from rdsa_jax._front.run import Run
+from rdsa_jax._front.sessions import read_settings, replay_session
+from rdsa_jax._loop.plan import Leg
 from rdsa_jax._loop.result import Result, Status
-from rdsa_jax._measure.host import as_values
+from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.measured import Measured, as_measurements, as_values
 from rdsa_jax._measure.trees import PyTree
+from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._problem.stop import Stop
+from rdsa_jax._settings import on_host, without_mesh
 from rdsa_jax._storage.checkpoint import Checkpoint
-from rdsa_jax._storage.identity import identify
+from rdsa_jax._storage.identity import digest
+from rdsa_jax._storage.snapshot import stored
 
 
 class AskTell:
@@ -28,6 +38,7 @@ class AskTell:
     array([1., 1.])
     """
 
+    @without_mesh
     def __init__(
         self,
         x0: PyTree,
@@ -42,57 +53,177 @@ class AskTell:
         common_random_numbers: bool = False,
         remeasure: int = 0,
         history: int | None = None,
+        constraints: Any = None,
+        stop: Stop | None = None,
+        resume: Result | None = None,
     ) -> None:
-        settings = read_settings(method, budget, history, remeasure, common_random_numbers)
-        self._session = replay_session(settings, x0, runs, key, bounds, scale, mask)
-        self._identity: dict[str, Any] | None = None
+        settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)
+        self._deadline = time.monotonic() + ((stop and stop.seconds) or np.inf)
+        with on_host():
+            inputs = read_inputs(
+                Problem(x0, (), runs, key, bounds, scale, mask, constraints), float
+            )
+        self._run = Run(functools.partial(replay_session, inputs), settings, None, ())
+        if resume is not None:
+            self._run.resume(resume)
+        self._session.skip_if_stopped()
+        self._out_of_time = False
+        self._owed_values: dict[tuple[int, int], float] = {}
+
+    @property
+    def _session(self) -> ReplaySession:
+        assert isinstance(self._run.session, ReplaySession)
+        return self._run.session
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent."""
-        return self._session.done
+        """Whether the budget is spent, or `stop` has ended every run."""
+        return self._out_of_time or (self._session.done and not self._session.owed)
 
     def ask(self) -> PyTree:
-        """Return the next step's points. Until `tell`, it returns the same ones."""
-        return self._request()[0]
+        """Return the next step's points. Until all their values are told, the same ones."""
+        return dress(self._request()[0])
 
     def seeds(self) -> np.ndarray:
         """Return a seed for each point of `ask`: the ones that `rdsa.host` would pass."""
         return self._request()[1]
 
-    def tell(self, values: Any) -> None:
-        """Give one value for each point of `ask`, in order. NaN marks a failed measurement."""
-        self._check_unfinished()
-        session = self._session
-        size = session.program.cost_at(session.step)
-        shape = (session.inputs.runs, size) if session.inputs.runs else (size,)
-        session.tell(as_values("tell()", values, shape).reshape(-1, size))
+    @without_mesh
+    def missing(self) -> np.ndarray:
+        """Return the indices of the points that still need a value, in the form that `tell` takes.
 
+        With `runs` they are (run, point) pairs, and leave out the runs that have stopped.
+        """
+        self._check_unfinished()
+        places = np.argwhere(self._wanted())
+        return places if self._session.inputs.runs else places[:, 1]
+
+    @without_mesh
+    def tell(self, values: Any, indices: Any = None) -> None:
+        """Give one value or `rdsa.Measured` for each point of `ask`. NaN marks a failure.
+
+        With `indices`, give those of some points only, in any order. The step is taken when the
+        last one is in. With `runs`, `indices` are (run, point) pairs, or points of every run.
+        """
+        self._check_unfinished()
+        session, wanted = self._session, self._wanted()
+        if indices is None and not (session.ledger or session.owed or _has_measured(values)):
+            shape = wanted.shape if session.inputs.runs else wanted.shape[1:]
+            if not session.program.settings.noisy_constraints:
+                session.tell(as_values("tell()", values, shape).reshape(*wanted.shape, 1))
+                return self._after_step()
+        places, shape = self._places(indices, wanted.shape)
+        rows = [[y.value, *y.constraints] for y in as_measurements("tell()", values, shape)]
+        told = self._owed_values if session.owed else session.ledger.get(session.moment, {})
+        if repeated := [place for place in places if place in told]:
+            raise ValueError(
+                f"Point {repeated[0][1]} of run {repeated[0][0]} already has a value. missing() "
+                "lists those that do not."
+            )
+        if session.owed:
+            self._owed_values.update((at, row[0]) for at, row in zip(places, rows, strict=True))
+            return None if self._wanted().any() else self._settle()
+        session.enter(dict(zip(places, rows, strict=True)))
+        if not session.missing().any():
+            self._run.complete_step()
+            self._after_step()
+        return None
+
+    @without_mesh
     def result(self) -> Result:
         """Return the result so far."""
-        return self._session.result(Status.RUNNING)
+        return self._run.result(Status.OUT_OF_TIME if self._out_of_time else Status.RUNNING)
 
+    @without_mesh
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a directory, at any time. This needs the `checkpoint` extra."""
-        checkpoint = self._checkpoint(path)
-        checkpoint.check_replaceable(self._session)
-        checkpoint.save(self._session)
+        checkpoint = Checkpoint(path)
+        with checkpoint.held():
+            other = Run(self._run.build, self._run.settings, None, ())
+            if other.load(checkpoint):
+                self._check_replaces(other.session, checkpoint)
+                if self._session.owed:
+                    return
+            checkpoint.save(self._run.snapshot())
 
+    @without_mesh
     def restore(self, path: str | os.PathLike[str]) -> "AskTell":
-        """Continue from a saved run that had the same arguments as this one. Returns self."""
-        if not self._checkpoint(path).resume(self._session):
+        """Continue from a saved run that had the same arguments, or a smaller budget."""
+        if not self._run.load(Checkpoint(path)):
             raise FileNotFoundError(f"There is no checkpoint in {path}. Write one with save().")
         return self
 
-    def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
-        self._identity = identity = self._identity or identify(self._session, None, ())
-        return Checkpoint(path, identity)
+    def _check_replaces(self, saved: Any, checkpoint: Checkpoint) -> None:
+        ours = self._session
+        undone = saved.step > ours.step
+        if saved.step == ours.step:
+            states = (stored(session.carry().params) for session in (saved, ours))
+            undone = digest(next(states)) != digest(next(states)) or any(
+                not entries.keys() <= ours.ledger.get(at, {}).keys()
+                for at, entries in saved.ledger.items()
+            )
+        if undone:
+            raise checkpoint.refusal(f"already holds step {saved.step}, which this save would undo")
 
+    def _after_step(self) -> None:
+        self._session.skip_if_stopped()
+        self._out_of_time = time.monotonic() >= self._deadline
+
+    def _wanted(self) -> np.ndarray:
+        session = self._session
+        if not session.owed:
+            return session.missing()
+        wanted = np.ones((session.inputs.runs or 1, session.owed), bool)
+        for place in self._owed_values:
+            wanted[place] = False
+        return wanted
+
+    def _places(self, indices: Any, size: tuple[int, ...]) -> tuple[list[Any], tuple[int, ...]]:
+        """Return (run, point) pairs, and the shape that their values must have."""
+        many = self._session.inputs.runs is not None
+        given = np.arange(size[1]) if indices is None else np.asarray(indices)
+        pairs = given
+        if not (many and given.ndim == 2):
+            pairs = np.stack(np.broadcast_arrays(np.arange(size[0])[:, None], given.ravel()), -1)
+            pairs = pairs.reshape((size[0],) * many + given.shape + (2,))
+        whole = given.dtype.kind in "iu" or not given.size
+        if not whole or pairs.shape[-1] != 2 or np.any((pairs < 0) | (pairs >= size[:2])):
+            raise ValueError(f"indices must be whole numbers below {size[1]}, not {indices!r:.80}.")
+        places = [(int(run), int(point)) for run, point in pairs.reshape(-1, 2)]
+        if len(set(places)) < len(places):
+            raise ValueError(f"indices names a point twice: {indices!r:.80}.")
+        return places, pairs.shape[:-1]
+
+    def _settle(self) -> None:
+        """Count a step that version 1 handed out. Its points are gone, so it moves nothing."""
+        old = self._session
+        settings, carry, earlier = old.program.settings, old.carry(), old.reached()
+        earlier = earlier._replace(nfev=earlier.nfev + old.owed, nit=earlier.nit + 1)
+        leg = Leg(old.step + 1, int(np.max(earlier.nfev)), old.program.planned_budget)
+        self._run.session = self._run.build(
+            self._run.settings._replace(budget=settings.budget, leg=leg)
+        )
+        self._session.continue_from(carry.params, carry.state, earlier)
+
+    @without_mesh
     def _request(self) -> tuple[PyTree, np.ndarray]:
         self._check_unfinished()
-        request = self._session.ask()
-        return request if self._session.inputs.runs else jax.tree.map(lambda x: x[0], request)
+        session = self._session
+        if not session.owed:
+            request = session.ask()
+            return request if session.inputs.runs else jax.tree.map(lambda x: x[0], request)
+        axis, answer = int(bool(session.inputs.runs)), session.result(Status.RUNNING).x
+        points = jax.tree.map(lambda x: np.stack([x] * session.owed, axis), answer)
+        return points, np.broadcast_to(np.arange(session.owed), self._wanted().shape[1 - axis :])
 
     def _check_unfinished(self) -> None:
         if self.done:
-            raise RuntimeError("The budget is spent. Check .done first, and read .result().")
+            raise RuntimeError(
+                "The budget is spent, or the run has stopped. Check .done first, and read .result()."
+            )
+
+
+def _has_measured(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(map(_has_measured, values))
+    return isinstance(values, Measured)

@@ -4,10 +4,11 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from rdsa_jax._checks import import_extra
-from rdsa_jax._execution.session import Session
+from rdsa_jax._front.hosting import Hosting
+from rdsa_jax._front.run import Run
 from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._storage.checkpoint import Checkpoint
 
@@ -17,24 +18,35 @@ _BAR_DELAY_SECONDS = 2.0
 Callback = Callable[[Result], Any]
 
 
+class Attention(NamedTuple):
+    callback: Callback | None
+    callback_every: int
+    progress: bool | None
+    deadline: float  # on the monotonic clock
+
+
 def drive(
-    session: Session,
-    callback: Callback | None,
-    callback_every: int,
-    checkpoint: Checkpoint | None,
-    progress: bool | None,
+    run: Run, hosting: Hosting | None, checkpoint: Checkpoint | None, attention: Attention
 ) -> Result:
-    status = Status.BUDGET_SPENT
+    status, (callback, every, progress, deadline) = Status.BUDGET_SPENT, attention
     try:
-        with _saving(session, checkpoint), _progress_bar(session, progress) as show_progress:
-            while not session.done:
-                due = (session.step // callback_every + 1) * callback_every
-                _advance(session, session.program.end if callback is None else due)
+        with _saving(run, checkpoint), _progress_bar(run, progress) as show_progress:
+            run.session.skip_if_stopped()
+            while not run.session.done:
+                if time.monotonic() >= deadline:
+                    status = Status.OUT_OF_TIME
+                    break
+                due, program = (run.session.step // every + 1) * every, run.session.program
+                if hosting is not None:
+                    hosting.step()
+                else:
+                    _advance(run.session, program.end if callback is None else due, deadline)
+                watched = run.session.step == due and due <= program.iterations
+                run.session.skip_if_stopped()
                 show_progress()
-                if checkpoint is not None:
-                    checkpoint.save_if_due(session)
-                watched = session.step == due and due <= session.program.iterations
-                if callback is not None and watched and _asks_to_stop(callback, session):
+                if checkpoint is not None and checkpoint.is_due():
+                    checkpoint.save(run.snapshot())
+                if callback is not None and watched and _asks_to_stop(callback, run):
                     status = Status.STOPPED_BY_CALLBACK
                     break
     except KeyboardInterrupt:
@@ -42,36 +54,36 @@ def drive(
     except Exception as error:
         # A failed device, or an exception with fixed attributes, must not hide the original.
         with contextlib.suppress(Exception):
-            error.partial_result = session.result(Status.RAISED)  # type: ignore[attr-defined]
+            error.partial_result = run.result(Status.RAISED)  # type: ignore[attr-defined]
             error.add_note("The progress so far is in this exception's `partial_result` attribute.")
         raise
-    return session.result(status)
+    return run.result(status)
 
 
 @contextlib.contextmanager
-def _saving(session: Session, checkpoint: Checkpoint | None) -> Iterator[None]:
-    """Save however the run ends. With no step taken, a save would only block a corrected call."""
+def _saving(run: Run, checkpoint: Checkpoint | None) -> Iterator[None]:
+    """Save however the run ends. With nothing measured, a save would only block a corrected call."""
+    first = run.session.step
     try:
         yield
     finally:
-        if checkpoint is not None and session.step:
-            checkpoint.save(session)
+        if checkpoint is not None and (run.session.step > first or (first and not checkpoint.used)):
+            checkpoint.save(run.snapshot())
 
 
-def _advance(session: Session, limit: int) -> None:
+def _advance(session: Any, limit: int, deadline: float) -> None:
     _, start, stop = next(session.program.pieces(session.step, limit))
-    compiled, cost = session.compiled, session.program.cost_at(start)
-    # Host objectives vary too much in speed, and gain nothing from longer stretches.
-    steps = 1 if session.on_host else max(compiled.pace // cost, 1)
-    began = time.monotonic()
-    session.advance(min(start + steps, stop))
+    compiled, cost, began = session.compiled, session.program.cost_at(start), time.monotonic()
+    share = min((deadline - began) / _STRETCH_SECONDS, 1)
+    session.advance(min(start + max(int(compiled.pace * share) // cost, 1), stop))
     rate = (session.step - start) * cost / max(time.monotonic() - began, 1e-6)
-    compiled.pace = round(rate * _STRETCH_SECONDS)
+    if session.program.settings.stop is None or session.running().all():
+        compiled.pace = round(rate * _STRETCH_SECONDS)
 
 
-def _asks_to_stop(callback: Callback, session: Session) -> bool:
+def _asks_to_stop(callback: Callback, run: Run) -> bool:
     try:
-        answer = callback(session.result(Status.RUNNING))
+        answer = callback(run.result(Status.RUNNING))
     except StopIteration:
         return True
     # Only a boolean counts, so that `lambda r: file.write(...)` does not stop the run.
@@ -87,7 +99,7 @@ def _is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def _progress_bar(session: Session, wanted: bool | None) -> Iterator[Callable[[], Any]]:
+def _progress_bar(run: Run, wanted: bool | None) -> Iterator[Callable[[], Any]]:
     """Yield a function that moves the bar. Unless asked for, it appears only on a long run."""
     tqdm = None
     if wanted:
@@ -98,11 +110,13 @@ def _progress_bar(session: Session, wanted: bool | None) -> Iterator[Callable[[]
     if tqdm is None:
         yield lambda: None
         return
-    total = int(session.program.spent(session.program.end))
+    program, earlier = run.session.program, run.session.program.settings.leg
+    before = earlier.spent if earlier else 0
+    total = before + int(program.spent(program.end))
     bars: list[Any] = []
 
     def show() -> None:
-        spent = int(session.program.spent(session.step))
+        spent = before + int(program.spent(run.session.step))
         if not bars:
             style = {"delay": 0 if wanted else _BAR_DELAY_SECONDS, "leave": bool(wanted)}
             bars.append(tqdm.tqdm(total=total, initial=spent, unit=" measurements", **style))

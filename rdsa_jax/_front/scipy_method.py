@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from rdsa_jax._checks import check_name
+from rdsa_jax._checks import check_name, whole_number
 from rdsa_jax._front.minimize import minimize
 from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.host import host
+from rdsa_jax._problem.stop import StepLimit, Stop
 
-_PASSED_ON = ("method", "key", "scale", "remeasure", "history", "progress", "checkpoint")
+_PASSED_ON = ("method", "key", "scale", "remeasure", "history", "progress", "checkpoint", "stop")
 _OPTIONS = ("budget", "maxfev", "maxiter", "disp", "executor", *_PASSED_ON)
 _UNUSED = ("jac", "hess", "hessp", "tol")
 _STOPPED_BY_CALLBACK = 99  # SciPy's own code
@@ -36,9 +37,10 @@ def scipy_method(
     """Run `minimize` under SciPy's protocol, which qiskit-algorithms' VQE also accepts.
 
     Options are `budget` (or `maxfev`; 1,000·N by default), `maxiter`, `disp`, `executor`, and
-    `method`, `key`, `scale`, `remeasure`, `history`, `progress` and `checkpoint` of `minimize`.
+    `method`, `key`, `scale`, `remeasure`, `history`, `progress`, `checkpoint` and `stop` of
+    `minimize`.
     `remeasure` defaults to 1, so that `fun` is a value at `x`. `jac`, `hess`, `hessp` and `tol`
-    are not used. Constraints other than bounds are refused.
+    are not used. Constraints may be SciPy's classes or dicts.
 
     >>> import scipy.optimize
     >>> found = scipy.optimize.minimize(
@@ -49,11 +51,6 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult  # Slow to import; JAX already depends on it.
 
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise ValueError(
-            "rdsa-jax honours bounds but no other constraints. Express them as bounds, add a "
-            "penalty to the objective, or change variables."
-        )
     for name in _UNUSED:
         options.pop(name, None)
     for name in options:
@@ -61,6 +58,9 @@ def scipy_method(
     if budget is not None and maxfev is not None:
         raise ValueError("budget and maxfev are the same option. Pass one of them.")
     options = {"remeasure": 1, "history": 0} | options
+    if maxiter is not None:
+        steps = whole_number("maxiter", min(maxiter, 2**31 - 1), least=0)
+        options["stop"] = StepLimit(**vars(options.get("stop") or Stop()), steps=steps)
     x0 = np.atleast_1d(np.asarray(x0))
     budget = next(size for size in (budget, maxfev, 1000 * x0.size) if size is not None)
 
@@ -74,12 +74,12 @@ def scipy_method(
         }
         return OptimizeResult(fields | counts | extra)
 
-    def watch(result: Result) -> bool:
-        if callback is not None and _wants_result(callback):
+    def watch(result: Result) -> None:
+        assert callback is not None
+        if _wants_result(callback):
             callback(intermediate_result=convert(result))
-        elif callback is not None:
+        else:
             callback(result.x)
-        return maxiter is not None and bool(result.nit >= maxiter)
 
     found = convert(
         minimize(
@@ -88,7 +88,8 @@ def scipy_method(
             budget,
             args=tuple(args),
             bounds=_as_bounds(bounds, x0.size),
-            callback=None if callback is None and maxiter is None else watch,
+            callback=None if callback is None else watch,
+            constraints=_as_constraints(constraints),
             **options,
         )
     )
@@ -128,3 +129,17 @@ def _as_bounds(bounds: Any, n: int) -> tuple[Any, Any] | None:
     if len(pairs) not in (1, n) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(f"bounds must be a Bounds object or {n} (min, max) pairs, not {bounds!r}.")
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+
+def _as_constraints(given: Any) -> list[Any]:
+    from scipy.optimize import NonlinearConstraint
+
+    def convert(each: Any) -> Any:
+        if not isinstance(each, dict):
+            return each
+        check_name("constraint type", each.get("type"), ("eq", "ineq"))
+        upper = 0 if each["type"] == "eq" else np.inf
+        return NonlinearConstraint(lambda x: each["fun"](x, *each.get("args", ())), 0, upper)
+
+    listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+    return [convert(each) for each in listed]

@@ -13,15 +13,21 @@ import numpy as np
 import optax
 
 from rdsa_jax._measure.seam import Objective
-from rdsa_jax._methods.transformation import (
-    Description,
-    MethodState,
-)
+from rdsa_jax._methods.transformation import NEEDS_AUTO, Description, MethodState
 from rdsa_jax._problem.inputs import Form, Inputs, Values, one_run
+from rdsa_jax._problem.stop import Stop
 
 _DEFAULT_RECORDS = 51
 _DEFAULT_HISTORY_ELEMENTS = 2**24
 MAX_HISTORY_ELEMENTS = 2**30
+
+
+class Leg(NamedTuple):
+    """The part of a run that follows a resume with a larger budget or another stop."""
+
+    first_step: int
+    spent: int
+    planned_budget: int  # The method keeps the stages and gains that it laid out for this.
 
 
 class Settings(NamedTuple):
@@ -30,6 +36,9 @@ class Settings(NamedTuple):
     history: int | None
     remeasure: int
     common_random_numbers: bool
+    stop: Stop | None = None
+    noisy_constraints: int = 0
+    leg: Leg | None = None
 
 
 def is_ours(node: Any) -> bool:
@@ -63,26 +72,34 @@ class Plan:
         found: list[Description] = []
         method = optax.with_extra_args_support(settings.method)
 
-        def ask(shared: Values, own: Values) -> None:
+        def ask(budget: int, shared: Values, own: Values) -> None:
             _, params, _ = inputs.form.assemble(shared, own)
             state = method.init(params)
             our_state(state)
             objective = Objective(
                 None,  # type: ignore[arg-type]
-                budget=max(settings.budget - settings.remeasure, 0),
+                budget=max(budget - settings.remeasure, 0),
                 describe=found.append,
             )
             blank = optax.tree.zeros_like(params)
             method.update(blank, state, params, value_fn=objective, key=jax.random.key(0))
 
-        jax.eval_shape(ask, inputs.shared, first_run(inputs.own))
-        plan = cls(inputs.form, settings._replace(method=method), found[0], inputs.runs)
+        values = inputs.shared, first_run(inputs.own)
+        jax.eval_shape(functools.partial(ask, settings.budget), *values)
+        if settings.leg and found[0].name is None:  # `auto` has no plan to keep.
+            jax.eval_shape(functools.partial(ask, settings.leg.planned_budget), *values)
+        plan = cls(inputs.form, settings._replace(method=method), found[-1], inputs.runs)
         plan._check()
         return plan
 
     def _check(self) -> None:
         *setup, (steps, cost) = self.description.stages
-        if steps == 0:
+        if self.description.name is None:
+            if self.settings.noisy_constraints:
+                raise ValueError(NEEDS_AUTO)
+            if self.settings.stop and self.settings.stop.x_stderr is not None:
+                raise ValueError("Only rdsa.auto() has error bars. Use it, or another Stop.")
+        if steps == 0 and not self.settings.leg:
             other = sum(n * each for n, each in setup) + self.settings.remeasure
             also = f", and {other:,} go to calibration, warm start or remeasure" if other else ""
             raise ValueError(
@@ -97,10 +114,27 @@ class Plan:
             )
 
     @property
+    def first_step(self) -> int:
+        return self.settings.leg.first_step if self.settings.leg else 0
+
+    @property
+    def planned_budget(self) -> int:
+        return self.settings.leg.planned_budget if self.settings.leg else self.settings.budget
+
+    @functools.cached_property
     def stages(self) -> tuple[tuple[int, int], ...]:
         """Steps and cost of each stage. Remeasuring the answer is a last stage of one step."""
+        *setup, (steps, cost) = self.description.stages
+        if leg := self.settings.leg:
+            left, behind = (
+                self.settings.budget - leg.spent - self.settings.remeasure,
+                leg.first_step,
+            )
+            for count, each in setup:
+                left, behind = left - max(count - behind, 0) * each, max(behind - count, 0)
+            steps = behind + max(left, 0) // cost
         last = ((1, self.settings.remeasure),) if self.settings.remeasure else ()
-        return self.description.stages + last
+        return (*setup, (steps, cost), *last)
 
     @functools.cached_property
     def spans(self) -> tuple[tuple[int, int], ...]:
@@ -128,10 +162,11 @@ class Plan:
         return self.stages[self.stage_at(step)][1]
 
     def spent(self, step: Any) -> Any:
-        """Measurements taken in the first `step` steps."""
+        """Measurements that this leg has taken when it reaches `step`."""
         clip = jnp.clip if isinstance(step, jax.Array) else np.clip
         spans = zip(self.spans, self.stages, strict=True)
-        return sum(clip(step - first, 0, steps) * cost for (first, _), (steps, cost) in spans)
+        ends = ((max(first, self.first_step), last, cost) for (first, last), (_, cost) in spans)
+        return sum(clip(step - first, 0, max(last - first, 0)) * cost for first, last, cost in ends)
 
     @property
     def _record_size(self) -> int:
@@ -143,11 +178,12 @@ class Plan:
         most = self.settings.history
         if most is None:
             most = min(_DEFAULT_RECORDS, _DEFAULT_HISTORY_ELEMENTS // self._record_size)
-        return math.ceil(self.iterations / (most - 1)) if most > 1 else None
+        return math.ceil((self.iterations - self.first_step) / (most - 1)) if most > 1 else None
 
     @property
     def records(self) -> int:
         return self.records_after(self.iterations)
 
     def records_after(self, step: int) -> int:
-        return 1 + math.ceil(min(step, self.iterations) / self.stride) if self.stride else 0
+        steps = min(step, self.iterations) - self.first_step
+        return 1 + math.ceil(steps / self.stride) if self.stride else 0

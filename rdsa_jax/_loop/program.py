@@ -1,17 +1,22 @@
 """One run as pure functions, `start` and `step`. Every way in shares them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from rdsa_jax._loop.plan import Plan, is_ours, our_state
+from rdsa_jax._loop.watch import Watch
+from rdsa_jax._measure.bounds import Box
+from rdsa_jax._measure.labels import undress_like
 from rdsa_jax._measure.seam import Measure, Meter, Objective
-from rdsa_jax._measure.trees import Layout, PyTree, merge
+from rdsa_jax._measure.trees import Layout, PyTree, merge, select, spread
 from rdsa_jax._methods.transformation import (
     all_finite,
     keep_if,
@@ -25,7 +30,8 @@ class Carry(NamedTuple):
     state: optax.OptState
     past_params: PyTree
     past_values: Array | None
-    remeasured: Array | None  # mean, standard error and number of failures
+    remeasured: Array | None  # mean, its error and the failures; the constraints' means and errors
+    watch: Watch | None
 
 
 class Program(Plan):
@@ -34,17 +40,76 @@ class Program(Plan):
         return jax.random.fold_in(key, own.run_index)
 
     def start(self, shared: Values, own: Values) -> Carry:
-        params = self._project(shared, self.form.assemble(shared, own)[1])
+        x0, params, _ = self.form.assemble(shared, own)
+        params = self._project(shared, x0, params)
         state, dtype = self.settings.method.init(params), self.description.layout.dtype
-        past_params = past_values = None
+        known = 0 if self.form.known is None else len(self.form.known.equal)
+        count = known + self.settings.noisy_constraints
+        if count and self.description.name is not None:
+            ours = our_state(state)
+            ours = ours._replace(algorithm_state=ours.algorithm_state.with_constraints(count))
+            state = jax.tree.map(lambda x: ours if is_ours(x) else x, state, is_leaf=is_ours)
+        past_params = past_values = remeasured = watch = None
         if self.records:
             past_params = jax.tree.map(
                 lambda p: jnp.tile(p[None], (self.records,) + (1,) * p.ndim), params
             )
             past_values = jnp.full(self.records, jnp.inf, dtype)
-        remeasured = jnp.zeros(3, dtype) if self.settings.remeasure else None
-        carry = Carry(params, state, past_params, past_values, remeasured)
+        if self.settings.remeasure:
+            remeasured = jnp.zeros(3 + 2 * self.settings.noisy_constraints, dtype)
+        if self.settings.stop is not None:
+            watch = Watch.start(self.settings.stop, self.first_step, dtype)
+        carry = Carry(params, state, past_params, past_values, remeasured, watch)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+
+    def objective(self, shared: Values, x0: PyTree, measure: Any = None) -> Objective:
+        codec, planned = self.form.codec, self.planned_budget
+        whole = codec.map(lambda coding, _: coding == "whole", x0, x0)
+        budget = planned if self.description.name is None else self.settings.budget
+        return Objective(
+            measure,
+            shared.box,
+            shared.scale,
+            self.settings.common_random_numbers,
+            budget - self.settings.remeasure,
+            embed=lambda free: merge(free, x0),
+            decode=functools.partial(codec.decode, x0, shared.limits),
+            whole=select(self.form.free_part(x0), whole),
+            known=self.form.known,
+        )
+
+    def meter(self, shared: Values, x0: PyTree, params: PyTree) -> tuple[Meter, Array]:
+        """The parameters that the method moves, as it sees them."""
+        layout, objective = self.description.layout, self.objective(shared, x0)
+        moving = functools.partial(select, layout.treedef.unflatten(layout.dtypes))
+        objective = dataclasses.replace(
+            objective,
+            box=shared.box and Box(*map(moving, shared.box)),
+            scale=moving(shared.scale),
+            whole=moving(objective.whole),
+            embed=lambda part: merge(merge(part, params), x0),
+        )
+        meter = Meter(objective, layout, None)  # type: ignore[arg-type]
+        return meter, meter.flatten(moving(params))
+
+    def feasible(self, shared: Values, x0: PyTree, params: PyTree, whole: bool) -> PyTree:
+        if self.form.known is None:
+            return params
+        meter, x = self.meter(shared, x0, params)
+        assert meter.region is not None
+        project = meter.region.project_whole if whole else meter.region.project
+        return merge(meter.unflatten(project(x)), params)
+
+    def standard_error(self, shared: Values, x0: PyTree, params: PyTree, error: Array) -> PyTree:
+        """From the method's units and flat vector to the user's."""
+        meter, _ = self.meter(shared, x0, params)
+        tree = self.description.layout.unravel(error * (1 if meter.scale is None else meter.scale))
+        return self.form.codec.map(
+            lambda coding, error, x: error * jnp.exp(x) if coding == "log" else error,
+            x0,
+            merge(tree, optax.tree.zeros_like(x0)),
+            merge(params, x0),
+        )
 
     def step(
         self,
@@ -55,25 +120,18 @@ class Program(Plan):
     ) -> Carry:
         (shared, step), (own, key, carry) = common, run
         x0, _, args = self.form.assemble(shared, own)
-        objective = Objective(
-            measure_with(args),
-            shared.box,
-            shared.scale,
-            self.settings.common_random_numbers,
-            self.settings.budget - self.settings.remeasure,
-            embed=lambda free: merge(free, x0),
-            step=step,
-            stage=stage,
-        )
+        objective = self.objective(shared, x0, measure_with(args))
+        objective = dataclasses.replace(objective, step=step, stage=stage)
         if stage == len(self.description.stages):
-            return carry._replace(remeasured=self._remeasure(objective, key, carry))
+            answer = self.feasible(shared, x0, carry.params, whole=True)
+            return carry._replace(remeasured=self._remeasure(objective, key, answer))
         blank = optax.tree.zeros_like(carry.params)
         updates, state = self.settings.method.update(
             blank, carry.state, carry.params, value_fn=objective, key=key
         )
         if shared.scale is not None:
             updates = jax.tree.map(jnp.multiply, updates, shared.scale)
-        params = self._project(shared, optax.apply_updates(carry.params, updates))
+        params = self._project(shared, x0, optax.apply_updates(carry.params, updates))
         ours, before = our_state(state), our_state(carry.state).tally
         tally = ours.tally
         moved = (tally.skipped_in_a_row == 0) & all_finite(params)
@@ -88,13 +146,43 @@ class Program(Plan):
             carry.state,
             is_leaf=is_ours,
         )
-        carry = carry._replace(params=params, state=state)
-        return self._record(carry, step, tally.last_value) if self.stride else carry
+        new = {"params": params, "state": state}
+        if carry.watch is not None:
+            new["watch"] = self._watch(shared, x0, params, ours, carry.watch, step)
+            new = keep_if(carry.watch.running, new, {name: getattr(carry, name) for name in new})
+        carry = carry._replace(**new)
+        return (
+            self._record(carry, step - self.first_step, tally.last_value) if self.stride else carry
+        )
 
-    def _project(self, shared: Values, params: PyTree) -> PyTree:
+    def _watch(
+        self, shared: Values, x0: PyTree, params: PyTree, ours: Any, watch: Watch, step: Array
+    ) -> Watch:
+        stop, precise, found = self.settings.stop, False, ours.algorithm_state.report()
+        assert stop is not None
+        if stop.x_stderr is not None:
+            errors = self.standard_error(shared, x0, params, found.standard_error)
+            wanted = undress_like("Stop(x_stderr=)", stop.x_stderr, x0)
+            wanted = spread("Stop(x_stderr=)", wanted, x0, np.inf)
+            met = jax.tree.map(
+                lambda e, most: jnp.all((e <= most) | (most == np.inf)), errors, wanted
+            )
+            precise = jnp.stack(jax.tree.leaves(met)).all()  # type: ignore[assignment]
+        fit = ours.tally.skipped_in_a_row == 0
+        if found.constraints is not None:
+            levels, errors = (
+                part[len(part) - self.settings.noisy_constraints :] for part in found.constraints
+            )
+            fit &= jnp.all(levels <= 2 * errors)
+        return watch.after(stop, step + 1, ours.tally.last_value, precise, fit)
+
+    def _project(self, shared: Values, x0: PyTree, params: PyTree) -> PyTree:
         if (clip := self.description.clip) is not None:
             params = jax.tree.map(lambda leaf: jnp.clip(leaf, *clip), params)
-        return jax.tree.map(jnp.asarray, params) if shared.box is None else shared.box.clip(params)
+        params = (
+            jax.tree.map(jnp.asarray, params) if shared.box is None else shared.box.clip(params)
+        )
+        return self.feasible(shared, x0, params, whole=False)
 
     def _record(self, carry: Carry, step: Array, value: Array) -> Carry:
         """Overwrite the current record at every step, which is cheaper than a conditional."""
@@ -115,15 +203,18 @@ class Program(Plan):
             past_values=write(carry.past_values, value, value_slot),
         )
 
-    def _remeasure(self, objective: Objective, key: Array, carry: Carry) -> Array:
+    def _remeasure(self, objective: Objective, key: Array, answer: PyTree) -> Array:
         assert objective.step is not None
         key = jax.random.fold_in(key, objective.step)
-        objective = dataclasses.replace(objective, scale=None, common_random_numbers=False)
-        meter = Meter(objective, Layout.of(carry.params), key)
-        x = meter.flatten(carry.params)
+        plain = {"scale": None, "common_random_numbers": False, "known": None}
+        meter = Meter(dataclasses.replace(objective, **plain), Layout.of(answer), key)  # type: ignore[arg-type]
+        x = meter.flatten(answer)
         readings = meter.read(jnp.zeros(self.settings.remeasure), lambda _: x[None], 1, x, 0)
-        values = readings.probes[0]
-        finite = jnp.isfinite(values)
-        mean = jnp.mean(values, where=finite) + readings.offset
-        error = jnp.std(values, where=finite, ddof=1) / jnp.sqrt(finite.sum())
-        return jnp.stack([mean, error, readings.failures]).astype(self.description.layout.dtype)
+        rows = readings.probes.T
+        if readings.constraints is not None:
+            rows = jnp.hstack([rows, readings.constraints])
+        finite = jnp.isfinite(rows)
+        means = jnp.mean(rows, axis=0, where=finite)
+        errors = jnp.std(rows, axis=0, where=finite, ddof=1) / jnp.sqrt(finite.sum(axis=0))
+        first = jnp.stack([means[0] + readings.offset, errors[0], readings.failures])
+        return jnp.concatenate([first, means[1:], errors[1:]]).astype(self.description.layout.dtype)

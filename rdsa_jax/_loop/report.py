@@ -1,17 +1,18 @@
 """From the runs' states to a `Result`."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from rdsa_jax._loop.plan import our_state
 from rdsa_jax._loop.program import Carry, Program
-from rdsa_jax._loop.result import History, Result, Status
+from rdsa_jax._loop.result import SUCCESSES, History, Result, Status
 from rdsa_jax._measure.trees import PyTree, merge, select
+from rdsa_jax._methods.transformation import Tally, keep_if
 from rdsa_jax._problem.inputs import Values
 
 
@@ -26,51 +27,96 @@ def report(program: Program, shared: Values, own: Values, carry: Carry, *ending:
 def _report_run(
     program: Program, shared: Values, own: Values, carry: Carry, step: Array, status: Array
 ) -> Result:
+    """Counts and history are those of the current leg."""
     tally, algorithm_state = our_state(carry.state)
     found, nit = algorithm_state.report(), jnp.minimum(step, program.iterations)
+    unspent = program.spent(nit)
+    if carry.watch is not None:
+        nit = jnp.minimum(nit, carry.watch.stopped_at)
+        status = jnp.where(carry.watch.running, status, carry.watch.verdict)
     x0 = program.form.assemble(shared, own)[0]
-    hess, x_stderr = _in_user_units(program, shared, x0, found.hessian, found.standard_error)
+
+    def in_user_units(params: PyTree) -> PyTree:
+        params = merge(program.feasible(shared, x0, params, whole=True), x0)
+        return program.form.codec.decode(x0, shared.limits, params)
+
+    x, x_stderr = in_user_units(carry.params), None
+    if found.standard_error is not None:
+        x_stderr = program.standard_error(shared, x0, carry.params, found.standard_error)
     fun, fun_stderr, failures = tally.last_value, None, tally.failed_measurements
+    count = program.settings.noisy_constraints
+    noisy = jnp.stack(found.constraints)[:, -count:] if count else None
     if carry.remeasured is not None:
-        mean, error, failed = carry.remeasured
-        fun = jnp.where(step == program.end, mean, fun)
+        (mean, error, failed), ended = carry.remeasured[:3], step == program.end
+        fun = jnp.where(ended, mean, fun)
         failures += failed.astype("int32")
         if program.settings.remeasure > 1:
-            fun_stderr = jnp.where(step == program.end, error, jnp.nan)
+            fun_stderr = jnp.where(ended, error, jnp.nan)
+            if noisy is not None:
+                noisy = jnp.where(ended, carry.remeasured[3:].reshape(2, -1), noisy)
     history = None
     if program.stride and carry.past_values is not None:
-        steps = jnp.minimum(np.arange(program.records) * program.stride, nit)
-        values = jnp.where(steps == nit, fun, carry.past_values)
-        history = History(program.spent(steps), carry.past_params, values)
-    # A few skipped steps at the end are bad luck; a long streak is a stall.
-    streak = jnp.clip(nit // 4, jnp.clip(nit, 1, 10), 200)
-    trouble = jnp.where(tally.delta_vanished, Status.DELTA_TOO_SMALL.value, status)
-    trouble = jnp.where(tally.skipped_in_a_row >= streak, Status.NOT_FINITE.value, trouble)
+        steps = jnp.minimum(program.first_step + np.arange(program.records) * program.stride, nit)
+        last, past = steps == nit, carry.past_params
+        if carry.watch is not None or program.form.known or not program.form.codec.trivial:
+            at_end = jax.vmap(keep_if, (0, None, 0))(last, carry.params, past)
+            past = select(carry.params, jax.vmap(in_user_units)(at_end))
+        history = History(program.spent(steps), past, jnp.where(last, fun, carry.past_values))
+    constraints, feasible = _constraints(program, x, noisy)
     return Result(
-        x=merge(carry.params, x0),
+        x=x,
         fun=fun,
-        nfev=program.spent(step),
-        nit=nit,
-        status=jnp.where(status == Status.BUDGET_SPENT.value, trouble, status),
-        hess=hess,
+        nfev=program.spent(step) - unspent + program.spent(nit),
+        nit=nit - program.first_step,
+        status=_status(status, tally, nit, feasible),
+        hess=_hessian(program, shared, x0, carry.params, found.hessian),
         history=history,
         x_stderr=x_stderr,
         fun_stderr=fun_stderr,
         gains=found.gains,
         nskipped=tally.steps_skipped,
         nfailed=failures,
+        constraints=constraints,
     )
 
 
-def _in_user_units(
-    program: Program, shared: Values, x0: PyTree, hessian: Array | None, error: Array | None
-) -> tuple[Array | None, PyTree]:
+def _constraints(program: Program, x: PyTree, noisy: Array | None) -> tuple[Array | None, Any]:
+    parts, feasible = [], jnp.array(True)
+    if program.form.known is not None:
+        values, feasible = program.form.known.report(x)
+        parts.append(values)
+    if noisy is not None:
+        parts.append(noisy[0])
+        feasible &= jnp.all(noisy[0] <= 3 * noisy[1] + 1e-6)
+    return jnp.concatenate(parts) if parts else None, feasible
+
+
+def _status(status: Array, tally: Tally, nit: Array, feasible: Array) -> Array:
+    # A few such steps at the end are bad luck; a long streak is not.
+    streak = jnp.clip(nit // 4, jnp.clip(nit, 1, 10), 200)
+    # Later entries are more specific, and win.
+    troubles = {
+        Status.LOSS_NEVER_CHANGED: jnp.isinf(tally.alarm_level),
+        Status.INFEASIBLE: ~feasible,
+        Status.DELTA_TOO_SMALL: tally.delta_vanished,
+        Status.DIVERGED: tally.steps_above_alarm >= jnp.clip(nit // 2, 2, 10),
+        Status.NOT_FINITE: tally.skipped_in_a_row >= streak,
+    }
+    trouble = status
+    for code, found in troubles.items():
+        trouble = jnp.where(found, code.value, trouble)
+    good = jnp.isin(status, np.array(SUCCESSES))
+    reached = (status == Status.TARGET_REACHED.value) & feasible
+    return jnp.where(good & ~reached, trouble, status).astype("int32")
+
+
+def _hessian(
+    program: Program, shared: Values, x0: PyTree, params: PyTree, hessian: Array | None
+) -> Array | None:
+    """In the user's units. For a logarithmic parameter, that holds where the slope is zero."""
+    if hessian is None or (shared.scale is None and program.form.codec.trivial):
+        return hessian
     layout = program.description.layout
-    if shared.scale is not None:
-        scale = layout.ravel(select(layout.treedef.unflatten(layout.dtypes), shared.scale))
-        if hessian is not None:
-            hessian /= scale**2 if hessian.ndim == 1 else jnp.outer(scale, scale)
-        error = None if error is None else error * scale
-    if error is None:
-        return hessian, None
-    return hessian, merge(layout.unravel(error), optax.tree.zeros_like(x0))
+    units = program.standard_error(shared, x0, params, jnp.ones(layout.size, layout.dtype))
+    units = layout.ravel(select(layout.treedef.unflatten(layout.dtypes), units))
+    return hessian / (units**2 if hessian.ndim == 1 else jnp.outer(units, units))

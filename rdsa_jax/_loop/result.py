@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import textwrap
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,18 @@ import numpy as np
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._estimate.differences import DELTA_VANISHED
+from rdsa_jax._measure.labels import dress, has_labels
 from rdsa_jax._measure.trees import PyTree
+from rdsa_jax._settings import with_usual_settings
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. `result.status` holds these codes, one for each run."""
+    """Why a run stopped. `result.status` holds these codes, one for each run.
+
+    >>> result = rdsa.minimize(lambda x: 0 * x[0], [1.0], budget=100)
+    >>> rdsa.Status(int(result.status)).name
+    'LOSS_NEVER_CHANGED'
+    """
 
     BUDGET_SPENT = 0
     RUNNING = 1
@@ -23,6 +31,12 @@ class Status(enum.IntEnum):
     RAISED = 4
     NOT_FINITE = 5
     DELTA_TOO_SMALL = 6
+    OUT_OF_TIME = 7
+    PRECISE_ENOUGH = 8
+    TARGET_REACHED = 9
+    INFEASIBLE = 10
+    DIVERGED = 11
+    LOSS_NEVER_CHANGED = 12
 
     @property
     def message(self) -> str:
@@ -33,14 +47,30 @@ _MESSAGES = {
     Status.BUDGET_SPENT: "The budget is spent. A larger one may improve the answer.",
     Status.RUNNING: "The run is not finished.",
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run.",
-    Status.INTERRUPTED: "The run was interrupted. To continue, start again from result.x.",
-    Status.RAISED: "An exception ended the run. To continue, start again from result.x.",
+    Status.INTERRUPTED: "The run was interrupted. To continue, repeat the call with resume=.",
+    Status.RAISED: "An exception ended the run. To continue, repeat the call with resume=.",
     Status.NOT_FINITE: (
         "The objective kept returning NaN or infinity, so the run stalled. Check it near "
         "result.x. If the run diverged, lower the learning rate or add bounds."
     ),
     Status.DELTA_TOO_SMALL: DELTA_VANISHED,
+    Status.OUT_OF_TIME: "The time is up. To continue, repeat the call with resume=.",
+    Status.PRECISE_ENOUGH: "Every standard error is as small as was asked.",
+    Status.TARGET_REACHED: "The mean loss has reached the target.",
+    Status.INFEASIBLE: (
+        "No point was found that meets the constraints; result.constraints shows which fail. "
+        "Check that they can all hold within the bounds, or try another start or a larger budget."
+    ),
+    Status.DIVERGED: (
+        "The run diverged: the loss ended far above where it began. Lower the learning rate, "
+        "raise delta, add bounds, or use rdsa.auto()."
+    ),
+    Status.LOSS_NEVER_CHANGED: (
+        "The loss never changed from probe to probe, so nothing was optimized. Check that the "
+        "objective works at the start and depends on the parameters, or give scale or bounds."
+    ),
 }
+SUCCESSES = (Status.BUDGET_SPENT.value, Status.PRECISE_ENOUGH.value, Status.TARGET_REACHED.value)
 _UNSETTLED = (
     "not given: the run has not settled at a clear, smooth minimum, or the loss has no noise."
 )
@@ -52,6 +82,10 @@ class History(NamedTuple):
     nfev: Any
     x: PyTree
     fun: Any
+
+
+# What is not a field stays out of a result's pytree and pickle, and is freed along with it.
+_behind: weakref.WeakKeyDictionary[Any, tuple[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +106,12 @@ class Result:
         fun_stderr: With `remeasure` of 2 or more, the standard error of `fun`.
         gains: The gains that were calibrated, as keywords for `first_order` or `second_order`.
         nskipped: Steps that changed nothing because of NaN or infinity.
-        nfailed: Measurements that were NaN or infinite.
+        nfailed: Measurements that were NaN or infinite, or that `host` caught or timed out.
+        constraints: Their values at `x`, known ones first, each at most 0 if met. Or None.
+
+    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200, runs=3)
+    >>> result.x.shape, result.run(0).x.round(2).tolist(), bool(result.success.all())
+    ((3, 2), [1.0, 1.0], True)
     """
 
     x: PyTree
@@ -87,13 +126,36 @@ class Result:
     gains: dict[str, Any] | None
     nskipped: Any
     nfailed: Any
+    constraints: Any = None
+
+    def _for_user(self, source: Any = None) -> "Result":
+        """Give the parameters the user's types back, and remember the state to resume from."""
+        result = self
+        if has_labels(self.x):
+            history = self.history and self.history._replace(x=dress(self.history.x))
+            dressed = {"x": dress(self.x), "x_stderr": dress(self.x_stderr), "history": history}
+            result = dataclasses.replace(self, **dressed)
+        _behind[result] = source, None if result is self else self
+        return result
 
     @property
+    def _source(self) -> Any:
+        return _behind.get(self, (None, None))[0]
+
+    @property
+    def _plain(self) -> "Result":
+        """The result as a pytree of arrays."""
+        return _behind.get(self, (None, None))[1] or self
+
+    @property
+    @with_usual_settings
     def success(self) -> Any:
-        """Whether each run spent its budget without trouble. This does not certify a minimum."""
-        return self.status == Status.BUDGET_SPENT.value
+        """Whether each run spent its budget or met its `Stop`. It does not certify a minimum."""
+        spent, precise, reached = (self.status == code for code in SUCCESSES)
+        return spent | precise | reached
 
     @property
+    @with_usual_settings
     def message(self) -> str:
         """What happened and what to try. With many runs, one line for each status."""
         codes, counts = np.unique(self.status, return_counts=True)
@@ -102,15 +164,19 @@ class Result:
         lines = zip(counts, map(Status, codes), strict=True)
         return "\n".join(f"{n} of {counts.sum()} runs: {status.message}" for n, status in lines)
 
+    @with_usual_settings
     def run(self, index: int) -> "Result":
         """Return one run of many."""
         if np.ndim(self.status) == 0:
             raise ValueError("This result holds a single run. Pass runs= to minimize for more.")
         if not is_traced(index) and not -len(self.status) <= index < len(self.status):
             raise IndexError(f"There is no run {index}: the result holds {len(self.status)}.")
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return jax.tree.map(lambda leaf: leaf[index], self._plain)._for_user()
 
+    @with_usual_settings
     def __repr__(self) -> str:
+        if self._plain is not self:
+            return repr(self._plain)
         leaves = jax.tree.leaves(self)
         if is_traced(self) or not all(hasattr(leaf, "__array__") for leaf in leaves):
             return f"Result({vars(self)})"
@@ -121,6 +187,8 @@ class Result:
         if self.x_stderr is not None:
             rows["x_stderr"] = self._errors()
         rows |= {"fun": value, "nfev": _summary(self.nfev), "nit": _summary(self.nit)}
+        if self.constraints is not None:
+            rows["limits"] = _arrays(self.constraints) + " (constraints, met if at most 0)"
         if np.any(self.nfailed) or np.any(self.nskipped):
             rows |= {"nfailed": _summary(self.nfailed), "nskipped": _summary(self.nskipped)}
         if self.gains is not None and np.ndim(self.status) == 0:

@@ -79,8 +79,8 @@ class Loop:
         count = jax.ShapeDtypeStruct((), "int32")
         found = [
             footprint(jax.make_jaxpr(self.steps[stage])((shared, count), (one, key, carry)).jaxpr)
-            for stage, _, _ in self.program.pieces(0, self.program.end)
-        ]
+            for stage, _, _ in self.program.pieces(self.program.first_step, self.program.end)
+        ] or [Footprint(1, 0, False, False)]
         return Footprint(*map(max, zip(*found, strict=True)))
 
     def advance(
@@ -118,7 +118,14 @@ class Loop:
             def body(count: Array, carry: Carry) -> Carry:
                 return batched((shared, count.astype("int32")), (own, keys, carry))
 
-            return jax.tree.map(leave, jax.lax.fori_loop(start, stop, body, carry))
+            if carry.watch is None or stage == len(self.program.description.stages):
+                return jax.tree.map(leave, jax.lax.fori_loop(start, stop, body, carry))
+            _, carry = jax.lax.while_loop(
+                lambda loop: (loop[0] < stop) & loop[1].watch.running.any(),
+                lambda loop: (loop[0] + 1, body(*loop)),
+                (jnp.asarray(start), carry),
+            )
+            return jax.tree.map(leave, carry)
 
         if tiling.tiles == 1:
             return on_tile((own, carry))

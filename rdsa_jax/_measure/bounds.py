@@ -18,10 +18,7 @@ class Box(NamedTuple):
         return jax.tree.map(jnp.clip, params, self.lower, self.upper)
 
 
-def as_box(bounds: Any, params: PyTree, free: PyTree) -> Box | None:
-    """Read bounds given for `params`, and return those of its `free` leaves."""
-    if bounds is None:
-        return None
+def check_pair(bounds: Any) -> None:
     # With two parameters, SciPy's form would silently be read as (lower, upper).
     scipy_form = isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds)
     if scipy_form or not isinstance(bounds, list | tuple) or len(bounds) != 2:
@@ -29,6 +26,13 @@ def as_box(bounds: Any, params: PyTree, free: PyTree) -> Box | None:
             "bounds must be one tuple (lower, upper). Each side is None, a number, or values for "
             "each parameter. For a list of (min, max) pairs, pass bounds=tuple(zip(*pairs))."
         )
+
+
+def as_box(bounds: Any, params: PyTree, free: PyTree) -> Box | None:
+    """Read bounds given for `params`, and return those of its `free` leaves."""
+    if bounds is None:
+        return None
+    check_pair(bounds)
     lower = select(free, spread("The lower bound", bounds[0], params, -np.inf))
     upper = select(free, spread("The upper bound", bounds[1], params, np.inf))
     pairs = jax.tree_util.tree_map_with_path(_in_dtype, free, lower, upper)

@@ -1,8 +1,11 @@
 """Whether an objective wants a key or seed, read from its signature."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 _RANDOM_NAMES = ("key", "rng", "rng_key", "prng_key", "seed", "random_state")
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -44,3 +47,28 @@ def call(fun: Callable[..., Any], where: int | str | None, x: Any, key: Any, arg
     if where is None:
         return fun(x, *args)
     return fun(x, *args, **{where: key}) if isinstance(where, str) else fun(x, key, *args)
+
+
+def wants_generator(fun: Callable[..., Any], where: int | str | None) -> bool:
+    """Whether the random argument is annotated as a NumPy Generator, and as nothing else."""
+    if where is None:
+        return False
+    parameters = inspect.signature(fun).parameters
+    found = parameters.get(where) if isinstance(where, str) else [*parameters.values(), None][where]
+    annotation = getattr(found, "annotation", None)
+    named = isinstance(annotation, str) and re.fullmatch(r"'?([\w.]+\.)?Generator'?", annotation)
+    return annotation is np.random.Generator or bool(named)
+
+
+def call_on_host(
+    fun: Callable[..., Any], where: int | str | None, generator: bool, x: Any, seed: Any, args: Any
+) -> Any:
+    try:
+        return call(fun, where, x, np.random.default_rng(seed) if generator else seed, args)
+    except AttributeError as error:
+        if error.obj is seed:
+            error.add_note(
+                "The objective gets an integer seed. For a Generator, annotate the parameter as "
+                "`rng: np.random.Generator`, or call np.random.default_rng(seed)."
+            )
+        raise

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import queue
+import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from typing import Any
 
 import jax
@@ -11,12 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsa_jax._checks import is_traced
-from rdsa_jax._measure.calling import call, random_argument
-from rdsa_jax._measure.seam import Batch, Measured
+from rdsa_jax._checks import check_number, is_traced
+from rdsa_jax._measure.calling import call_on_host, random_argument, wants_generator
+from rdsa_jax._measure.guard import Failure, guarded
+from rdsa_jax._measure.labels import dress, has_labels
+from rdsa_jax._measure.measured import Measured, as_measurement, as_measurements
+from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
 
 MAX_HOST_ELEMENTS = 2**27
+
+
+# Takes a run, indices of its points, their measurements, and the report of a failure.
+Keep = Callable[[int, list[int], list[Measured], str | None], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,58 +33,109 @@ class Host:
     fun: Callable[..., Any]
     batched: bool
     executor: Executor | None
+    timeout: float | None = None
+    catch: tuple[type, ...] = ()
+    log: Any = None
 
-    def evaluator(self, args: Sequence[Any]) -> Callable[[PyTree, np.ndarray], np.ndarray]:
-        """Return a function from points and seeds, both shaped (runs, size, ...), to values.
+    def evaluate(
+        self, points: PyTree, seeds: np.ndarray, args: Sequence[Any], wanted: np.ndarray, keep: Keep
+    ) -> None:
+        """Measure the `wanted` points, and `keep` each as it finishes. Axes are (runs, size, ...)."""
+        where = random_argument(self.fun, len(args[0]))
+        task = functools.partial(call_on_host, self.fun, where, wants_generator(self.fun, where))
+        if self.timeout is not None or self.catch:
+            task = functools.partial(guarded, task, self.timeout, self.catch)
+        leaves, treedef = jax.tree.flatten(points)
+        leaves = [np.array(leaf, _host_dtype(leaf)) for leaf in leaves]
+        labelled, jobs = has_labels(points), []
+        for run, row in enumerate(wanted):
+            indices = np.flatnonzero(row).tolist()
+            for pick in [indices] * bool(indices) if self.batched else indices:
+                x = treedef.unflatten([leaf[run, pick] for leaf in leaves])
+                seed = seeds[run, pick].astype(int) if self.batched else int(seeds[run, pick])
+                jobs.append((run, pick, (dress(x) if labelled else x, seed, args[run])))
 
-        `args` holds each run's extra arguments.
-        """
-        task = functools.partial(call, self.fun, random_argument(self.fun, len(args[0])))
+        def finish(run: int, pick: Any, found: Any) -> None:
+            indices = pick if self.batched else [pick]
+            if isinstance(found, Failure):
+                keep(run, indices, [Measured(np.nan)] * len(indices), found.report)
+            elif self.batched:
+                keep(run, indices, as_measurements("The objective", found, (len(pick),)), None)
+            else:
+                keep(run, indices, [as_measurement("The objective", found)], None)
 
-        def evaluate(points: PyTree, seeds: np.ndarray) -> np.ndarray:
-            leaves, treedef = jax.tree.flatten(points)
-            leaves = [np.array(leaf, _host_dtype(leaf)) for leaf in leaves]
-            jobs = []
-            for run, (run_seeds, run_args) in enumerate(zip(seeds.tolist(), args, strict=True)):
-                rows = [leaf[run] for leaf in leaves]
-                if self.batched:
-                    jobs.append((jax.tree.unflatten(treedef, rows), np.array(run_seeds), run_args))
-                else:
-                    each = (jax.tree.unflatten(treedef, x) for x in zip(*rows, strict=True))
-                    jobs += [(x, seed, run_args) for x, seed in zip(each, run_seeds, strict=True)]
-            shape = seeds.shape[1:] if self.batched else ()
-            values = [as_values("The objective", y, shape) for y in self._run(task, jobs)]
-            return np.reshape(values, seeds.shape)
-
-        return evaluate
-
-    def _run(self, task: Callable[..., Any], jobs: list[tuple[Any, ...]]) -> Any:
-        if self.executor is None:
-            yield from (task(*job) for job in jobs)
+        if self.executor is not None:
+            _side_by_side(self.executor, task, jobs, finish)
             return
-        futures = [self.executor.submit(task, *job) for job in jobs]
-        try:
-            yield from (future.result() for future in futures)
-        finally:
-            for future in futures:
-                future.cancel()
+        for run, pick, arguments in jobs:
+            finish(run, pick, task(*arguments))
 
-    def measure(self, args: tuple[Any, ...], batch: Batch) -> Measured:
+    def measure(self, args: tuple[Any, ...], batch: Batch) -> Observed:
         """Measure from inside an `update`, which may be compiled."""
-        evaluate, dtype = self.evaluator([args]), batch.centre.dtype
+        dtype = batch.centre.dtype
+        if self.log is not None:
+            raise ValueError("log= needs minimize, called outside jit and vmap. Leave it out.")
 
-        def on_host(points: PyTree, seeds: Array) -> Measured:
-            points, seeds = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (points, seeds))
-            values = evaluate(points, np.asarray(seeds))[0]
+        def on_host(points: PyTree, seeds: Array) -> Observed:
+            values = np.empty(batch.size)
+
+            def keep(run: int, indices: list[int], found: list[Measured], failure: Any) -> None:
+                if any(len(each.constraints) for each in found):
+                    raise ValueError(
+                        "A host objective's noisy constraints need minimize, called outside jit."
+                    )
+                if failure is not None:
+                    warnings.warn(f"A measurement failed.\n{failure}", RuntimeWarning, stacklevel=1)
+                values[indices] = [each.value for each in found]
+
+            points, stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (points, seeds))
+            self.evaluate(points, stacked, [args], np.ones(stacked.shape, bool), keep)
             finite = values[np.isfinite(values)]
             offset = np.array(np.median(finite) if finite.size else 0, dtype)
-            return Measured((values - offset).astype(dtype), offset)  # type: ignore[arg-type]
+            return Observed((values - offset).astype(dtype), offset)  # type: ignore[arg-type]
 
         request = request_for(batch)
         if not is_traced(request):
             return jax.tree.map(jnp.asarray, on_host(*request))
-        shapes = Measured(*(jax.ShapeDtypeStruct(s, dtype) for s in ((batch.size,), ())))  # type: ignore[arg-type]
+        shapes = Observed(*(jax.ShapeDtypeStruct(s, dtype) for s in ((batch.size,), ())))  # type: ignore[arg-type]
         return jax.pure_callback(on_host, shapes, *request, vmap_method="sequential")
+
+
+def _side_by_side(executor: Executor, task: Any, jobs: list[Any], finish: Any) -> None:
+    """After an exception, calls that have begun are waited for and kept: they are paid for."""
+    pending: dict[Any, tuple[int, Any]] = {}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    errors: list[BaseException] = []
+    try:
+        try:
+            for run, pick, arguments in jobs:
+                pending[future := executor.submit(task, *arguments)] = run, pick
+                future.add_done_callback(finished.put)
+        except BrokenExecutor as error:
+            errors.append(error)
+        while pending:
+            future = finished.get()
+            place = pending.pop(future)
+            try:
+                finish(*place, future.result())
+            except (Exception, CancelledError) as error:
+                errors.append(error)
+                pending = {other: at for other, at in pending.items() if not other.cancel()}
+                finished = queue.SimpleQueue()
+                for other in pending:
+                    other.add_done_callback(finished.put)
+    finally:
+        for future, place in pending.items():
+            if not future.cancel() and future.done() and future.exception() is None:
+                finish(*place, future.result())
+    if errors and isinstance(errors[0], BrokenExecutor):
+        raise type(errors[0])(
+            "A worker of the executor died: it crashed, was killed, or could not import the "
+            "objective. Finished measurements are kept. Make a new executor and repeat the call, "
+            "with the same checkpoint or with resume=error.partial_result."
+        ) from errors[0]
+    if errors:
+        raise errors[0]
 
 
 def _host_dtype(leaf: Any) -> Any:
@@ -98,34 +158,27 @@ def request_for(batch: Batch) -> tuple[PyTree, Array]:
     return jax.vmap(batch.to_params)(batch.points()), jax.vmap(seed)(batch.indices())
 
 
-def as_values(source: str, values: Any, shape: tuple[int, ...]) -> Any:
-    if shape == () and isinstance(values, float):
-        return values
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        array = np.array(None)
-    real = array.dtype.kind in "fiub" or jnp.issubdtype(array.dtype, jnp.floating)
-    if not real or not (array.shape == shape or (shape == () and array.size == 1)):
-        wanted = f"real values of shape {shape}, one for each point" if shape else "one real scalar"
-        raise TypeError(
-            f"{source} must give {wanted}, but gave {values!r:.200}. Use NaN for a failed "
-            "measurement."
-        )
-    return array.astype(np.float64).reshape(shape)
-
-
 def host(
-    fun: Callable[..., Any], *, batched: bool = False, executor: Executor | None = None
+    fun: Callable[..., Any],
+    *,
+    batched: bool = False,
+    executor: Executor | None = None,
+    timeout: float | None = None,
+    catch: type | tuple[type, ...] = (),
+    log: Any = None,
 ) -> Host:
     """Mark an objective that JAX cannot trace, such as a simulator or a quantum circuit.
 
     Args:
         fun: `fun(x)` or `fun(x, seed)`, followed by any `args`. It gets NumPy float64 values and
-            an integer seed below 2**31, and `minimize` then computes in float64 throughout.
+            an integer seed below 2**31, and `minimize` then computes in float64 throughout. A
+            seed annotated as `np.random.Generator` arrives as one.
         batched: Call `fun` once a step for each run, with the points stacked along a leading axis
             and an array of seeds. It returns one value for each point.
         executor: Any `concurrent.futures` executor, on which a step's calls run side by side.
+        timeout: Seconds after which a call is abandoned, and counts as a failed measurement.
+        catch: Exception types that count as a failed measurement instead of ending the run.
+        log: A CSV file that gets a row for each measurement as it finishes.
 
     >>> def simulate(x, seed):
     ...     return np.sum((x - 2) ** 2) + 0.01 * np.random.default_rng(seed).normal()
@@ -139,4 +192,9 @@ def host(
             f"executor must be a concurrent.futures executor, not {executor!r}. For Dask, pass "
             "client.get_executor()."
         )
-    return Host(fun, bool(batched), executor)
+    if timeout is not None:
+        check_number("timeout", timeout)
+    kinds = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(f"catch takes exception types, such as (RuntimeError,), not {catch!r}.")
+    return Host(fun, bool(batched), executor, timeout, kinds, log)

@@ -1,9 +1,14 @@
 """Rough facts about a traced function, for choosing chunk sizes and placements."""
 
+import hashlib
 import math
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax.extend import core
+
+from rdsa_jax._checks import is_key, is_traced
 
 
 class Footprint(NamedTuple):
@@ -31,3 +36,31 @@ def footprint(jaxpr: Any) -> Footprint:
             observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
             sharded |= any(sub.sharded for sub in inner)
     return Footprint(largest, work, observable, sharded)
+
+
+def fingerprint(closed: Any) -> str:
+    """A hash of the operations and of the numbers that are compiled in."""
+    total = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if hasattr(value, "eqns"):
+            for part in getattr(value, "consts", ()):
+                add(part)
+            for eqn in value.eqns:
+                add((eqn.primitive.name, *eqn.invars, *eqn.params.values()))
+            add(tuple(getattr(value, "jaxpr", value).outvars))
+        elif isinstance(value, tuple | list):
+            for part in value:
+                add(part)
+        elif isinstance(value, core.Literal):
+            total.update(np.asarray(value.val).tobytes())
+        elif isinstance(value, int | float | str):
+            total.update(repr(value).encode())
+        elif hasattr(value, "__array__") and not is_traced(value):
+            if getattr(value, "is_fully_addressable", True):
+                with jax.core.eval_context():
+                    value = jax.random.key_data(value) if is_key(value) else value
+                    total.update(np.asarray(value).tobytes())
+
+    add(closed)
+    return total.hexdigest()

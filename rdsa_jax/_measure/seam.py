@@ -1,14 +1,17 @@
 """The contract between an algorithm and whatever measures for it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsa_jax._measure.bounds import Box
+from rdsa_jax._measure.region import Region
 from rdsa_jax._measure.trees import Layout, PyTree
 
 
@@ -47,14 +50,15 @@ class Batch:
         return jnp.arange(self.size, dtype="uint32")
 
 
-class Measured(NamedTuple):
+class Observed(NamedTuple):
     """The measurements are `offset + values`. The split lets float32 carry a float64 host loss."""
 
     values: Array
     offset: Array | float = 0.0
+    constraints: Array | None = None  # the noisy ones, a row for each point
 
 
-Measure = Callable[[Batch], Measured]
+Measure = Callable[[Batch], Observed]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +72,10 @@ class Objective:
     budget: int | None = None
     # Restores leaves that a mask took out.
     embed: Callable[[PyTree], PyTree] = lambda params: params
+    # From the real numbers that methods move to the user's kinds, with or without rounding.
+    decode: Callable[[PyTree, bool], PyTree] = lambda params, round: params
+    whole: PyTree = None  # for each leaf, whether it holds integers
+    known: Any = None  # the known constraints
     # The loop knows the step and its stage without looking at any run's state.
     step: Array | None = None
     stage: int | None = None
@@ -75,10 +83,16 @@ class Objective:
     describe: Callable[[Any], None] | None = None
 
 
+def both_ways(centre: Array, step: Array) -> Array:
+    """A pair of probes: `centre + step` and `centre - step`."""
+    return centre + jnp.array([[1], [-1]], centre.dtype) * step
+
+
 class Readings(NamedTuple):
     probes: Array  # (width, rows)
     centres: Array  # (repeats,)
     offset: Array | float
+    constraints: Array | None  # the noisy ones, a row for each point
 
     @property
     def failures(self) -> Array:
@@ -94,6 +108,14 @@ class Meter:
         self.box = None if objective.box is None else Box(*map(self.flatten, objective.box))
         self.epsilon = layout.epsilon()
         self.common_random_numbers = objective.common_random_numbers
+        self.whole = np.zeros((), bool)
+        if any(flags := jax.tree.leaves(objective.whole)):
+            self.whole = np.repeat(flags, [math.prod(shape) for shape in layout.shapes])
+        self.region = None
+        if (known := objective.known) is not None:
+            rows = lambda point: known.rows(self._params(point, False)).astype(layout.dtype)  # noqa: E731
+            self.region = Region(rows, known.equal, known.differentiable, self.box, self.whole)
+        self.last_values: Observed | None = None
 
     def flatten(self, tree: PyTree) -> Array:
         vector = self._layout.ravel(tree)
@@ -111,14 +133,28 @@ class Meter:
         repeats: int,
     ) -> Readings:
         batch = Batch(table, expand, width, centre, repeats, self._to_params, self._key_of)
-        values, offset = self._objective.measure(batch)
+        values, offset, constraints = self.last_values = self._objective.measure(batch)
         split = batch.rows * width
-        return Readings(values[:split].reshape(width, batch.rows), values[split:], offset)
+        probes = values[:split].reshape(width, batch.rows)
+        return Readings(probes, values[split:], offset, constraints)
 
-    def _to_params(self, point: Array) -> PyTree:
+    def unflatten(self, point: Array) -> PyTree:
         params = self._layout.unravel(point if self.scale is None else point * self.scale)
         box = self._objective.box
-        return self._objective.embed(params if box is None else box.clip(params))
+        return params if box is None else box.clip(params)
+
+    def _params(self, point: Array, round: bool) -> PyTree:
+        if round:
+            params = self.unflatten(point)
+        else:  # A clip would halve the slope of a parameter that is on its bound.
+            params = self._layout.unravel(point if self.scale is None else point * self.scale)
+        return self._objective.decode(self._objective.embed(params), round)
+
+    def _to_params(self, point: Array) -> PyTree:
+        if self.region is not None and self._objective.known.keep_feasible:
+            point = point if self.box is None else jnp.clip(point, *self.box)
+            point = self.region.project_whole(point)
+        return self._params(point, True)
 
     def _key_of(self, index: Array) -> Array:
         return jax.random.fold_in(self._key, 1 if self.common_random_numbers else index + 1)

@@ -11,8 +11,10 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from rdsa_jax._measure.calling import call, random_argument
-from rdsa_jax._measure.jaxprs import Footprint, footprint
-from rdsa_jax._measure.seam import Batch, Measured
+from rdsa_jax._measure.jaxprs import Footprint, fingerprint, footprint
+from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.measured import Measured
+from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
 
 _CHUNK_ELEMENTS = 2**22
@@ -28,8 +30,18 @@ class TracedMeasure:
     devices: tuple[Any, ...] = ()
 
     def value(self, params: PyTree, key: Array) -> Array:
+        return self.outputs(params, key)[0]
+
+    def outputs(self, params: PyTree, key: Array) -> Array:
+        """The loss, then any noisy constraints."""
         where = random_argument(self.fun, len(self.args))
-        value = call(self.fun, where, params, key, self.args)
+        found = call(self.fun, where, dress(params), key, self.args)
+        if not isinstance(found, Measured):
+            return self._scalar(found)[None]
+        parts = [self._scalar(found.value), *jax.tree.leaves(found.constraints)]
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    def _scalar(self, value: Any) -> Array:
         if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
             found = f"a {type(value).__name__}" if value is not None else "None"
         elif np.shape(value) != ():
@@ -44,8 +56,12 @@ class TracedMeasure:
         )
 
     def inspect(self, params: PyTree, key: Array) -> Footprint:
+        return footprint(self.trace(params, key).jaxpr)
+
+    def trace(self, params: PyTree, key: Array) -> Any:
         try:
-            return footprint(jax.make_jaxpr(self.value)(params, key).jaxpr)
+            # A new function each time, or JAX would reuse the first trace.
+            traces = [jax.make_jaxpr(lambda *xs: self.outputs(*xs))(params, key) for _ in range(2)]
         except (TypeError, ValueError, IndexError) as error:
             jax_error = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
             if not (jax_error or "Tracer" in str(error) or isinstance(error.__cause__, TypeError)):
@@ -56,10 +72,22 @@ class TracedMeasure:
                 "run it as plain Python. Numbers in args are traced too; bind a size or a flag "
                 "with functools.partial instead."
             ) from error
+        if fingerprint(traces[0]) != fingerprint(traces[1]):
+            raise TypeError(
+                "The objective changes from call to call in a way that JAX cannot see: it reads "
+                "np.random, random, a Generator, the clock or a counter. Compiled, that would be "
+                "frozen at one value. Take a second argument `key` and draw with jax.random, or "
+                "pass rdsa.host(fun) to run it as plain Python."
+            )
+        return traces[0]
 
-    def __call__(self, batch: Batch) -> Measured:
+    def __call__(self, batch: Batch) -> Observed:
+        rows = self._rows(batch)
+        return Observed(rows[:, 0], constraints=rows[:, 1:] if rows.shape[1] > 1 else None)
+
+    def _rows(self, batch: Batch) -> Array:
         def measure(point: Array, index: Array) -> Array:
-            value = self.value(batch.to_params(point), batch.key_of(index))
+            value = self.outputs(batch.to_params(point), batch.key_of(index))
             return value.astype(jnp.promote_types(value.dtype, point.dtype))
 
         one = self.inspect(batch.to_params(batch.centre), batch.key_of(jnp.uint32(0)))
@@ -67,8 +95,7 @@ class TracedMeasure:
         share = len(self.devices) > 1 and one.work * batch.size >= _WORTH_SHARING
         share &= not one.observable
         if batch.size <= chunk:
-            values = self._map(jax.vmap(measure), share, batch.points(), batch.indices())
-            return Measured(values)
+            return self._map(jax.vmap(measure), share, batch.points(), batch.indices())
 
         def measure_points(points: Array, indices: Array) -> Array:
             return jax.lax.map(lambda pair: measure(*pair), (points, indices), batch_size=at_once)
@@ -83,11 +110,11 @@ class TracedMeasure:
         at_once = max(1, chunk)
         probes, centres = jnp.split(batch.indices(), [batch.size - batch.repeats])
         values = self._map(measure_rows, share, batch.table, probes.reshape(batch.width, -1).T)
-        parts = [values.T.ravel()]
+        parts = [values.swapaxes(0, 1).reshape(-1, values.shape[-1])]
         if batch.repeats:
             at_centre = lambda index: measure(batch.centre, index)  # noqa: E731
             parts.append(jax.lax.map(at_centre, centres, batch_size=at_once))
-        return Measured(jnp.concatenate(parts))
+        return jnp.concatenate(parts)
 
     def _map(self, measure: Callable[..., Array], share: bool, *rows: PyTree) -> Array:
         """Apply `measure` to the rows, giving each device an equal part if they are to share."""

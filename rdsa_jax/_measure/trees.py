@@ -30,7 +30,7 @@ def _is_number_list(value: Any) -> bool:
     return all(_is_number_list(item) and np.shape(item) == np.shape(value[0]) for item in value)
 
 
-def as_arrays(tree: PyTree, keep: type = jax.Array) -> PyTree:
+def as_arrays(tree: PyTree, keep: Any = jax.Array) -> PyTree:
     """Turn numbers and lists of numbers into arrays, leaving leaves of the type `keep` alone."""
     return jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, (jax.Array, keep)) else np.array(leaf),

@@ -115,6 +115,10 @@ class Approximation:
             usable &= all_finite(averaged.hessian_average)
             state = keep_if(usable, averaged, state)
             direction = tuned._newton(meter, x, found, state.hessian_average, count)
+        elif meter.region is not None:
+            # Without this, a chain that rescales the gradient would settle at the wrong point.
+            step = tuned._delta_at(count, x).mean() / (jnp.linalg.norm(direction) + 1e-30)
+            direction = meter.region.deflect(lambda slope: slope, direction, x, step)
         if tuned.learning_rate is not None:
             direction *= -gain_at(tuned.learning_rate, count, x.dtype)
         return Outcome(direction, state, found.value, found.failures, usable, found.delta_vanished)
@@ -159,4 +163,6 @@ class Approximation:
         gradient, shift = found.gradient, found.shift
         if shift is not None:
             gradient -= hessian * shift if hessian.ndim == 1 else matmul(hessian, shift)
+        if meter.region is not None:
+            return meter.region.deflect(functools.partial(solve, hessian), gradient, x, 1)
         return newton_direction(solve, hessian, gradient, x, meter.box)

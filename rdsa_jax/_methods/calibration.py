@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._estimate.differences import Stencil, fit_in_box
-from rdsa_jax._measure.seam import Meter
+from rdsa_jax._measure.seam import Meter, both_ways
 from rdsa_jax._methods.gains import Decay
 
 _DIRECTIONS = 4
-_CENTRES = 3
-ROUND_COST = 2 * _DIRECTIONS + _CENTRES
+# One direction is probed twice, because noise may vanish at the start itself.
+ROUND_COST = 2 * (_DIRECTIONS + 1) + 1
 
 
 class Survey(NamedTuple):
@@ -54,16 +54,15 @@ def survey_round(meter: Meter, x: Array, survey: Survey) -> tuple[Survey, Array,
     if meter.box is not None:
         shift, shrink = fit_in_box(meter, x, 3 * length, 1.0)
         centre = x + shift
-    signs = jnp.array([[1], [-1]], x.dtype)
-    readings = meter.read(
-        directions, lambda d: centre + signs * length * shrink * d, 2, centre, _CENTRES
-    )
-    level = jnp.nanmedian(jnp.where(jnp.isfinite(readings.centres), readings.centres, jnp.nan))
-    plus, minus = (readings.probes - level).astype(x.dtype)
-    scatter = (readings.centres - level).astype(x.dtype)
+    shrink = jnp.where(meter.whole, jnp.maximum(shrink, 1 / length), shrink)
+    table = jnp.concatenate([directions, directions[:1]])
+    readings = meter.read(table, lambda d: both_ways(centre, length * shrink * d), 2, centre, 1)
+    level = jnp.where(jnp.isfinite(readings.centres[0]), readings.centres[0], jnp.nan)
+    plus, minus = (readings.probes[:, :-1] - level).astype(x.dtype)
+    scatter = (readings.probes[:, 0] - readings.probes[:, -1]).astype(x.dtype)
     valid, seen = jnp.isfinite(plus + minus), jnp.isfinite(scatter)
-    noise_squares = survey.noise_squares + jnp.sum(scatter**2, where=seen)
-    noise_count = survey.noise_count + jnp.maximum(seen.sum(dtype=x.dtype) - 1, 0)
+    noise_squares = survey.noise_squares + jnp.sum(scatter**2, where=seen) / 2
+    noise_count = survey.noise_count + seen.sum(dtype=x.dtype)
     rounding = jnp.nan_to_num(30 * jnp.max(meter.epsilon) * jnp.abs(level)).astype(x.dtype)
     noise = jnp.sqrt(noise_squares / jnp.maximum(noise_count, 1)) + rounding
 

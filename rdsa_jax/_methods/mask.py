@@ -11,6 +11,7 @@ from rdsa_jax._checks import is_traced
 from rdsa_jax._measure.bounds import Box
 from rdsa_jax._measure.objective import read_keywords
 from rdsa_jax._measure.trees import PyTree, merge, select, spread
+from rdsa_jax._settings import with_usual_settings
 
 
 def free_leaves(mask: Any, params: PyTree) -> PyTree:
@@ -43,6 +44,7 @@ def with_mask(
     def init(params: PyTree) -> Any:
         return inner.init(free_leaves(mask, params))
 
+    @with_usual_settings
     def update(updates: PyTree, state: Any, params: PyTree = None, **keywords: Any) -> Any:
         free = None if params is None else free_leaves(mask, params)
         whole, key = read_keywords(params, random, free, **keywords)
@@ -50,6 +52,7 @@ def with_mask(
             whole,
             box=None if whole.box is None else Box(*(select(free, side) for side in whole.box)),
             scale=select(free, whole.scale),
+            whole=select(free, whole.whole),
             embed=lambda part: whole.embed(merge(part, params)),
         )
         updates, state = inner.update(None, state, free, value_fn=objective, key=key)

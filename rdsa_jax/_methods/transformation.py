@@ -15,6 +15,13 @@ from rdsa_jax._estimate.differences import warn_if_vanished
 from rdsa_jax._measure.objective import read_keywords
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.trees import Layout, PyTree
+from rdsa_jax._settings import with_usual_settings
+
+_ALARM = 100
+NEEDS_AUTO = (
+    "Noisy constraints, returned in rdsa.Measured, need the method rdsa.auto(), run by minimize or "
+    "AskTell. With another method, add a penalty to the loss."
+)
 
 
 class Outcome(NamedTuple):
@@ -26,6 +33,7 @@ class Outcome(NamedTuple):
     failures: Array
     usable: Array
     delta_vanished: Array | bool = False
+    extremes: tuple[Array, Array] | None = None  # of the step's values; the wrapper fills it in
 
 
 class Stage(NamedTuple):
@@ -42,6 +50,7 @@ class Report(NamedTuple):
     hessian: Array | None = None
     standard_error: Array | None = None
     gains: dict[str, Any] | None = None
+    constraints: tuple[Array, Array] | None = None  # their means, and those means' errors
 
 
 class Algorithm(Protocol):
@@ -71,6 +80,9 @@ class Tally(NamedTuple):
     failed_measurements: Array
     last_value: Array
     delta_vanished: Array
+    # Far above the first values that differed from each other, and infinite until some have.
+    alarm_level: Array
+    steps_above_alarm: Array
 
 
 class MethodState(NamedTuple):
@@ -98,12 +110,15 @@ def all_finite(tree: PyTree) -> Array:
 class Init:
     algorithm: Algorithm
 
+    @with_usual_settings
     def __call__(self, params: PyTree) -> MethodState:
         layout = Layout.of(params)
         state = self.algorithm.init(layout.size, layout.dtype)
-        counts = (jnp.zeros((), "int32") for _ in range(4))
+        zero = jnp.zeros((), "int32")
         value = jnp.full((), jnp.inf, layout.dtype)
-        return MethodState(Tally(*counts, value, jnp.array(False)), state)  # type: ignore[call-arg]
+        return MethodState(
+            Tally(zero, zero, zero, zero, value, jnp.array(False), value, zero), state
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +126,7 @@ class Update:
     algorithm: Algorithm
     clip: tuple[float, float] | None  # for the iterate alone: probes may pass it
 
+    @with_usual_settings
     def __call__(
         self, updates: PyTree, state: MethodState, params: PyTree = None, **keywords: Any
     ) -> tuple[PyTree, MethodState]:
@@ -135,12 +151,17 @@ class Update:
         usable = outcome.usable & all_finite(update)
         warn_if_vanished(outcome.delta_vanished)
         old = state.tally
+        assert outcome.extremes is not None
+        low, high = outcome.extremes
+        alarm = jnp.where(high > low, high + _ALARM * (high - low), jnp.inf)
         tally = Tally(
             steps_taken=old.steps_taken + 1,
             **skip_counts(old, usable),
             failed_measurements=old.failed_measurements + outcome.failures,
             last_value=jnp.where(usable, outcome.value.astype(x.dtype), old.last_value),
             delta_vanished=jnp.asarray(outcome.delta_vanished),
+            alarm_level=jnp.where(jnp.isinf(old.alarm_level), alarm, old.alarm_level),
+            steps_above_alarm=jnp.where(low > old.alarm_level, old.steps_above_alarm + 1, 0),
         )
         return layout.unravel(jnp.where(usable, update, 0)), MethodState(tally, outcome.state)
 
@@ -154,7 +175,14 @@ def _step(
         def run() -> Outcome:
             # A schedule computes in float64 only if its count is int64.
             outcome = stage.step(meter, x, state, (count - start).astype(int))
-            return outcome._replace(value=outcome.value.astype(x.dtype))
+            assert meter.last_values is not None
+            values, offset, noisy = meter.last_values
+            if noisy is not None and not hasattr(state, "duals"):
+                raise ValueError(NEEDS_AUTO)
+            low = jnp.min(jnp.where(jnp.isfinite(values), values, jnp.inf))
+            high = jnp.max(jnp.where(jnp.isfinite(values), values, -jnp.inf))
+            extremes = (low + offset).astype(x.dtype), (high + offset).astype(x.dtype)
+            return outcome._replace(value=outcome.value.astype(x.dtype), extremes=extremes)
 
         return run
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from rdsa_jax._checks import as_key, whole_number
+from rdsa_jax._settings import with_usual_settings
 
 MAX_FULL_HESSIAN = 1000
 
@@ -44,6 +45,11 @@ class Scheme(abc.ABC):
         """The largest size of a direction's entries."""
         return 1.0
 
+    @property
+    def entry_size(self) -> float:
+        """The root mean square of the entries that are not zero."""
+        return 1.0
+
     @abc.abstractmethod
     def count(self, n: int) -> int:
         """P, the number of directions a step."""
@@ -75,6 +81,7 @@ class Scheme(abc.ABC):
                 f"{n:,}. Use rdsa.permutation(), or pass diagonal=True: both keep its diagonal."
             )
 
+    @with_usual_settings
     def matrix(self, n: int, key: Any = None) -> Array:
         """Return one step's directions as the rows of a P×N array. A random scheme needs `key`."""
         n = whole_number("n", n)

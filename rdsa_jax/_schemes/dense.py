@@ -27,6 +27,10 @@ class Dense(Scheme):
     def moments(self) -> tuple[float, float]:
         """The second and fourth moments of an entry."""
 
+    @property
+    def entry_size(self) -> float:
+        return self.moments[0] ** 0.5
+
     def squared_length(self, n: int) -> float:
         return n * self.moments[0]
 

@@ -1,22 +1,25 @@
 """Saving and resuming a run. docs/checkpoints.md describes the format."""
 
+import contextlib
 import hashlib
 import json
 import os
 import re
 import shutil
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from rdsa_jax._checks import import_extra, is_key
-from rdsa_jax._execution.session import Session
-from rdsa_jax._storage.identity import differences, digest
+from rdsa_jax._checks import import_extra
+from rdsa_jax._storage.directory import local_path, locked, read_bytes, write_bytes
+from rdsa_jax._storage.identity import digest
+from rdsa_jax._storage.journal import Journal
+from rdsa_jax._storage.snapshot import Snapshot, describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SAVE = re.compile(r"step-(\d+)")
 _SCRATCH = ".unfinished"
 _LEAST_SECONDS_BETWEEN_SAVES = 1.0
@@ -24,132 +27,98 @@ _MOST_TIME_SPENT_SAVING = 0.05
 
 
 class Checkpoint:
-    """A directory that holds the latest complete save, as `step-N`.
+    """A directory that holds the latest complete save, as `step-N`, and a journal.
 
     A save is written under a scratch name and renamed when whole, so a kill at any moment leaves
     either the old save or the new one.
     """
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self._orbax = import_extra("orbax.checkpoint", "checkpoint")
-        self._path, self._identity = Path(path).expanduser().absolute(), identity
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        import_extra("orbax.checkpoint", "checkpoint")
+        self.path = local_path("checkpoint", path)
+        self.journal = Journal(self.path / "journal.jsonl")
         self._next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
+        self._on_disk: dict[str, Any] = {}
 
-    def resume(self, session: Session) -> bool:
-        """Move `session` to the saved step. Returns False if nothing is saved yet."""
-        saved = self._load(session)
-        if saved is not None:
-            with session.precision():
-                session.restore(*saved)
-        return saved is not None
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        saves = self._saves()
+        with contextlib.ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.path))
+            except OSError as error:
+                if not saves:  # A save that is read-only can still be opened.
+                    reason = f"cannot be written ({error}). Choose another."
+                    raise ValueError(f"The checkpoint path {self.path} {reason}") from error
+            yield
 
-    def check_writable(self) -> None:
-        try:
-            (self._path / _SCRATCH).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise ValueError(
-                f"The checkpoint path {self._path} cannot be written ({error}). Choose another."
-            ) from error
+    @property
+    def used(self) -> bool:
+        return bool(self._on_disk)
 
-    def check_replaceable(self, session: Session) -> None:
-        saved = self._load(session)
-        if saved is not None and (
-            saved[0] > session.step
-            or (saved[0] == session.step and digest(saved[1]) != digest(session.carry()))
-        ):
-            raise self._refusal(f"already holds step {saved[0]}, which this save would undo")
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next_save
 
-    def save_if_due(self, session: Session) -> None:
-        if (began := time.monotonic()) >= self._next_save:
-            self.save(session)
-            pause = (time.monotonic() - began) / _MOST_TIME_SPENT_SAVING
-            self._next_save = time.monotonic() + max(pause, _LEAST_SECONDS_BETWEEN_SAVES)
-
-    def save(self, session: Session) -> None:
-        earlier, scratch = self._saves(), self._path / _SCRATCH
-        if session.step in earlier:
-            return
-        shutil.rmtree(scratch, ignore_errors=True)
-        scratch.mkdir(parents=True)
-        leaves = [_stored(leaf) for leaf in jax.tree.leaves(session.carry())]
-        with self._checkpointer() as checkpointer:
-            checkpointer.save(scratch / "arrays", {"bytes": _pack(leaves)})
-        header = {
-            "version": FORMAT_VERSION,
-            "step": session.step,
-            "identity": self._identity,
-            "arrays": _describe(leaves),
-        }
+    def save(self, snapshot: Snapshot) -> None:
+        header, leaves, ledger = snapshot
+        began = time.monotonic()
+        header = header | {"version": FORMAT_VERSION, "arrays": describe(leaves)}
         header["checksum"] = _checksum(header, leaves)
-        with open(scratch / "run.json", "w") as file:
-            json.dump(header, file, indent=1)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.rename(self._path / f"step-{session.step}")
-        for folder in earlier.values():
-            shutil.rmtree(folder)
-
-    def _checkpointer(self) -> Any:
-        # Each process of a cluster saves alone, and must not wait for the others.
-        me = jax.process_index()
-        alone = self._orbax.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-        handler = self._orbax.PyTreeCheckpointHandler(multiprocessing_options=alone)
-        return self._orbax.Checkpointer(handler, multiprocessing_options=alone)
+        if header["checksum"] != self._on_disk.get("checksum"):
+            earlier, scratch = self._saves(), self.path / _SCRATCH
+            shutil.rmtree(scratch, ignore_errors=True)
+            scratch.mkdir(parents=True)
+            write_bytes(scratch / "arrays", _pack(leaves))
+            with open(scratch / "run.json", "w") as file:
+                json.dump(header, file, indent=1)
+                file.flush()
+                os.fsync(file.fileno())
+            # A new leg may start at the step of the last save, or before it.
+            number = max([header["step"], *(n + 1 for n in earlier)])
+            scratch.rename(self.path / f"step-{number}")
+            for folder in earlier.values():
+                shutil.rmtree(folder)
+            self._on_disk = header
+        if ledger or self.journal.read():
+            self.journal.replace(ledger)
+        pause = (time.monotonic() - began) / _MOST_TIME_SPENT_SAVING
+        self._next_save = time.monotonic() + max(pause, _LEAST_SECONDS_BETWEEN_SAVES)
 
     def _saves(self) -> dict[int, Path]:
-        if not self._path.exists():
+        if not self.path.exists():
             return {}
-        if not self._path.is_dir():
-            raise self._refusal("is a file, but a checkpoint is a directory")
-        entries = [entry for entry in self._path.iterdir() if not entry.name.startswith(".")]
+        if not self.path.is_dir():
+            raise self.refusal("is a file, but a checkpoint is a directory")
+        entries = [entry for entry in self.path.iterdir() if not entry.name.startswith(".")]
         saves = {int(m[1]): entry for entry in entries if (m := _SAVE.fullmatch(entry.name))}
         if entries and not saves:
-            raise self._refusal("holds other files and no checkpoint")
+            raise self.refusal("holds other files and no checkpoint")
         return saves
 
-    def _load(self, session: Session) -> tuple[int, Any] | None:
+    def load(self) -> Snapshot | None:
         if not (saves := self._saves()):
             return None
         folder = saves[max(saves)]
         try:
-            header = json.loads((folder / "run.json").read_text())
+            header = json.loads((folder / "run.json").read_bytes())
             version = header["version"]
-            if version == FORMAT_VERSION:
-                with self._checkpointer() as checkpointer:
-                    leaves = _unpack(
-                        checkpointer.restore(folder / "arrays")["bytes"], header["arrays"]
-                    )
-                if header.pop("checksum") != _checksum(header, leaves):
+            if version <= FORMAT_VERSION:
+                leaves = _unpack(read_bytes(folder / "arrays"), header["arrays"])
+                if header["checksum"] != _checksum(header, leaves):
                     raise ValueError("the checksum does not match")
         except Exception as error:  # Orbax and TensorStore raise many kinds.
-            raise self._refusal(f"is damaged ({str(error)[:200]})") from error
-        if version != FORMAT_VERSION:
-            raise self._refusal(f"has format version {version}, which needs a newer rdsa-jax")
-        fresh, treedef = jax.tree.flatten(session.carry())
-        changed = differences(header["identity"], self._identity)
-        if not changed and header["arrays"] != _describe(list(map(_stored, fresh))):
-            changed = ["method"]
-        if changed:
-            raise self._refusal(f"belongs to a run with a different {', '.join(changed)}")
-        return header["step"], jax.tree.unflatten(treedef, map(_restored, leaves, fresh))
+            raise self.refusal(f"is damaged ({str(error)[:200]})") from error
+        if version > FORMAT_VERSION:
+            raise self.refusal(f"has format version {version}, which needs a newer rdsa-jax")
+        self._on_disk = header
+        return Snapshot(header, leaves, self.journal.read())
 
-    def _refusal(self, reason: str) -> ValueError:
+    def refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"The checkpoint path {self._path} {reason}. It was left untouched. Repeat the call "
+            f"The checkpoint path {self.path} {reason}. It was left untouched. Repeat the call "
             "that wrote it, or choose another path to start afresh."
         )
-
-
-def _stored(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-
-
-def _restored(leaf: Any, like: Any) -> Any:
-    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else leaf
-
-
-def _describe(leaves: list[np.ndarray]) -> list[Any]:
-    return [[leaf.dtype.name, list(leaf.shape)] for leaf in leaves]
 
 
 def _pack(leaves: list[np.ndarray]) -> np.ndarray:
@@ -167,5 +136,5 @@ def _unpack(packed: np.ndarray, arrays: list[Any]) -> list[np.ndarray]:
 
 
 def _checksum(header: dict[str, Any], leaves: list[np.ndarray]) -> str:
-    text = json.dumps(header, sort_keys=True) + digest(leaves)
-    return hashlib.sha256(text.encode()).hexdigest()
+    text = json.dumps({k: v for k, v in header.items() if k != "checksum"}, sort_keys=True)
+    return hashlib.sha256((text + digest(leaves)).encode()).hexdigest()

@@ -4,6 +4,7 @@ Code and compiled programs change between releases, so an objective and a method
 what they compute. Lists of floats are compared up to rounding, and everything else exactly.
 """
 
+import dataclasses
 import functools
 import hashlib
 from typing import Any
@@ -29,22 +30,37 @@ def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> dict[str, Any
     with session.precision():
         objective = _objective(session, fun, first)
         method = quick_jit(functools.partial(_method_behaviour, session))(shared, first)
-    return {
+    identity = {
         "start": digest((shared.leaves[:starts], own.leaves[:starts])),
         "mask": digest(form.free),
         "bounds": digest(shared.box),
         "scale": digest(shared.scale),
         "key": digest(shared.key_data),
         "runs": runs,
-        "budget": program.settings.budget,
         "remeasure": program.settings.remeasure,
         "common_random_numbers": program.settings.common_random_numbers,
         "args": digest(args),
         "objective": objective,
         "method": np.nan_to_num(np.asarray(method, float)).tolist(),
-        "method's steps": str([list(stage) for stage in program.stages]),
-        "history": program.records,
+        "history setting": program.settings.history,
+        "kinds": "" if form.codec.trivial else " ".join(form.codec.codings),
+        "constraints": _constraints(session, first),
     }
+    if program.description.name is None:  # `auto` may change its steps from release to release.
+        identity["method's steps"] = str([list(stage) for stage in program.stages])
+        identity["history"] = program.records
+    return identity
+
+
+def _constraints(session: Session, first: Values) -> list[float]:
+    form, shared = session.inputs.form, session.inputs.shared
+    if form.known is None:
+        return []
+    with session.precision():
+        x0 = form.assemble(*jax.tree.map(jnp.asarray, (shared, first)))[0]
+        moved = jax.tree.map(lambda x: x + _pattern(x) / 100, x0)
+        rows = form.known.rows(form.codec.decode(x0, shared.limits, moved, False))
+    return [*np.nan_to_num(np.asarray(rows, float)).tolist(), float(form.known.keep_feasible)]
 
 
 def differences(saved: dict[str, Any], current: dict[str, Any]) -> list[str]:
@@ -53,7 +69,10 @@ def differences(saved: dict[str, Any], current: dict[str, Any]) -> list[str]:
             return len(a) == len(b) and np.allclose(a, b, rtol=1e-4, atol=0)
         return a == b
 
-    return [name for name, value in saved.items() if not same(value, current.get(name))]
+    saved = {"kinds": "", "constraints": []} | saved  # Version 1 had neither.
+    if saved["objective"] is None or current["objective"] is None:  # An `AskTell` has none.
+        saved = saved | {"objective": current["objective"]}
+    return [name for name, value in current.items() if not same(saved.get(name, value), value)]
 
 
 def digest(tree: Any) -> str:
@@ -85,14 +104,15 @@ def _objective(session: Session, fun: Any, first: Values) -> Any:
         return fun and _name(fun.fun)
     shared = session.inputs.shared
     x0, free, args = session.inputs.form.assemble(*jax.tree.map(jnp.asarray, (shared, first)))
+    decode = functools.partial(session.inputs.form.codec.decode, x0, shared.limits)
     measure, key = TracedMeasure(fun, args), jax.random.key(0, impl="threefry2x32")
-    if measure.inspect(x0, key).observable:
+    if measure.inspect(decode(x0), key).observable:
         return _name(fun)
 
     def value(offset: Array) -> Array:
         moved = jax.tree.map(lambda x: (x + offset * _pattern(x)).astype(x.dtype), free)
         moved = moved if shared.box is None else shared.box.clip(moved)
-        return measure.value(merge(moved, x0), key)
+        return measure.value(decode(merge(moved, x0)), key)
 
     values = np.asarray(quick_jit(jax.vmap(value))(jnp.array([0.0, 0.3, -0.7])), float)
     return np.nan_to_num(values).tolist()
@@ -118,7 +138,8 @@ def _method_behaviour(session: Session, shared: Values, first: Values) -> Array:
         return summary([jnp.exp(jnp.tanh(x + _pattern(x))) for x in free])
 
     # From zero and without bounds, the parameters are the sum of the updates.
-    shared = shared._replace(box=None, scale=None)
+    shared = shared._replace(box=None, scale=None, limits=None)
+    program = dataclasses.replace(program, form=dataclasses.replace(program.form, known=None))
     carry = program.start(shared, first)
     origin = jax.tree.map(jnp.zeros_like, carry.params)
     key = jax.random.key(0, impl="threefry2x32")

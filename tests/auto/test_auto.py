@@ -2,16 +2,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
-from benchmarks import auto_checks, problems, quality
-from rdsa_jax._auto.fold import Fold
-from rdsa_jax._measure.bounds import Box
+from benchmarks import auto_checks
+from benchmarks.arena import sampled, suites
+from benchmarks.arena.score import run_auto
 from tests.helpers import assert_same, bowl, noisy_bowl, random_quadratic, seeded_bowl
 
-PROBLEMS = {problem.name: problem for problem in problems.smooth() + problems.rough()}
+PROBLEMS = {p.name: p for suite in ("smooth", "rough", "walls") for p in suites.load(suite)}
+
+
+def median_gap(problem, runs=15):
+    return np.median([problem.gap(x) for x in run_auto(problem, runs).x])
 
 
 def drive(loss, x0, budget, runs=20, **options):
@@ -39,14 +41,12 @@ def skewed(x, rng, noise=0.01):
     ],
 )
 def test_it_beats_the_best_peer_fivefold(name, best_peer):
-    problem = PROBLEMS[name]
-    assert np.median(problem.gap(quality.auto(problem, 15))) < best_peer / 5
+    assert median_gap(PROBLEMS[name]) < best_peer / 5
 
 
 @pytest.mark.parametrize("name", ["pinball/n=6/proportional-2%", "poisson/n=6/proportional-70%"])
 def test_it_follows_noise_that_shrinks_with_the_loss(name):
-    problem = PROBLEMS[f"{name}/budget=3600"]
-    assert np.median(problem.gap(quality.auto(problem, 15))) < 1e-7
+    assert median_gap(PROBLEMS[f"{name}/budget=3600"]) < 1e-7
 
 
 @pytest.mark.parametrize(("factor", "constant"), [(1e-6, 0), (1e6, 0), (1, 1000)])
@@ -126,7 +126,9 @@ def test_its_hessian_is_the_true_one(x64):
 @pytest.mark.parametrize("family", ["quadratic", "fourth-order", "poisson"])
 @pytest.mark.parametrize(("noise", "budget"), [(1e-2, 400), (1e-4, 4000)])
 def test_error_bars_cover_the_optimum(family, noise, budget):
-    given_share, covered = auto_checks.coverage(family, 4, noise, budget, 500)
+    given_share, covered = auto_checks.coverage(auto_checks.setting(family, 4, noise, budget), 500)[
+        :2
+    ]
     assert given_share > 0.8
     assert 0.9 <= covered <= 0.99
 
@@ -136,7 +138,7 @@ def test_error_bars_cover_the_optimum(family, noise, budget):
 )
 def test_no_error_bars_before_the_run_settles(name):
     problem = PROBLEMS[name]
-    result = drive(problem.sample, problem.x0, problem.budget)
+    result = run_auto(problem, 20)
     assert np.isnan(result.x_stderr).mean() >= 0.9
 
 
@@ -150,14 +152,43 @@ def test_large_problems_get_linear_state():
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 10 * 100_000
 
 
-@given(lower=st.floats(-9, 9), width=st.floats(0.01, 9) | st.just(np.inf), z=st.floats(-99, 99))
-def test_the_fold_stays_in_the_box_and_never_jumps(lower, width, z):
-    with jax.enable_x64(True):
-        fold = Fold(Box(jnp.array(lower), jnp.array(lower + width)), jnp.array(1.0))
-        x = fold.into_box(z + jnp.linspace(0, 20, 2001))
-        assert lower <= x.min() <= x.max() <= lower + width
-        assert jnp.abs(jnp.diff(x)).max() <= 0.01 + 1e-12
-        assert jnp.abs(fold.into_box(fold.out_of_box(x)) - x).max() <= fold.margin / 64 + 1e-12
+@pytest.mark.parametrize("model", sampled.MODELS)
+def test_it_finds_the_minimum_of_the_mean_and_more_budget_helps(model):
+    small, large = (median_gap(sampled.mean_problem(model, b)) for b in (1000, 16_000))
+    assert large < min(0.02, small / 3)
+
+
+@pytest.mark.parametrize("where", ["on", "near"])
+def test_a_crash_penalty_acts_like_nan(where):
+    gaps = [median_gap(PROBLEMS[f"walls/optimum-{where}-wall/{y}"]) for y in ("1e+10", "nan")]
+    assert max(gaps) < 3e-4
+
+
+@pytest.mark.parametrize("name", ["box-only/wide", "box-only/start=0", "rounded/start=0"])
+def test_it_moves_when_the_start_says_nothing_about_scale(name):
+    assert median_gap(PROBLEMS[f"walls/{name}"]) <= 1e-4
+
+
+@pytest.mark.parametrize("common", [False, True])
+def test_an_optimum_on_a_bound_is_exact_and_its_neighbours_have_error_bars(common):
+    def loss(x, key):
+        x = x + 0.1 * jax.random.normal(key, (3,))
+        return (x[0] - 3) ** 2 + (x[1] - x[0]) ** 2 + x[2] ** 2
+
+    options = {"bounds": (-4, [2, 4, 4]), "common_random_numbers": common}
+    result = rdsa.minimize(loss, [0, 0, 1], 6000, runs=200, **options)
+    assert np.mean(result.x[:, 0] == 2) > 0.95
+    given = np.isfinite(result.x_stderr[:, 1:])
+    covered = np.abs(result.x[:, 1:] - np.array([2, 0])) < 1.96 * result.x_stderr[:, 1:]
+    assert given.mean() > 0.8
+    assert 0.9 <= covered[given].mean() <= 0.995
+
+
+def test_a_flat_combination_of_parameters_gets_no_error_bars():
+    def circuit(x, rng):
+        return rng.normal(-np.cos(x[..., 0] + x[..., 1]) - np.cos(x[..., 2]), 0.03)
+
+    assert np.isnan(drive(circuit, [0.5, 0.3, 0.4], 4000).x_stderr[:, :2]).mean() > 0.95
 
 
 @pytest.mark.parametrize("upper", [None, [1, None, None]])

@@ -14,6 +14,12 @@ def traced(x, key):
     return ((x - 3) ** 2).sum() + 0.001 * jax.random.normal(key)
 def plain(x):
     return float(np.sum((x - 3) ** 2))
+def drawing(x, rng: np.random.Generator):
+    return plain(x) + 10 * rng.normal()
+def unannotated(x, rng):
+    return rng.normal()
+def broken(x):
+    raise ValueError("my own fault")
 """
 
 
@@ -55,6 +61,8 @@ def test_without_matplotlib_it_still_prints(capsys, monkeypatch):
         ("--problem own.py:nope", "traced, plain"),
         ("--problem own.py:plain", "--host"),
         ("--plot missing/a.png", "does not exist"),
+        ("--plot /proc/a.png", "cannot be written"),
+        ("--budget 1.5", "whole number"),
         ("--runs 0", "runs must be"),
         ("--dim 3 --x0 1 2", "2 values"),
     ],
@@ -85,3 +93,33 @@ def test_comparison_and_path():
     assert_same(ax.lines[0].get_xydata(), result.history.x["a"])
     with pytest.raises(ValueError, match="no history"):
         rdsa.plot.path(rdsa.minimize(rdsa.host(bowl), [0, 0], 8, method=PERM, history=0))
+
+
+def test_methods_are_ranked_through_noise_that_swamps_their_differences(capsys):
+    options = "--problem own.py:drawing --host --x0 -1e-3 0 --budget 1e3 --runs 8 --methods"
+    main(f"{options} auto 1spsa".split())
+    output = capsys.readouterr().out
+    assert "Best: auto" in output
+    assert "told apart" not in output
+
+
+def test_equal_methods_cannot_be_told_apart():
+    from rdsa_jax._cli import ranking
+
+    rng = np.random.default_rng(0)
+    trials = [ranking.rank({k: rng.normal(size=(9, 4)) for k in "ab"}) for _ in range(50)]
+    assert np.mean(["told apart" in ranking.describe(trial) for trial in trials]) > 0.9
+
+
+def test_the_users_exception_keeps_its_traceback():
+    with pytest.raises(ValueError, match="my own fault") as caught:
+        main(["--problem", "own.py:broken"])
+    assert any(str(entry.path).endswith("own.py") for entry in caught.traceback)
+    with pytest.raises(AttributeError, match="np.random.Generator"):
+        main(["--problem", "own.py:unannotated", "--host"])
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert rdsa.__version__ in capsys.readouterr().out

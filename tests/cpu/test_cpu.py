@@ -4,11 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax import lax, random
+from jax.experimental import sparse
 
 import rdsa_jax as rdsa
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
-from rdsa_jax._estimate.newton import solve_damped
+from rdsa_jax._cpu.rules import RULES
+from rdsa_jax._estimate.newton import solve_by_products, solve_damped
 from tests.helpers import PERM, assert_same, noisy_bowl
 
 MATRIX = np.arange(12.0, dtype="float32").reshape(3, 4) / 7
@@ -149,7 +153,8 @@ def test_other_generators_fall_back_to_jax():
 
     with jax.threefry_partitionable(False):
         assert_same(run(40, 0)[:2], run(2, 0), 1e-6)
-    assert_same(run(40, random.key(0, impl="rbg")), np.full((40, 2), 1 - 0.8**10), 0.1)
+    with pytest.warns(UserWarning, match="rbg"):
+        assert_same(run(40, random.key(0, impl="rbg")), np.full((40, 2), 1 - 0.8**10), 0.1)
 
 
 @pytest.mark.parametrize(
@@ -166,3 +171,58 @@ def test_the_solve_across_runs_matches_eigenvalues(n, size, floor):
     found = jax.jit(jax.vmap(solve_damped, (0, 0, None)))(hessian, gradient, jnp.float32(floor))
     allowed = (1e-5 + 1e-6 * damped.max(1) / damped.min(1)) * np.linalg.norm(expected, axis=1)
     assert (np.linalg.norm(found - expected, axis=1) <= allowed).all()
+
+
+@pytest.mark.parametrize("ratio", [1e2, 1e4, 1e7, 1e12])
+@pytest.mark.parametrize("solve", [solve_damped, solve_by_products])
+def test_each_component_of_a_stiff_solve_is_right(ratio, solve):
+    rng = np.random.default_rng(0)
+    sizes = np.array([rng.permutation(np.geomspace(1, ratio, 3)) for _ in range(32)])
+    hessian = (sizes[:, None] * np.eye(3)).astype("float32")
+    gradient = (sizes * rng.uniform(1, 2, sizes.shape)).astype("float32")
+    values, vectors = np.linalg.eigh(hessian.astype(float))
+    expected = np.einsum("rij,rkj,rk,rj->ri", vectors, vectors, gradient, 1 / np.hypot(values, 0.1))
+    found = jax.jit(jax.vmap(solve, (0, 0, None)))(hessian, gradient, jnp.float32(0.1))
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_the_solve_by_products_matches_eigenvalues():
+    rng = np.random.default_rng(0)
+    root, gradient = rng.normal(size=(40, 40)), rng.normal(size=40)
+    values, vectors = np.linalg.eigh(root + root.T)
+    expected = vectors @ (gradient @ vectors / np.hypot(values, 0.01))
+    found = solve_by_products(jnp.array(root + root.T), jnp.array(gradient), jnp.float32(0.01))
+    assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+# Each maps a 3×4 array to another.
+LINKS = [
+    jnp.tanh,
+    lambda x: x[::-1] * x.sum(0),
+    lambda x: x @ x.T @ x / 9,
+    lambda x: jnp.sort(x.T.reshape(3, 4), axis=0),
+    lambda x: x.at[x[:, 0].argmax()].set(x.min()),
+    lambda x: lax.cond(x[0, 0] > 0, jnp.cos, jnp.negative, x),
+    lambda x: lax.scan(lambda total, row: (total + row, total * row), x[0], x)[1],
+    lambda x: x + random.normal(random.fold_in(random.key(0), x.argmin()), x.shape),
+    lambda x: sparse.BCOO((x[0, :2], jnp.array([[0, 1], [2, 2]])), shape=(3, 3)) @ x,
+    lambda x: jnp.fft.irfft(jnp.fft.rfft(x)),
+    jax.grad(lambda x: jax.nn.logsumexp(x)),
+]
+
+
+@given(st.lists(st.sampled_from(LINKS), min_size=1, max_size=4))
+def test_random_programs_match_vmap(links):
+    def program(x):
+        for link in links:
+            x = link(x)
+        return x
+
+    x = random.normal(random.key(0), (8, 3, 4))
+    assert_same(in_lanes(program, x), jax.jit(jax.vmap(program))(x), 1e-4)
+
+
+def test_a_rewrite_that_fails_gives_way_to_vmap(monkeypatch):
+    monkeypatch.setitem(RULES, "sin", lambda *_: 1 / 0)
+    x = random.normal(random.key(0), (8, 3))
+    assert_same(in_lanes(lambda x: jnp.sin(x), x), np.sin(x), 1e-6)

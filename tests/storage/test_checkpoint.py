@@ -125,7 +125,7 @@ def test_sigkill_in_the_middle_of_a_save(saved, moment):
         ({"method": None}, "method"),
         ({"x0": (0, 1)}, "start"),
         ({"key": 1}, "key"),
-        ({"budget": 500}, "budget"),
+        ({"budget": 300}, "budget"),
         ({"bounds": (0, 2)}, "bounds"),
     ],
 )
@@ -145,7 +145,7 @@ def test_damage_is_refused_and_nothing_is_overwritten(saved, damage):
     elif damage == "delete":
         header.unlink()
     else:
-        change = {"step": 10} if damage == "edit" else {"version": 2}
+        change = {"step": 10} if damage == "edit" else {"version": 3}
         header.write_text(json.dumps(json.loads(header.read_text()) | change))
     before = contents(saved)
     with pytest.raises(ValueError, match="newer" if damage == "future" else "damaged"):
@@ -188,10 +188,48 @@ VERSION_1 = {
 }
 
 
+@pytest.fixture
+def version_1(tmp_path):
+    """Written by version 1, with what it went on to return. Never regenerate them."""
+    shutil.copytree(FIXTURES / "v1", tmp_path / "v1 [old]")
+    with np.load(FIXTURES / "v1" / "results.npz") as results:
+        return tmp_path / "v1 [old]", dict(results)
+
+
 @pytest.mark.parametrize("name", VERSION_1)
-def test_version_1_still_opens(name, tmp_path):
-    """The fixtures are `run(path, callback=stop_early, **options)`. Never regenerate them."""
-    path, seen = shutil.copytree(FIXTURES / "v1" / name, tmp_path / name), []
-    result = run(path, callback=lambda result: seen.append(result.nit), **VERSION_1[name])
-    assert seen[0] == 10
+def test_version_1_runs_go_on(name, version_1):
+    (folder, then), seen = version_1, []
+    result = run(folder / name, callback=lambda result: seen.append(result.nit), **VERSION_1[name])
+    assert (seen[0], result.nfev, result.success) == (10, then[f"{name}.nfev"], True)
+    kept = 10 if name == "auto" else None
+    assert_same(result.history.x[:kept], then[f"{name}.history"][:kept], 1e-5)
+    assert_same(result.history.nfev, then[f"{name}.spent"])
     assert_same(result.x, np.ones(2), 0.05)
+    assert_same(run(folder / name, **VERSION_1[name]), result)
+
+
+def test_a_finished_version_1_auto_opens_whole_and_can_be_continued(version_1):
+    folder, then = version_1
+    options = {"method": None, "runs": 2, "remeasure": 5, "bounds": (-1, 3)}
+    result = run(folder / "auto-finished", **options)
+    found = {"history": result.history.x, "spent": result.history.nfev}
+    for name in ("x", "fun", "nfev", "nit", "history", "spent"):
+        assert_same(found.get(name, getattr(result, name)), then[f"auto-finished.{name}"])
+    assert_same(result.hess, np.tile(2 * np.eye(2), (2, 1, 1)), 0.5)
+    assert np.isfinite(result.x_stderr).all()
+    more = run(folder / "auto-finished", budget=800, **options)
+    assert np.all((more.nfev > 790) & (more.nfev <= 800) & more.success)
+    assert_same(more.history.x[:, : result.history.x.shape[1]], result.history.x)
+
+
+def test_a_version_1_ask_tell_accepts_the_step_that_it_handed_out(version_1):
+    folder, then = version_1
+    run = rdsa.AskTell(np.zeros(12), 400, scale=2.0).restore(folder / "auto-asked")
+    assert_same(run.result().x, then["auto-asked.x"])
+    points = then["auto-asked.points"]
+    run.tell([bowl(x) for x in points])
+    assert run.result().nfev == then["auto-asked.nfev"] + len(points)
+    while not run.done:
+        run.tell([bowl(x) for x in run.ask()])
+    assert run.result().nfev <= 400
+    assert bowl(run.result().x) < 1e-6

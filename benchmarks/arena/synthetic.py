@@ -1,13 +1,12 @@
-"""Noisy test problems in NumPy. An optimizer sees only `sample`, `x0` and `budget`.
-
-`smooth` and `rough` were used to choose the constants of `auto`. The `held_out` sets never were.
-"""
+"""Closed-form losses with added noise, in NumPy."""
 
 import dataclasses
 import itertools
 from collections.abc import Callable
 
 import numpy as np
+
+from benchmarks.arena.problem import Problem, all_at_once
 
 # A loss takes points along its last axis, and is zero at the optimum.
 Loss = Callable[[np.ndarray], np.ndarray]
@@ -21,32 +20,13 @@ class Landscape:
     optimum: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    family: str
-    noise_name: str
-    budget: int
-    landscape: Landscape
-    noise: Noise  # It acts on the loss as a share of its value at the start.
-
-    @property
-    def x0(self) -> np.ndarray:
-        return self.landscape.x0
-
-    @property
-    def name(self) -> str:
-        return f"{self.family}/n={len(self.x0)}/{self.noise_name}/budget={self.budget}"
-
-    def sample(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        start = self.landscape.loss(self.x0)
-        with np.errstate(all="ignore"):
-            return start * self.noise(self.landscape.loss(np.asarray(x)) / start, rng)
-
-    def gap(self, x: np.ndarray) -> np.ndarray:
-        """The loss without noise, as a share of that at the start, within [1e-12, 1e3]."""
-        with np.errstate(all="ignore"):
-            share = self.landscape.loss(np.asarray(x)) / self.landscape.loss(self.x0)
-        return np.clip(np.nan_to_num(share, nan=1e3), 1e-12, 1e3)
+def with_noise(
+    name: str, landscape: Landscape, noise: Noise, budget: int, floor: float = 1e-8
+) -> Problem:
+    """The noise acts on the loss as a share of its value at the start."""
+    loss, x0, start = landscape.loss, landscape.x0, landscape.loss(landscape.x0)
+    measure = all_at_once(lambda x, rng: start * noise(loss(x) / start, rng))
+    return Problem(name, measure, x0, budget, loss, optimum=landscape.optimum, floor=floor)
 
 
 def _summed(term: Loss, x0: np.ndarray, optimum: np.ndarray) -> Landscape:
@@ -146,9 +126,16 @@ def _cross(
     dimensions: tuple[int, ...],
     noises: dict[str, Noise],
     per_dimension: tuple[int, ...],
+    floor: float = 1e-8,
 ) -> list[Problem]:
     return [
-        Problem(family, noise, each * n, source(n)[family], noises[noise])
+        with_noise(
+            f"{family}/n={n}/{noise}/budget={each * n}",
+            source(n)[family],
+            noises[noise],
+            each * n,
+            floor,
+        )
         for n, family, noise, each in itertools.product(
             dimensions, families.split(), noises, per_dimension
         )
@@ -158,7 +145,7 @@ def _cross(
 def smooth() -> list[Problem]:
     families = "fourth-order ellipsoid rosenbrock poisson circuit huber mixed-units"
     noises = {f"noise={level:g}": gaussian(level) for level in (1e-4, 1e-2)}
-    return _cross(landscapes, families, (4, 12), noises, (100, 1000))
+    return _cross(landscapes, families, (4, 12), noises, (100, 1000), 1e-12)
 
 
 def rough() -> list[Problem]:
@@ -175,7 +162,7 @@ def rough() -> list[Problem]:
 def held_out_smooth() -> list[Problem]:
     families = "logistic curve-fit gaussian-well powers cigar far-start"
     noises = {f"noise={level:g}": gaussian(level) for level in (1e-3, 5e-2)}
-    return _cross(unseen_landscapes, families, (2, 8, 20), noises, (300,))
+    return _cross(unseen_landscapes, families, (2, 8, 20), noises, (300,), 1e-12)
 
 
 def held_out_rough() -> list[Problem]:

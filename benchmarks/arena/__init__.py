@@ -1,0 +1,1 @@
+"""Noisy problems for comparing optimizers at equal budgets. docs/comparison.md describes them."""

@@ -1,0 +1,116 @@
+"""From the user's arguments to settings, and to the session that will run them."""
+
+import functools
+import types
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from rdsa_jax._auto.factory import auto
+from rdsa_jax._checks import whole_number
+from rdsa_jax._execution.cache import cached
+from rdsa_jax._execution.devices import CompiledLoop, DeviceSession
+from rdsa_jax._execution.replay import CompiledReplay, ReplaySession
+from rdsa_jax._loop.plan import Settings, first_run
+from rdsa_jax._loop.program import Program
+from rdsa_jax._loop.tiles import Loop
+from rdsa_jax._measure.host import Host
+from rdsa_jax._measure.jaxprs import fingerprint
+from rdsa_jax._measure.traced import TracedMeasure
+from rdsa_jax._methods.transformation import is_bare_estimate
+from rdsa_jax._problem.inputs import Inputs, Values
+from rdsa_jax._problem.stop import without_clock
+from rdsa_jax._settings import on_host
+
+_UNCHANGING = (type(None), bool, str, bytes, np.dtype, types.FunctionType, jax.stages.Wrapped)
+
+
+class Placement(NamedTuple):
+    devices: tuple[Any, ...]
+    chunk_size: int | None
+    run_chunk_size: int | None
+
+
+def read_settings(
+    method: Any, budget: Any, history: Any, remeasure: Any, common: Any, stop: Any = None
+) -> Settings:
+    if method is None:
+        method = auto()
+    if not isinstance(method, optax.GradientTransformation):
+        raise TypeError(
+            f"method must be an Optax transformation, not {method!r:.80}. Use rdsa.auto(), "
+            "rdsa.first_order(scheme), rdsa.second_order(scheme) or rdsa.paper.method(name)."
+        )
+    if is_bare_estimate(method):
+        raise ValueError(
+            "An estimate on its own points uphill. Chain it with an optimizer, as in "
+            "optax.chain(estimate, optax.sgd(0.1)), or use rdsa.first_order or rdsa.second_order."
+        )
+    if history is not None:
+        if history is True or history == 1:
+            raise ValueError("history is a number of records: 0 for none, or at least 2.")
+        history = whole_number("history", history or 0, least=0)
+    budget = whole_number("budget", budget, least=0)
+    return Settings(
+        method,
+        budget,
+        history,
+        whole_number("remeasure", remeasure, least=0),
+        bool(common),
+        without_clock(stop),
+    )
+
+
+def replay_session(inputs: Inputs, settings: Settings) -> ReplaySession:
+    with on_host():
+        compiled = cached(
+            lambda: CompiledReplay(Program.of(inputs, settings), inputs),
+            (*settings, inputs.form, inputs.runs),
+            (inputs.shared, inputs.own),
+        )
+    return ReplaySession(compiled, inputs)
+
+
+def device_session(
+    fun: Any, inputs: Inputs, placement: Placement, settings: Settings
+) -> DeviceSession:
+    devices, chunk_size, run_chunk_size = placement
+
+    def build() -> CompiledLoop:
+        loop = make_loop(
+            fun, inputs, settings, chunk_size, devices if (inputs.runs or 1) == 1 else ()
+        )
+        return CompiledLoop(loop, inputs, devices, run_chunk_size)
+
+    # An object's attributes are compiled in and may have changed, which only a trace can show.
+    changeable = not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
+    contents = fingerprint(_trace(fun, inputs)) if changeable else None
+    static = (fun, contents, *settings, inputs.form, inputs.runs, *placement)
+    return DeviceSession(cached(build, static, (inputs.shared, inputs.own)), inputs)
+
+
+def _trace(fun: Any, inputs: Inputs) -> Any:
+    def outputs(shared: Values, own: Values) -> Any:
+        x0, _, args = inputs.form.assemble(shared, own)
+        params = inputs.form.codec.decode(x0, shared.limits, x0)
+        key = jax.random.wrap_key_data(shared.key_data, impl=inputs.form.key_impl)
+        traces.append(TracedMeasure(fun, args).trace(params, key))
+
+    traces: list[Any] = []
+    jax.eval_shape(outputs, inputs.shared, first_run(inputs.own))
+    return traces[0]
+
+
+def make_loop(
+    fun: Any, inputs: Inputs, settings: Settings, chunk_size: int | None, devices: tuple[Any, ...]
+) -> Loop:
+    def measure_with(args: tuple[Any, ...]) -> Any:
+        if isinstance(fun, Host):
+            return functools.partial(fun.measure, args)
+        return TracedMeasure(fun, args, chunk_size, devices)
+
+    if not isinstance(fun, Host):
+        settings = settings._replace(noisy_constraints=_trace(fun, inputs).out_avals[0].size - 1)
+    return Loop(Program.of(inputs, settings), measure_with)

@@ -1,0 +1,119 @@
+import pickle
+import time
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+
+import rdsa_jax as rdsa
+from rdsa_jax import Status, Stop
+from tests.helpers import PERM, SPSA, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
+
+WARMED = rdsa.second_order(rdsa.permutation(), warm_start=PERM)
+
+
+@pytest.mark.parametrize("fun", [noisy_bowl, rdsa.host(seeded_bowl)])
+@pytest.mark.parametrize("method", [None, SPSA])
+def test_four_budgets_take_the_path_of_one(fun, method):
+    results = [None]
+    for budget in (250, 500, 750, 1000):
+        results.append(
+            rdsa.minimize(fun, [0, 0], budget, method=method, runs=2, resume=results[-1])
+        )
+    first, last, whole = (
+        results[1],
+        results[-1],
+        rdsa.minimize(fun, [0, 0], 1000, method=method, runs=2),
+    )
+    assert_same((last.x, last.nfev, last.nit), (whole.x, whole.nfev, whole.nit), 1e-6)
+    assert_same(last.history.x[:, : first.history.x.shape[1]], first.history.x)
+    assert (np.diff(last.history.nfev) > 0).all()
+    assert_same(last.history.nfev[:, -1], last.nfev)
+
+
+@pytest.mark.parametrize("method", [None, WARMED])
+def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method, tmp_path):
+    loss, options = Recorder(bowl), {"method": method, "remeasure": 7, "checkpoint": tmp_path}
+    rdsa.minimize(rdsa.host(loss), [0, 0], 200, callback=lambda r: r.nit == 3, **options)
+    for budget in (300, 301, 600, 600):
+        result = rdsa.minimize(rdsa.host(loss), [0, 0], budget, **options)
+        assert budget - 17 < result.nfev == len(loss.points) <= budget
+    assert result.success
+
+
+def test_resume_refuses_another_run():
+    first = rdsa.minimize(noisy_bowl, [0, 0], 200, method=PERM)
+    with pytest.raises(ValueError, match="different objective"):
+        rdsa.minimize(lambda x: bowl(x - 1), [0, 0], 400, method=PERM, resume=first)
+    with pytest.raises(ValueError, match="checkpoint="):
+        rdsa.minimize(
+            noisy_bowl, [0, 0], 400, method=PERM, resume=pickle.loads(pickle.dumps(first))
+        )
+
+
+def test_each_run_stops_at_its_own_precision_and_is_measured_no_more():
+    calls = {0.01: 0, 1.0: 0, 1000.0: 0}
+
+    def loss(x, seed, noise):
+        calls[noise] += 1
+        return bowl(x) + noise * np.random.default_rng(seed).normal()
+
+    options = {"args": (rdsa.per_run(list(calls)),), "remeasure": 2}
+    result = rdsa.minimize(rdsa.host(loss), [0, 0], 3000, stop=Stop(x_stderr=0.01), **options)
+    assert result.status.tolist() == [Status.PRECISE_ENOUGH] * 2 + [Status.BUDGET_SPENT]
+    assert result.nfev.tolist() == sorted(set(calls.values()))
+    assert result.success.all()
+    assert result.x_stderr[:2].max() <= 0.01
+    assert_same(result.history.x[:, -1], result.x)
+
+
+def test_a_stopped_run_goes_on_under_a_stricter_stop():
+    first = rdsa.minimize(noisy_bowl, [0, 0], 10**6, stop=Stop(x_stderr=1e-2))
+    second = rdsa.minimize(noisy_bowl, [0, 0], 10**6, stop=Stop(x_stderr=3e-6), resume=first)
+    assert first.nfev < second.nfev < 10**5
+    assert second.status == Status.PRECISE_ENOUGH
+    assert np.abs(second.x - 1).max() < 4 * 3e-6
+
+
+@pytest.mark.parametrize("method", [None, PERM])
+def test_a_target_needs_more_than_lucky_measurements(method):
+    def run(target):
+        loss = lambda x, key: bowl(x) + 0.1 * jax.random.normal(key)  # noqa: E731
+        return jax.jit(
+            lambda: rdsa.minimize(loss, [0, 0], 9000, method=method, runs=50, stop=Stop(fun=target))
+        )()
+
+    assert (run(-0.05).status == Status.BUDGET_SPENT.value).all()
+    reached = run(0.1)
+    assert (reached.status == Status.TARGET_REACHED.value).all()
+    assert (reached.nfev < 4500).all()
+    assert max(map(bowl, reached.x)) < 0.1
+
+
+def test_time_runs_out_and_the_run_can_go_on():
+    def slow(x):
+        time.sleep(0.01)
+        return bowl(x)
+
+    first = rdsa.minimize(rdsa.host(slow), [0, 0], 10**6, method=PERM, stop=Stop(seconds=0.2))
+    assert (first.status, first.success) == (Status.OUT_OF_TIME, False)
+    more = rdsa.minimize(
+        rdsa.host(slow), [0, 0], 10**6, method=PERM, resume=first, callback=lambda _: True
+    )
+    assert more.nit == first.nit + 1
+
+
+def test_precision_needs_auto():
+    with pytest.raises(ValueError, match="error bars"):
+        rdsa.minimize(bowl, [0, 0], 100, method=PERM, stop=Stop(x_stderr=0.1))
+
+
+@pytest.mark.parametrize("maxiter", [0, 2])
+def test_scipys_maxiter_is_exact_and_fun_is_the_value_at_x(maxiter):
+    found = scipy.optimize.minimize(
+        bowl, [0, 0], method=rdsa.scipy_method, options={"maxiter": maxiter}
+    )
+    assert (found.nit, found.nfev, found.success) == (maxiter, 9 * maxiter + 1, False)
+    assert found.fun == bowl(found.x)
+    assert maxiter or not found.x.any()

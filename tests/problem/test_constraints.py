@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import rdsa_jax as rdsa
+from rdsa_jax._measure.region import multipliers
+from tests.helpers import NEWTON, PERM, Recorder, assert_same, bowl
+
+TARGET, WEIGHTS = np.array([0.8, 0.6, -0.5]), np.array([1.0, 3.0, 1.0])
+ON_SIMPLEX = np.array([0.5, 0.5, 0.0])
+ADAM = optax.chain(rdsa.estimate_gradient(rdsa.permutation(), 0.1), optax.adam(0.01))
+
+
+def tilted(x):
+    return (WEIGHTS * (x - TARGET) ** 2).sum()
+
+
+@pytest.mark.parametrize("method", [None, PERM, NEWTON, ADAM])
+@pytest.mark.parametrize("lower", [1, -np.inf])
+def test_every_method_finds_the_minimum_on_a_simplex(method, lower):
+    loss = lambda x, key: tilted(x) + 1e-3 * jax.random.normal(key)  # noqa: E731
+    budget = LinearConstraint(np.ones(3), lower, 1)
+    result = rdsa.minimize(loss, np.ones(3), 4000, method=method, bounds=(0, 1), constraints=budget)
+    assert_same(result.x, ON_SIMPLEX, 0.02)
+    assert result.success
+    assert result.constraints[0] <= 1e-6
+
+
+@pytest.mark.parametrize("radius", [lambda x: x @ x, lambda x: float(np.linalg.norm(x)) ** 2])
+@pytest.mark.parametrize("lower", [1, -np.inf])
+def test_keep_feasible_holds_for_every_probe(radius, lower):
+    loss, disc = Recorder(bowl), NonlinearConstraint(radius, lower, 1, keep_feasible=True)
+    result = rdsa.minimize(rdsa.host(loss), [0.0, 0.0], 600, constraints=disc)
+    radii = np.sum(np.square(loss.points), axis=1)
+    assert lower - 1e-6 <= radii.min() <= radii.max() <= 1 + 1e-6
+    assert_same(result.x, np.full(2, 0.5**0.5), 0.01)
+
+
+def test_integers_meet_a_constraint_after_rounding():
+    loss, most = lambda k: jnp.sum((k - 3.7) ** 2), LinearConstraint(np.ones(3), -np.inf, 11)
+    result = rdsa.minimize(loss, rdsa.integer([1, 1, 1], 0, 9), 900, constraints=most)
+    assert sorted(result.x.tolist()) == [3, 4, 4]
+
+
+def test_scipy_passes_its_constraints_on():
+    below = {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)}
+    found = scipy.optimize.minimize(bowl, [0, 0], method=rdsa.scipy_method, constraints=below)
+    assert_same(found.x, np.full(2, 0.5), 1e-4)
+
+
+def test_noisy_constraints_hold_in_the_mean_and_follow_the_known_ones():
+    def measure(x, key):
+        noise = 0.1 * jax.random.normal(key, (3,))
+        return rdsa.Measured(bowl(x) + noise[0], [x[0] + x[1] - 1 + noise[1], x[0] - 5 + noise[2]])
+
+    known = LinearConstraint([0, 0, 1], -np.inf, 0.25)
+    result = rdsa.minimize(measure, np.zeros(3), 6000, runs=20, constraints=known)
+    assert_same(np.median(result.x, axis=0), np.array([0.5, 0.5, 0.25]), 0.02)
+    assert_same(np.median(result.constraints, axis=0), np.array([0, 0, -4.5]), 0.02)
+    assert np.mean(result.x[:, :2].sum(axis=1)) <= 1
+    assert result.success.mean() >= 0.95
+
+
+def test_a_host_shows_its_constraints_with_its_first_success(tmp_path):
+    calls = iter(range(10**6))
+
+    def measure(x):
+        return np.nan if next(calls) < 12 else rdsa.Measured(bowl(x), [x.sum() - 1])
+
+    rdsa.minimize(rdsa.host(measure), [0, 0], 100, checkpoint=tmp_path)
+    result = rdsa.minimize(rdsa.host(measure), [0, 0], 500, checkpoint=tmp_path)
+    assert_same(result.x, np.full(2, 0.5), 1e-3)
+    assert result.nfailed == 12
+
+
+def test_what_cannot_be_met_is_reported():
+    both = [LinearConstraint([1, 1], 3, np.inf), LinearConstraint([1, 1], -np.inf, 1)]
+    never = lambda x: rdsa.Measured(bowl(x), [1 + x[0] ** 2])  # noqa: E731
+    for result in (
+        rdsa.minimize(bowl, [0, 0], 300, constraints=both),
+        rdsa.minimize(never, [1, 1], 300),
+    ):
+        assert result.status == rdsa.Status.INFEASIBLE
+        assert result.constraints.max() > 0.5
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
+def test_noisy_constraints_need_auto(wrap):
+    with pytest.raises(ValueError, match="need the method rdsa.auto"):
+        rdsa.minimize(wrap(lambda x: rdsa.Measured(bowl(x), [x[0]])), [0, 0], 100, method=PERM)
+
+
+@given(seed=st.integers(0, 999))
+def test_multipliers_match_nonnegative_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    rows, point = rng.normal(size=(6, 8)), rng.normal(size=8)
+    with jax.enable_x64(True):
+        found = _multipliers(rows @ rows.T, rows @ point)
+    assert_same(found, scipy.optimize.nnls(rows.T, point)[0], 1e-7)
+
+
+_multipliers = jax.jit(lambda gram, excess: multipliers(gram, excess, np.zeros(6, bool)))
