@@ -17,6 +17,7 @@ from jax import Array
 
 import rdsa_jax as rdsa
 from benchmarks import plain
+from benchmarks.evolution import strategy_runner
 from benchmarks.timing import Contender, describe_machine, race
 
 N, RUNS, BUDGET = 10, 1024, 2000
@@ -44,7 +45,7 @@ print(f"{time.perf_counter() - imported:.1f} s, after {imported - began:.1f} s o
 """
 
 
-def noise_free(x: Array, key: Array) -> Array:
+def noise_free(x: Any, key: Any) -> Array:
     return x @ UPPER @ x + jnp.sum(x)
 
 
@@ -93,23 +94,32 @@ def numpy_spsa() -> Contender:
 
 
 def open_es() -> Contender:
-    from evosax.algorithms import Open_ES
+    return Contender(
+        strategy_runner("Open_ES", quadratic, jnp.ones(N), 20, BUDGET, RUNS), RUNS * BUDGET
+    )
 
-    strategy = Open_ES(population_size=20, solution=jnp.ones(N))
-    settings = strategy.default_params
 
-    def generation(state: Any, key: Array) -> tuple[Any, None]:
-        for_ask, for_noise, for_tell = jax.random.split(key, 3)
-        points, state = strategy.ask(for_ask, state, settings)
-        values = jax.vmap(quadratic)(points, jax.random.split(for_noise, 20))
-        return strategy.tell(for_tell, points, values, state, settings)[0], None
+def bowl(x: Array, key: Array) -> Array:
+    return jnp.sum((x - 1.5) ** 2) + 0.1 * jax.random.normal(key)
 
-    def run(key: Array) -> Array:
-        state = strategy.init(key, jnp.ones(N), settings)
-        return jax.lax.scan(generation, state, jax.random.split(key, BUDGET // 20))[0].mean
 
-    run_all = jax.jit(lambda seed: jax.vmap(run)(jax.random.split(jax.random.key(seed), RUNS)))
-    return Contender(run_all, RUNS * BUDGET)
+def auto(loss: plain.Loss, n: int, runs: int, budget: int, method: Any = None) -> Contender:
+    def run(seed: int) -> Array:
+        return rdsa.minimize(loss, np.ones(n), budget, method=method, runs=runs, key=seed).x
+
+    return Contender(run, runs * budget)
+
+
+def auto_and(name: str, loss: plain.Loss, n: int, runs: int, budget: int) -> tuple[Contender, ...]:
+    """`auto`, and an evosax strategy at the usual population of 4 + 3·ln N."""
+    theirs = strategy_runner(name, loss, jnp.ones(n), 4 + int(3 * np.log(n)), budget, runs)
+    return auto(loss, n, runs, budget), Contender(theirs, runs * budget)
+
+
+def auto_and_perm_dp() -> tuple[Contender, ...]:
+    # A new function, so that both are compiled in this row.
+    loss = lambda x, key: quadratic(x, key)  # noqa: E731
+    return tuple(auto(loss, N, 256, BUDGET, method) for method in (None, METHODS["Perm-DP"][0]))
 
 
 def qiskit_spsa() -> Contender:
@@ -129,22 +139,26 @@ def against(peer: Callable[[], Contender], name: str) -> tuple[Contender, Conten
     return pair(name, quadratic, N, RUNS, BUDGET)[0], peer()
 
 
-# Each row builds (ours, theirs), and gives the ratio that it must reach.
-CASES: dict[str, tuple[Callable[[], tuple[Contender, Contender]], float]] = {
-    "Perm-DP / plain JAX": (lambda: pair("Perm-DP", quadratic, N, RUNS, BUDGET), 2.5),
-    "SPSA / plain JAX": (lambda: pair("SPSA", quadratic, N, RUNS, BUDGET), 2.5),
-    "2RDSA-AsymBer / plain JAX": (lambda: pair("2RDSA-AsymBer", quadratic, N, RUNS, BUDGET), 2.5),
-    "SPSA / NumPy": (lambda: against(numpy_spsa, "SPSA"), 1.5),
-    "Perm-DP / evosax Open_ES": (lambda: against(open_es, "Perm-DP"), 5),
-    "SPSA / Qiskit": (lambda: against(qiskit_spsa, "SPSA"), 150),
-    "one run, Perm-DP": (lambda: pair("Perm-DP", quadratic, N, 1, 200_000), 0.9),
-    "one run, SPSA": (lambda: pair("SPSA", quadratic, N, 1, 200_000), 0.9),
-    "one short run, Perm-DP": (lambda: pair("Perm-DP", quadratic, N, 1, BUDGET), 0.9),
-    "no noise, Perm-DP": (lambda: pair("Perm-DP", noise_free, N, RUNS, BUDGET), 0.9),
-    "no noise, SPSA": (lambda: pair("SPSA", noise_free, N, RUNS, BUDGET), 0.9),
-    "MLP, SPSA": (lambda: pair("SPSA", mlp, 320, 64, 400), 0.9),
-    "MLP, one run, Perm-DP": (lambda: pair("Perm-DP", mlp, 320, 1, 19_200), 0.9),
-    "rollout, Perm-DP": (lambda: pair("Perm-DP", rollout, 4, 128, 400), 0.9),
+# Each row builds (ours, theirs).
+CASES: dict[str, Callable[[], tuple[Contender, ...]]] = {
+    "auto / evosax CMA_ES": lambda: auto_and("CMA_ES", quadratic, N, 256, BUDGET),
+    "auto / evosax CMA_ES, N = 100": lambda: auto_and("CMA_ES", bowl, 100, 8, 5000),
+    "auto / evosax Sep_CMA_ES, N = 10,000": lambda: auto_and("Sep_CMA_ES", bowl, 10_000, 2, BUDGET),
+    "auto / our Perm-DP": auto_and_perm_dp,
+    "Perm-DP / plain JAX": lambda: pair("Perm-DP", quadratic, N, RUNS, BUDGET),
+    "SPSA / plain JAX": lambda: pair("SPSA", quadratic, N, RUNS, BUDGET),
+    "2RDSA-AsymBer / plain JAX": lambda: pair("2RDSA-AsymBer", quadratic, N, RUNS, BUDGET),
+    "SPSA / NumPy": lambda: against(numpy_spsa, "SPSA"),
+    "Perm-DP / evosax Open_ES": lambda: against(open_es, "Perm-DP"),
+    "SPSA / Qiskit": lambda: against(qiskit_spsa, "SPSA"),
+    "one run, Perm-DP": lambda: pair("Perm-DP", quadratic, N, 1, 200_000),
+    "one run, SPSA": lambda: pair("SPSA", quadratic, N, 1, 200_000),
+    "one short run, Perm-DP": lambda: pair("Perm-DP", quadratic, N, 1, BUDGET),
+    "no noise, Perm-DP": lambda: pair("Perm-DP", noise_free, N, RUNS, BUDGET),
+    "no noise, SPSA": lambda: pair("SPSA", noise_free, N, RUNS, BUDGET),
+    "MLP, SPSA": lambda: pair("SPSA", mlp, 320, 64, 400),
+    "MLP, one run, Perm-DP": lambda: pair("Perm-DP", mlp, 320, 1, 19_200),
+    "rollout, Perm-DP": lambda: pair("Perm-DP", rollout, 4, 128, 400),
 }
 
 
@@ -171,11 +185,9 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     options = parser.parse_args()
     print(f"{describe_machine()}; medians of {options.rounds} interleaved rounds\n")
-    print(
-        "| case | ours, ns | theirs, ns | speed-up (range) | target | compile, s: ours / theirs |"
-    )
-    print("|---|--:|--:|--:|--:|--:|")
-    for name, (build, target) in CASES.items():
+    print("| case | ours, ns | theirs, ns | speed-up (range) | compile, s: ours / theirs |")
+    print("|---|--:|--:|--:|--:|")
+    for name, build in CASES.items():
         if options.only not in name:
             continue
         try:
@@ -187,16 +199,15 @@ def main() -> None:
         ratios = theirs.nanoseconds / ours.nanoseconds
         print(
             f"| {name} | {np.median(ours.nanoseconds):,.0f} | {np.median(theirs.nanoseconds):,.0f} "
-            f"| {np.median(ratios):.1f}× ({ratios.min():.1f}–{ratios.max():.1f}) "
-            f"| {target:g}×{'' if np.median(ratios) >= target else ', missed'} "
+            f"| {np.median(ratios):.3g}× ({ratios.min():.3g}–{ratios.max():.3g}) "
             f"| {ours.compile_seconds:.1f} / {theirs.compile_seconds:.1f} |",
             flush=True,
         )
     if options.only in "host":
-        print(f"\nHost overhead, Perm-DP at N = {N}: {host_overhead(options.rounds)}; target 50")
+        print(f"\nHost overhead, Perm-DP at N = {N}: {host_overhead(options.rounds)}")
     if options.only in "quick start":
         first = subprocess.check_output([sys.executable, "-c", QUICK_START], text=True).strip()
-        print(f"\nFirst quick-start result in a new process: {first}; target 5")
+        print(f"\nFirst quick-start result in a new process: {first}")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from rdsa_jax._methods.factories import (
     estimate_gradient,
     estimate_newton_direction,
     first_order,
+    natural_gradient,
     second_order,
 )
 from rdsa_jax._problem.inputs import per_run
@@ -27,6 +28,7 @@ from rdsa_jax._schemes.dense import (
     uniform,
 )
 from rdsa_jax._schemes.permutation import permutation, permutation_pairs, two_permutations
+from rdsa_jax._schemes.spherical import q_gaussian, sphere
 
 __version__ = "0.2.0"
 __all__ = [
@@ -49,14 +51,17 @@ __all__ = [
     "integer",
     "lexicographic",
     "minimize",
+    "natural_gradient",
     "paper",
     "per_run",
     "permutation",
     "permutation_pairs",
     "plot",
+    "q_gaussian",
     "real",
     "scipy_method",
     "second_order",
+    "sphere",
     "two_permutations",
     "uniform",
 ]

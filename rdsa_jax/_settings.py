@@ -69,3 +69,7 @@ def on_host() -> Iterator[None]:
     """Compute in float64, and so on the CPU: a TPU has none."""
     with jax.enable_x64(True), jax.default_device(host_device()):
         yield
+
+
+def x64_is_global() -> bool:
+    return bool(jax.enable_x64.get_global())

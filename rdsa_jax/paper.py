@@ -72,6 +72,9 @@ def problem(name: str, dim: int = 5, sigma: float = 0.1) -> Problem:
     """Return one of `PROBLEMS`, with `.fun(x, key)`, `.x0`, `.optimum` and `.error(x)`.
 
     Each measurement adds the noise [xᵀ, 1]·ξ, with ξ ~ N(0, sigma²·I).
+
+    >>> rdsa.paper.problem("fourth-order", dim=2).x0.tolist()
+    [1.0, 1.0]
     """
     check_name("problem", name, PROBLEMS)
     dim = whole_number("dim", dim, most=10_000)
@@ -129,6 +132,10 @@ def method(name: str) -> optax.GradientTransformationExtraArgs:
 
     The iterate is clipped to [−2.048, 2.047], though the probes are not. These settings suit the
     paper's problems; for your own, start from `rdsa.auto()`.
+
+    >>> problem, spsa = rdsa.paper.problem("quadratic"), rdsa.paper.method("1spsa")
+    >>> int(rdsa.minimize(problem.fun, problem.x0, budget=100, method=spsa).nit)
+    50
     """
     check_name("method", name, METHODS)
     return as_transformation(_PRESETS[name], clip=(-2.048, 2.047))

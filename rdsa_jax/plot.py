@@ -29,6 +29,10 @@ def convergence(
 
     `metric(params)` scores one point, such as its distance from a known optimum. Without it, the
     plot shows the noisy values that the run measured. The scale is logarithmic if all are positive.
+
+    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
+    >>> rdsa.plot.convergence(result).get_xlabel()
+    'measurements'
     """
     return compare({label: result}, metric, quantiles=quantiles, ax=ax)
 
@@ -41,7 +45,12 @@ def compare(
     quantiles: tuple[float, float] = (0.1, 0.9),
     ax: Any = None,
 ) -> Any:
-    """Plot the `convergence` of several results, given as `{name: result}`, on one pair of axes."""
+    """Plot the `convergence` of several results, given as `{name: result}`, on one pair of axes.
+
+    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
+    >>> len(rdsa.plot.compare({"auto": result}).lines)
+    1
+    """
     if not results:
         raise ValueError("There is nothing to compare. Pass {name: result} for each method.")
     if len(quantiles) != 2 or not 0 <= quantiles[0] <= quantiles[1] <= 1:
@@ -81,6 +90,10 @@ def path(
 
     `background(params)`, a loss without noise, adds contours. Other parameters are held at the
     first run's answer.
+
+    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
+    >>> rdsa.plot.path(result).get_xlabel()
+    'parameter 0'
     """
     leaves, treedef = jax.tree.flatten(_history(result).x)
     parts = [leaf.reshape(*leaf.shape[:2], -1).astype(float) for leaf in leaves]

@@ -9,10 +9,11 @@ from rdsa_jax._methods.factories import Transformation, finish
 def auto(*, mask: Any = None) -> Transformation:
     """The default method, with nothing to tune: a Newton method in a learned basis.
 
-    It adapts its probe length to noise and bias, its basis to the curvature, and its gain to its
-    progress. It resists outliers, ignores failed measurements, and reports `result.x_stderr`. Up to
-    N = 100 a step costs about 2.5·N + 3 measurements. Above that, or on a small budget, it probes
-    at most 8 random directions a step. `mask` is as in `estimate_gradient`.
+    It finds the minimum of the mean. It adapts its probes' length to noise and bias, their shape
+    to the curvature, and its steps to its progress. It drops symmetric outliers, steers around
+    failed measurements, and reports `result.x_stderr`. Up to N = 100 a step costs about 2.5·N + 3
+    measurements. Above that, or on a very small budget, it probes at most 8 random directions a
+    step. `mask` is as in `estimate_gradient`.
 
     Where the loss is quadratic or flat, probes may grow far beyond the start's size. If the
     objective is valid only in a region, give `bounds`.

@@ -9,7 +9,7 @@ from jax import Array
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._measure.seam import Meter, both_ways
-from rdsa_jax._schemes.base import Scheme
+from rdsa_jax._schemes.base import Scheme, matmul
 
 DELTA_VANISHED = (
     "delta is too small to change a parameter in its dtype, so that parameter's gradient is lost. "
@@ -24,6 +24,7 @@ class Stencil(NamedTuple):
     second_order: bool = False
     diagonal: bool = False
     fresh_centres: bool = False
+    one_measurement: bool = False
 
     @property
     def paired(self) -> bool:
@@ -44,6 +45,8 @@ class Stencil(NamedTuple):
         return self.scheme.count(n) if self.fresh_centres else 1
 
     def cost(self, n: int) -> int:
+        if self.one_measurement:
+            return self.scheme.count(n) if self.scheme.sampled else 1
         return (4 if self.paired else 2) * self.scheme.count(n) + self.centres(n)
 
 
@@ -54,6 +57,8 @@ class Estimate(NamedTuple):
     failures: Array
     delta_vanished: Array
     shift: Array | None  # from x to where the estimate was taken, when a bound was in the way
+    # With a prior: the weight at which the average would fit this step's curvatures exactly.
+    full_weight: Array | None = None
 
 
 def fit_in_box(meter: Meter, x: Array, reach: Array, least: float) -> tuple[Array, Array]:
@@ -69,15 +74,28 @@ def fit_in_box(meter: Meter, x: Array, reach: Array, least: float) -> tuple[Arra
     return jnp.clip(x, lower + room, upper - room) - x, room / reach
 
 
-def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate:
-    """Measure around `x`. `delta` is one number, or one for each direction."""
+def estimate(
+    stencil: Stencil,
+    meter: Meter,
+    x: Array,
+    delta: Array,
+    count: Array | int = 0,
+    prior: Array | None = None,
+) -> Estimate:
+    """Measure around `x` at step `count`. `delta` is one number, or one for each direction.
+
+    With a `prior` Hessian, random directions estimate only its error, which is Spall's feedback.
+    """
     scheme, n = stencil.scheme, x.size
-    deltas = jnp.broadcast_to(delta.astype(x.dtype), (scheme.count(n),))
     if stencil.paired:
         keys = jax.random.split(meter.direction_key())
         tables = [scheme.table(n, key, x.dtype) for key in keys]
+    elif stencil.one_measurement and not scheme.sampled:
+        tables = [scheme.cycle(n, count, x.dtype)[None]]
     else:
         tables = [scheme.table(n, meter.direction_key(), x.dtype)]
+    deltas = jnp.broadcast_to(delta.astype(x.dtype), (len(tables[0]),))
+    width = 1 if stencil.one_measurement else 2 * len(tables)
 
     shift = shrink = None
     if meter.box is not None:
@@ -102,11 +120,15 @@ def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate
                 base = jnp.where(step == 0, x, centre)
             step, *second = (s * shrink for s in (step, *second))
         pair = both_ways(base, step)
-        return jnp.concatenate([pair, pair + second[0]]) if second else pair
+        return jnp.concatenate([pair, pair + second[0]]) if second else pair[:width]
 
-    readings = meter.read((deltas, *tables), expand, 2 * len(tables), centre, stencil.centres(n))
-    plus, minus, *moved = readings.probes
-    slopes = ((plus - minus) / (2 * deltas)).astype(x.dtype)
+    readings = meter.read((deltas, *tables), expand, width, centre, stencil.centres(n))
+    if stencil.one_measurement:
+        slopes = ((readings.probes[0] + readings.offset) / deltas).astype(x.dtype)
+    else:
+        plus, minus, *moved = readings.probes
+        slopes = ((plus - minus) / (2 * deltas)).astype(x.dtype)
+    full_weight = None
     gradient, hessian = scheme.gradient(tables[0], slopes, n), None
     if stencil.second_order:
         if moved:
@@ -114,7 +136,16 @@ def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate
         else:
             table, change = tables[0], (plus - readings.centres) + (minus - readings.centres)
         curvatures = (change / deltas**2).astype(x.dtype)
-        hessian = scheme.hessian(table, curvatures, n, not stencil.full_hessian)
+        if prior is None or not scheme.sampled:
+            hessian = scheme.hessian(table, curvatures, n, not stencil.full_hessian)
+        else:
+            if shrink is not None:
+                prior *= jnp.outer(shrink, shrink) if stencil.full_hessian else shrink**2
+            errors = curvatures - _curvatures(prior, tables)
+            correction = scheme.hessian(table, errors, n, not stencil.full_hessian)
+            unit = errors / (jnp.abs(errors).max() + 1e-30)
+            response = jnp.sum(unit * _curvatures(correction, tables)) / jnp.sum(unit * errors)
+            hessian, full_weight = prior + correction, 1 / jnp.fmax(response, 1)
 
     lengths = deltas.min() * scheme.reach
     if shrink is not None:
@@ -126,7 +157,14 @@ def estimate(stencil: Stencil, meter: Meter, x: Array, delta: Array) -> Estimate
         lengths = jnp.where(fixed, jnp.inf, lengths * shrink)
     value = jnp.mean(readings.centres if stencil.centres(n) else readings.probes)
     vanished = jnp.any(lengths <= meter.epsilon / 2 * jnp.abs(x))
-    return Estimate(gradient, hessian, value + readings.offset, readings.failures, vanished, shift)
+    value += readings.offset
+    return Estimate(gradient, hessian, value, readings.failures, vanished, shift, full_weight)
+
+
+def _curvatures(hessian: Array, tables: list[Array]) -> Array:
+    """What the step would measure on a quadratic with this Hessian."""
+    images = tables[0] * hessian if hessian.ndim == 1 else matmul(tables[0], hessian)
+    return jnp.sum(images * tables[-1], axis=1)
 
 
 def warn_if_vanished(delta_vanished: Array | bool) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._cpu.newton_solve import solve_across_runs
-from rdsa_jax._measure.bounds import Box
+from rdsa_jax._measure.seam import Meter
 from rdsa_jax._schemes.base import matmul
 
 _WIDEST_RATIO = 300
@@ -77,9 +77,11 @@ def solve_definite(matrix: Array, gradient: Array) -> Array:
 
 
 def newton_direction(
-    solve: Solver, hessian: Array, gradient: Array, x: Array, box: Box | None
+    solve: Solver, hessian: Array, gradient: Array, x: Array, meter: Meter
 ) -> Array:
-    if box is not None and hessian.ndim == 2:
+    if meter.region is not None:
+        return meter.region.deflect(lambda slope: solve(hessian, slope), gradient, x, 1)
+    if (box := meter.box) is not None and hessian.ndim == 2:
         # Clipping a full Newton step converges to the wrong point. Parameters that press on a
         # bound are decoupled first, so that the others take the step that is right without them.
         room = jnp.where(gradient > 0, x - box.lower, box.upper - x)

@@ -83,6 +83,10 @@ class ReplaySession(Session):
         self.ledger: Ledger = {}
         self._request: tuple[int, Any] = -1, None
 
+    def restore(self, step: int, carry: Carry) -> None:
+        # Placed like a step's output, or the second step would be compiled afresh.
+        self.position = step, jax.device_put(carry, host_device())
+
     def _call(self, halves: list[Callable[..., Any]], *values: np.ndarray) -> Any:
         step, carry = self.position
         stage = self.program.stage_at(step)

@@ -20,6 +20,7 @@ from rdsa_jax._measure.labels import dress, has_labels
 from rdsa_jax._measure.measured import Measured, as_measurement, as_measurements
 from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
+from rdsa_jax._settings import x64_is_global
 
 MAX_HOST_ELEMENTS = 2**27
 
@@ -72,7 +73,11 @@ class Host:
 
     def measure(self, args: tuple[Any, ...], batch: Batch) -> Observed:
         """Measure from inside an `update`, which may be compiled."""
-        dtype = batch.centre.dtype
+        request = request_for(batch)
+        # A callback's thread sees only the global x64 setting, not that of a host run.
+        dtype = (
+            batch.centre.dtype if x64_is_global() or not is_traced(request) else np.dtype("float32")
+        )
         if self.log is not None:
             raise ValueError("log= needs minimize, called outside jit and vmap. Leave it out.")
 
@@ -94,7 +99,6 @@ class Host:
             offset = np.array(np.median(finite) if finite.size else 0, dtype)
             return Observed((values - offset).astype(dtype), offset)  # type: ignore[arg-type]
 
-        request = request_for(batch)
         if not is_traced(request):
             return jax.tree.map(jnp.asarray, on_host(*request))
         shapes = Observed(*(jax.ShapeDtypeStruct(s, dtype) for s in ((batch.size,), ())))  # type: ignore[arg-type]

@@ -121,6 +121,11 @@ class Meter:
         vector = self._layout.ravel(tree)
         return vector if self.scale is None else vector / self.scale
 
+    def sibling(self, measure: Measure) -> "Meter":
+        """A meter for another function of the same parameters, with keys of its own."""
+        objective = dataclasses.replace(self._objective, measure=measure)
+        return Meter(objective, self._layout, jax.random.fold_in(self.direction_key(), 1))
+
     def direction_key(self) -> Array:
         return jax.random.fold_in(self._key, 0)
 

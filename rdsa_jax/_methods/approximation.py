@@ -15,6 +15,7 @@ from rdsa_jax._estimate.differences import Estimate, Stencil, estimate
 from rdsa_jax._estimate.newton import newton_direction, solve_damped, solve_definite
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods import calibration
+from rdsa_jax._methods.feedback import Weighing, largest_weight
 from rdsa_jax._methods.gains import Gain, gain_at
 from rdsa_jax._methods.transformation import Outcome, Report, Stage, all_finite, keep_if
 from rdsa_jax._schemes.base import matmul
@@ -28,6 +29,7 @@ class ApproximationState(NamedTuple):
     hessians_averaged: Array | None
     survey: calibration.Survey | None
     calibrated_gains: dict[str, Any] | None
+    weighing: Weighing | None = None
 
     def report(self) -> Report:
         return Report(hessian=self.hessian_average, gains=self.calibrated_gains)
@@ -46,6 +48,7 @@ class Approximation:
     initial_hessian: ArrayLike | None = None
     damping: ArrayLike | None = None
     projection: Projection | None = None
+    feedback: bool = False
 
     @property
     def random(self) -> bool:
@@ -68,7 +71,8 @@ class Approximation:
         if self.left_out:
             survey = calibration.Survey.empty(dtype)
             gains = self._choose_gains(survey, n, jnp.ones((), dtype), None)
-        return ApproximationState(hessian, averaged, survey, gains)
+        weighing = Weighing(jnp.ones((), dtype), jnp.zeros((), dtype)) if self.feedback else None
+        return ApproximationState(hessian, averaged, survey, gains, weighing)
 
     def stages(self, n: int, budget: int | None) -> tuple[Stage, ...]:
         cost = self.stencil.cost(n)
@@ -108,14 +112,15 @@ class Approximation:
 
     def _step(self, meter: Meter, x: Array, state: Any, count: Array) -> Outcome:
         tuned = dataclasses.replace(self, **(state.calibrated_gains or {}))
-        found = estimate(self.stencil, meter, x, tuned._delta_at(count, x))
+        prior = state.hessian_average if self.feedback else None
+        found = estimate(self.stencil, meter, x, tuned._delta_at(count, x), count, prior)
         usable, direction = found.failures == 0, found.gradient
         if found.hessian is not None:
-            averaged = tuned._average(state, found.hessian)
+            averaged = tuned._average(state, found, x.size)
             usable &= all_finite(averaged.hessian_average)
             state = keep_if(usable, averaged, state)
             direction = tuned._newton(meter, x, found, state.hessian_average, count)
-        elif meter.region is not None:
+        elif meter.region is not None and not self.stencil.one_measurement:
             # Without this, a chain that rescales the gradient would settle at the wrong point.
             step = tuned._delta_at(count, x).mean() / (jnp.linalg.norm(direction) + 1e-30)
             direction = meter.region.deflect(lambda slope: slope, direction, x, step)
@@ -132,12 +137,23 @@ class Approximation:
         # The paper's k = nP + m, less one because schedules count from 0.
         return jax.vmap(at)((count + 1) * directions + jnp.arange(directions))
 
-    def _average(self, state: Any, hessian: Array) -> Any:
-        count = state.hessians_averaged.astype(int)
-        weight = self.hessian_weight
-        if weight is None:
+    def _average(self, state: Any, found: Estimate, n: int) -> Any:
+        count, hessian, weight = (
+            state.hessians_averaged.astype(int),
+            found.hessian,
+            self.hessian_weight,
+        )
+        assert hessian is not None
+        if weight is None and self.feedback:
+            most = largest_weight(self.stencil, n)
+            weight = jnp.minimum(state.weighing.next_weight, most)
+            weighing = Weighing(weight, state.weighing.correction_size)
+            state = state._replace(weighing=weighing.after(hessian - state.hessian_average, most))
+        elif weight is None:
             weight = 1 / (count + (1 if self.initial_hessian is None else 2))
         weight = gain_at(weight, count, hessian.dtype)
+        if found.full_weight is not None:
+            weight = jnp.minimum(weight, found.full_weight)
         return state._replace(
             hessian_average=(1 - weight) * state.hessian_average + weight * hessian,
             hessians_averaged=optax.safe_increment(state.hessians_averaged),
@@ -163,6 +179,4 @@ class Approximation:
         gradient, shift = found.gradient, found.shift
         if shift is not None:
             gradient -= hessian * shift if hessian.ndim == 1 else matmul(hessian, shift)
-        if meter.region is not None:
-            return meter.region.deflect(functools.partial(solve, hessian), gradient, x, 1)
-        return newton_direction(solve, hessian, gradient, x, meter.box)
+        return newton_direction(solve, hessian, gradient, x, meter)

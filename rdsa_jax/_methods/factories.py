@@ -12,6 +12,7 @@ from rdsa_jax._estimate.differences import Stencil
 from rdsa_jax._methods.approximation import Approximation, Projection
 from rdsa_jax._methods.gains import Gain
 from rdsa_jax._methods.mask import with_mask
+from rdsa_jax._methods.natural import NaturalGradient, fidelity_key
 from rdsa_jax._methods.transformation import Algorithm, Update, as_transformation, is_bare_estimate
 from rdsa_jax._methods.warm_start import WarmStart
 from rdsa_jax._schemes.base import Scheme, check_scheme
@@ -81,7 +82,7 @@ def estimate_newton_direction(
     [1.0, -2.0]
     """
     check_gain("delta", delta)
-    algorithm = _approximation(Stencil(scheme, True, _flag(diagonal)), delta, delta_per)
+    algorithm = _approximation(Stencil(scheme, True, _flag("diagonal", diagonal)), delta, delta_per)
     return finish(_curved(algorithm, hessian_weight, initial_hessian, damping, projection), mask)
 
 
@@ -92,18 +93,29 @@ def first_order(
     *,
     delta_per: str = "step",
     mask: Any = None,
+    one_measurement: bool = False,
 ) -> Transformation:
     """Gradient descent on `estimate_gradient`: x ← x − learning_rate · g.
 
     A gain that is left out is calibrated in the first few steps, within the budget, and reported
     in `result.gains`. Reference: Prashanth et al., arXiv:1808.02871, Algorithm 1.
 
+    With `one_measurement`, g = f(x + δd)·d / δ from a single call (Spall, 1997). It takes a random
+    scheme, or `hadamard()` one row a step (Bhatnagar, Fu, Marcus and Wang, 2003), and both gains.
+    Its noise grows with |f| / δ, so subtract the loss's rough level from it.
+
     >>> method = rdsa.first_order(rdsa.bernoulli(), learning_rate=0.1, delta=0.1)  # SPSA
     >>> result = rdsa.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0], budget=400, method=method)
     >>> result.x.round(2).tolist()
     [3.0, 3.0]
     """
-    algorithm = _approximation(Stencil(scheme), delta, delta_per)
+    stencil = Stencil(scheme, one_measurement=_flag("one_measurement", one_measurement))
+    algorithm = _approximation(stencil, delta, delta_per)
+    if one_measurement:
+        if not (scheme.sampled or scheme.has_cycle):
+            raise ValueError("one_measurement needs a random scheme, or rdsa.hadamard().")
+        if learning_rate is None or delta is None or delta_per != "step":
+            raise ValueError("one_measurement needs a learning_rate, and a delta for each step.")
     return finish(_descending(algorithm, learning_rate), mask)
 
 
@@ -122,6 +134,7 @@ def second_order(
     warm_share: float | None = None,
     warm_steps: int | None = None,
     mask: Any = None,
+    feedback: bool = False,
 ) -> Transformation:
     """Newton's method on `estimate_newton_direction`: x ← x − learning_rate · Υ(H̄)⁻¹g.
 
@@ -133,22 +146,59 @@ def second_order(
         warm_start: A `first_order(...)` method to run first. Schedules then restart from 0.
         warm_share: The share of the budget that the warm start gets. The default is 0.2.
         warm_steps: Its length in steps instead, for loops that have no budget.
+        feedback: Estimate only the error of H̄, and weigh estimates by their inverse variance
+            (Spall, 2009). With random directions and little noise, H̄ converges far faster.
 
     >>> loss = lambda x: (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2
     >>> method = rdsa.second_order(rdsa.permutation_pairs(), learning_rate=0.5, delta=0.5)
     >>> rdsa.minimize(loss, [0, 0], budget=200, method=method).x.round(2).tolist()
     [1.0, -1.0]
     """
-    base = _approximation(Stencil(scheme, True, _flag(diagonal)), delta, delta_per)
+    base = _approximation(Stencil(scheme, True, _flag("diagonal", diagonal)), delta, delta_per)
     curved = _curved(base, hessian_weight, initial_hessian, damping, projection)
+    curved = dataclasses.replace(curved, feedback=_flag("feedback", feedback))
     algorithm = _descending(curved, learning_rate)
     return finish(_warmed(algorithm, warm_start, warm_share, warm_steps), mask)
 
 
-def _flag(diagonal: bool) -> bool:
-    if is_traced(diagonal):
-        raise TypeError("diagonal fixes the state's shape, so pass a Python boolean.")
-    return bool(diagonal)
+def natural_gradient(
+    scheme: Scheme,
+    fidelity: Any,
+    learning_rate: Gain | None = None,
+    delta: Gain | None = None,
+    *,
+    regularization: float = 0.1,
+    mask: Any = None,
+) -> Transformation:
+    """Quantum natural SPSA: x ← x − learning_rate · G⁻¹g, with G the Fubini–Study metric.
+
+    G is −½ the Hessian of the fidelity, estimated along the scheme's directions and averaged with
+    feedback. It is returned as `result.hess`. A gain that is left out is calibrated. Reference:
+    Gacon, Zoufal, Carleo and Woerner, Quantum 5, 567 (2021).
+
+    Args:
+        fidelity: `fidelity(x, y)` or `fidelity(x, y, key)`, the squared overlap of two states, as
+            a JAX function or in `rdsa.host`. A step calls it as often as `second_order` would the
+            loss: 4 times with `bernoulli()`. `budget` and `nfev` count only calls of the loss.
+        regularization: Each eigenvalue λ of G becomes sqrt(λ² + regularization²).
+
+    >>> fidelity = lambda x, y: jnp.prod(jnp.cos((x - y) / 2) ** 2)
+    >>> method = rdsa.natural_gradient(rdsa.bernoulli(), fidelity, learning_rate=0.05, delta=0.05)
+    >>> result = rdsa.minimize(lambda x: jnp.cos(x).sum(), [2.0, 4.0], budget=600, method=method)
+    >>> result.x.round(1).tolist() == [np.float32(3.1)] * 2, jnp.diag(result.hess).round(2).tolist()
+    (True, [0.25, 0.25])
+    """
+    fidelity_key(fidelity)
+    check_number("regularization", regularization)
+    plain = _descending(_approximation(Stencil(scheme), delta, "step"), learning_rate)
+    fields = vars(plain) | {"damping": regularization, "fidelity": fidelity}
+    return finish(NaturalGradient(**fields), mask)
+
+
+def _flag(name: str, flag: bool) -> bool:
+    if is_traced(flag):
+        raise TypeError(f"{name} fixes the program's shape, so pass a Python boolean.")
+    return bool(flag)
 
 
 def _approximation(stencil: Stencil, delta: Gain | None, delta_per: str) -> Approximation:

@@ -153,7 +153,11 @@ class Update:
         old = state.tally
         assert outcome.extremes is not None
         low, high = outcome.extremes
-        alarm = jnp.where(high > low, high + _ALARM * (high - low), jnp.inf)
+        # A step of one measurement can differ only from the step before.
+        change = jnp.abs(jnp.nan_to_num(old.last_value - high, posinf=0, neginf=0))
+        span = jnp.where(change > 1e-5 * jnp.abs(high), change, 0)
+        span = jnp.where(high > low, high - low, span)
+        alarm = jnp.where(span > 0, high + _ALARM * span, jnp.inf)
         tally = Tally(
             steps_taken=old.steps_taken + 1,
             **skip_counts(old, usable),

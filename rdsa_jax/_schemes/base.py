@@ -29,6 +29,7 @@ class Scheme(abc.ABC):
     # SPSA's ±1 entries cannot separate the Hessian's diagonal without a second direction.
     needs_second_direction: ClassVar[bool] = False
     diagonal_only: ClassVar[bool] = False
+    has_cycle: ClassVar[bool] = False
 
     @property
     def random(self) -> bool:
@@ -71,6 +72,10 @@ class Scheme(abc.ABC):
     @abc.abstractmethod
     def hessian(self, table: Any, curvatures: Array, n: int, diagonal: bool) -> Array: ...
 
+    def cycle(self, n: int, count: Array | int, dtype: DTypeLike) -> Array:
+        """The direction for one measurement at step `count`, from a cycle that sums to zero."""
+        raise NotImplementedError
+
     def check_size(self, n: int) -> None:  # noqa: B027
         """Refuse a number of parameters that the scheme cannot serve."""
 
@@ -98,5 +103,6 @@ def check_scheme(scheme: Any) -> None:
         raise TypeError(
             f"Expected a scheme, but got {scheme!r}. Call one of rdsa.lexicographic(), "
             "permutation(), permutation_pairs(), two_permutations(), hadamard(), bernoulli(), "
-            "uniform(), asymmetric_bernoulli() or gaussian(), with the parentheses."
+            "uniform(), asymmetric_bernoulli(), gaussian(), sphere() or q_gaussian(q), with the "
+            "parentheses."
         )

@@ -75,6 +75,12 @@ class Lexicographic(Dense):
 @dataclasses.dataclass(frozen=True)
 class Hadamard(Dense):
     moments = (1.0, 1.0)
+    has_cycle: ClassVar[bool] = True
+
+    def cycle(self, n: int, count: Array | int, dtype: DTypeLike) -> Array:
+        # Leave out the column of ones, whose sum would not cancel the loss's own level.
+        parity = jnp.bitwise_count(count & jnp.arange(1, n + 1)) % 2
+        return jnp.where(parity == 1, -1, 1).astype(dtype)
 
     def count(self, n: int) -> int:
         return 1 << (n - 1).bit_length()
@@ -193,17 +199,28 @@ def hadamard() -> Scheme:
 
     Every probe moves every parameter, so at equal δ the gradient's noise variance is about N times
     smaller than with `permutation()`. N is at most 4,096.
+
+    >>> rdsa.hadamard().matrix(2).tolist()
+    [[1.0, 1.0], [1.0, -1.0]]
     """
     return Hadamard()
 
 
 def bernoulli(*, directions: int = 1) -> Scheme:
-    """Random ±1 entries: SPSA, and 2SPSA at second order. A step averages `directions` of them."""
+    """Random ±1 entries: SPSA, and 2SPSA at second order. A step averages `directions` of them.
+
+    >>> abs(rdsa.bernoulli().matrix(3, key=0)).tolist()
+    [[1.0, 1.0, 1.0]]
+    """
     return Bernoulli(directions)
 
 
 def uniform(eta: float = 1.0, *, directions: int = 1) -> Scheme:
-    """Random entries from U[−eta, eta]. A step averages `directions` of them."""
+    """Random entries from U[−eta, eta]. A step averages `directions` of them.
+
+    >>> bool(abs(rdsa.uniform(0.5).matrix(100, key=0)).max() <= 0.5)
+    True
+    """
     check_number("eta", eta)
     return Uniform(directions, eta)
 
@@ -212,11 +229,18 @@ def asymmetric_bernoulli(epsilon: float = 1.0, *, directions: int = 1) -> Scheme
     """Random entries: −1 with probability (1+ε)/(2+ε), else 1+ε. A step averages `directions`.
 
     The Hessian estimate divides by about ε², so keep ε near 1 at second order.
+
+    >>> np.unique(rdsa.asymmetric_bernoulli().matrix(100, key=0)).tolist()
+    [-1.0, 2.0]
     """
     check_number("epsilon", epsilon)
     return AsymmetricBernoulli(directions, epsilon)
 
 
 def gaussian(*, directions: int = 1) -> Scheme:
-    """Random standard normal entries. A step averages `directions` of them."""
+    """Random standard normal entries. A step averages `directions` of them.
+
+    >>> rdsa.gaussian(directions=4).matrix(3, key=0).shape
+    (4, 3)
+    """
     return Gaussian(directions)

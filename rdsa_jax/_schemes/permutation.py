@@ -147,6 +147,9 @@ def permutation_pairs() -> Scheme:
     """The axes and every e_i + e_j: the full Hessian from N² + N + 1 measurements.
 
     It is exact on a quadratic, by H_ij = (c_ij − c_i − c_j) / 2. N is at most 1,000.
+
+    >>> rdsa.permutation_pairs().matrix(2).tolist()
+    [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]]
     """
     return Pairs()
 
@@ -156,5 +159,8 @@ def two_permutations(partner: Sequence[int] | None = None) -> Scheme:
 
     This is the paper's two-matrix alternative. The default partner of i is i + 1, cyclically.
     Entries that no pair reaches are estimated as zero.
+
+    >>> rdsa.two_permutations().matrix(5).shape
+    (10, 5)
     """
     return TwoPermutations(_as_permutation("partner", partner))

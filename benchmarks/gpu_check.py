@@ -1,0 +1,121 @@
+"""Compiles every method for an H100 without one, and checks what a step launches.
+
+It needs JAX's CUDA plugin, which `make gpu-check` installs. It measures no time.
+"""
+
+import argparse
+import collections
+import os
+import re
+import sys
+from typing import Any
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import jax.numpy as jnp
+from jax.experimental import topologies
+
+import rdsa_jax as rdsa
+
+_H100 = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 65535,
+    "block_dim_limit_z": 65535,
+    "memory_bandwidth": 3_352_320_000_000,
+    "l2_cache_size": 50 * 2**20,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 84_978_434_048,
+    "registers_per_core_limit": 65536,
+    "registers_per_block_limit": 65536,
+    "cuda_compute_capability": "{ major: 9 }",
+}
+_GAINS: dict[str, Any] = {"learning_rate": 0.01, "delta": 0.1}
+_FIRST, _SECOND = 16, 36
+
+
+def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.prod(jnp.cos((x - y) / 2) ** 2)
+
+
+# Each method with the most launches that it may take. The limits catch a step that grows.
+METHODS = {
+    "auto": (rdsa.auto(), 90),
+    "Perm-DP": (rdsa.first_order(rdsa.permutation(), **_GAINS), _FIRST),
+    "SPSA": (rdsa.first_order(rdsa.bernoulli(), **_GAINS), _FIRST),
+    "Hadamard": (rdsa.first_order(rdsa.hadamard(), **_GAINS), _FIRST),
+    "uniform": (rdsa.first_order(rdsa.uniform(), **_GAINS), _FIRST),
+    "sphere": (rdsa.first_order(rdsa.sphere(), **_GAINS), _FIRST),
+    "one measurement": (rdsa.first_order(rdsa.hadamard(), **_GAINS, one_measurement=True), _FIRST),
+    "2RDSA-Perm-DP": (rdsa.second_order(rdsa.permutation(), **_GAINS), _SECOND),
+    "2RDSA-pairs": (rdsa.second_order(rdsa.permutation_pairs(), **_GAINS), _SECOND),
+    "2RDSA-AsymBer": (rdsa.second_order(rdsa.asymmetric_bernoulli(), **_GAINS), _SECOND),
+    "2SPSA, feedback": (rdsa.second_order(rdsa.bernoulli(), **_GAINS, feedback=True), _SECOND),
+    "natural gradient": (rdsa.natural_gradient(rdsa.bernoulli(), _fidelity, **_GAINS), 48),
+}
+
+
+def compiled_text(method: Any, n: int) -> str:
+    def loss(x: jax.Array, key: jax.Array) -> jax.Array:
+        return jnp.sum((x - 1) ** 2) + 0.1 * jax.random.normal(key)
+
+    def run(x0: jax.Array) -> jax.Array:
+        return rdsa.minimize(loss, x0, 2_000 * n, method=method, runs=1024, history=0).x
+
+    facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
+    target = f'gpu_device_info {{ {facts} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
+    gpu = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
+    x0 = jax.ShapeDtypeStruct(
+        (n,), "float32", sharding=jax.sharding.SingleDeviceSharding(gpu.devices[0])
+    )
+    return jax.jit(run).lower(x0).compile({"xla_gpu_autotune_level": "0"}).as_text() or ""
+
+
+def launches(text: str) -> collections.Counter[str]:
+    """Of the loop body that has the most. An inner loop counts as one, and so does a library call."""
+    bodies = []
+    for name in set(re.findall(r"body=(%[\w.-]+)", text)):
+        lines = text.partition(f"\n{name} ")[2].partition("\n}")[0].splitlines()
+        found = (
+            re.search(
+                r'custom_call_target="([^"]+)"| (fusion|copy|sort|while|conditional)\((?!.*custom_call_target)',
+                line,
+            )
+            for line in lines
+        )
+        bodies.append(collections.Counter(match[1] or match[2] for match in found if match))
+    return max(bodies, key=collections.Counter.total)
+
+
+def faults(text: str, count: collections.Counter[str], n: int, limit: int) -> list[str]:
+    # jaxlib's solver kernels loop over the batch in orgqr, and in syevd above 32 rows.
+    per_run = [k for k in count if "orgqr" in k or "gesvd" in k or ("syev" in k and n > 32)]
+    found = [f"{name} loops over the runs" for name in per_run]
+    if re.search(r'custom_call_target="[^"]*callback', text):
+        found.append("a host callback")
+    return found + [f"more than {limit} launches"] * (count.total() > limit)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="check the methods whose name contains this")
+    only, failed = parser.parse_args().only, False
+    for name, (method, limit) in METHODS.items():
+        for n in (10, 50) * (only in name):
+            text = compiled_text(method, n)
+            count = launches(text)
+            failed |= bool(found := faults(text, count, n, limit))
+            print(f"{name:17} N={n}: {count.total():3} launches", *found, sep="; ", flush=True)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
