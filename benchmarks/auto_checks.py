@@ -59,7 +59,8 @@ def continued_over_whole(problem: Problem, runs: int) -> float:
         result = run_auto(dataclasses.replace(problem, budget=budget), runs, resume=result)
     assert result is not None
     whole = run_auto(dataclasses.replace(problem, budget=10_000), runs)
-    return float(np.divide(*(np.median([problem.gap(x) for x in r.x]) for r in (result, whole))))
+    continued, at_once = (np.median([problem.gap(x) for x in r.x]) for r in (result, whole))
+    return float(continued / at_once)
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ import rdsa_jax as rdsa
 from benchmarks.evolution import strategy_runner
 from benchmarks.timing import describe_machine
 
-MODEL = linen.Sequential([linen.Dense(160), linen.relu, linen.Dense(10)])
+MODEL: Any = linen.Sequential([linen.Dense(160), linen.relu, linen.Dense(10)])
 BATCH, TRAINING, POPULATION = 64, 1400, 64
 _images, _labels = load_digits(return_X_y=True)
 _order = np.random.default_rng(0).permutation(len(_labels))

@@ -101,9 +101,7 @@ def natural(shots: int = 8192) -> None:
         return method.minimize(counted(energy), starts[seed]).x
 
     starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (RUNS, QUBITS * LAYERS))
-    print(
-        f"\n| energy above the ground state after {CIRCUITS:,} circuits | ours | Qiskit |\n|---|--:|--:|"
-    )
+    print(f"\n| excess energy after {CIRCUITS:,} circuits | ours | Qiskit |\n|---|--:|--:|")
     for name, gains in {"calibrated gains": (), "rate 0.01, δ = 0.1": (0.01, 0.1)}.items():
         method: optax.GradientTransformation = rdsa.natural_gradient(
             rdsa.bernoulli(), lambda x, y, key: fidelity(x, y, jax.random.normal(key)), *gains

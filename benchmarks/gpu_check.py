@@ -38,6 +38,7 @@ _H100 = {
     "registers_per_block_limit": 65536,
     "cuda_compute_capability": "{ major: 9 }",
 }
+_LAUNCH = r'custom_call_target="([^"]+)"| (fusion|copy|sort|while|conditional)\('
 _GAINS: dict[str, Any] = {"learning_rate": 0.01, "delta": 0.1}
 _FIRST, _SECOND = 16, 36
 
@@ -80,17 +81,11 @@ def compiled_text(method: Any, n: int) -> str:
 
 
 def launches(text: str) -> collections.Counter[str]:
-    """Of the loop body that has the most. An inner loop counts as one, and so does a library call."""
+    """Of the loop body that has the most. An inner loop or a library call counts as one."""
     bodies = []
     for name in set(re.findall(r"body=(%[\w.-]+)", text)):
         lines = text.partition(f"\n{name} ")[2].partition("\n}")[0].splitlines()
-        found = (
-            re.search(
-                r'custom_call_target="([^"]+)"| (fusion|copy|sort|while|conditional)\((?!.*custom_call_target)',
-                line,
-            )
-            for line in lines
-        )
+        found = (re.search(_LAUNCH, line) for line in lines)
         bodies.append(collections.Counter(match[1] or match[2] for match in found if match))
     return max(bodies, key=collections.Counter.total)
 

@@ -80,7 +80,7 @@ def main() -> None:
     for suite in options.suites:
         for index, problem in enumerate(suites.load(suite)):
             shapes[len(problem.x0), problem.budget, problem.common_seeds].append((suite, index))
-    found = {}
+    found: dict[tuple[str, int], dict[str, float]] = {}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         settings = options.seeds, options.key, options.peers, options.set
         futures = [pool.submit(_gaps, jobs, *settings) for jobs in shapes.values()]

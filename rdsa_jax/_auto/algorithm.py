@@ -79,7 +79,8 @@ class Auto:
 
     def init(self, n: int, dtype: Any) -> AutoState:
         zero, zeros, no = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.array(False)
-        return AutoState(*[zero] * len(AutoState._fields))._replace(
+        scalars: list[Any] = [zero] * len(AutoState._fields)
+        return AutoState(*scalars)._replace(
             **dict.fromkeys(("origin", "answer", "centre", "accepted_centre"), zeros),
             backtracked=no,
             longest_move=zero + self.tuning.reach / 4,
@@ -114,6 +115,8 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
     answer, z, accepted = (p + shift for p in (old.answer, old.centre, old.accepted_centre))
     frame = old.frame.stretched(jnp.where(first, space.first_extents(spread), 1))
     pace, extents = Pace(old.auto_steps + 1, old.gain, old.average.window), frame.extents()
+
+    z = space.inside(z, -extents / 2 / spread)
 
     # Probe. Near a bound, the probes' centre moves inwards to make room.
     directions = None if dense else sparse_directions(meter.direction_key(), k, n, x.dtype)
@@ -189,7 +192,7 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
         move = secant.solve(move)
     move *= -own / jnp.exp(trust * log_bend + (1 - trust) * jnp.log(stiffness))
     move /= jnp.maximum(1, length(move) / jnp.minimum(longest, k**0.5 / 2 + longest * trust))
-    start = z + gain * (k / n) * (middle - space.inside(z))
+    start = z + gain * (k / n) * jnp.where(z == space.inside(z), middle - z, 0)
     duals, normals = old.duals, frame.slopes[:, 3:]
     if limits is not None:
         fresh = limit_slopes(limits, finite, k)
@@ -204,7 +207,8 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
         duals = keep_if(back, old.duals, duals)
         g += matmul(normals, duals.prices - old.duals.prices) / unit
     elif dense and space.box is not None:
-        move += space.turned(start + matmul(move, probes), probes, extents)
+        turn = space.turned(start + matmul(move, probes), probes, extents)
+        move += turn / jnp.maximum(1, length(turn) / (length(move) + 1))
     target = space.inside(start + matmul(move, probes), -extents / 2 / spread)
     target = jnp.where(back, accepted + retained * (z - accepted), target)
 
@@ -220,6 +224,9 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
     average = old.average.after_move(tuning, gain * (k / n), kick, lag, pace.step)
     weight = 1 / average.window
     answer += weight * (target - answer)
+    # A centre that rests against a bound would otherwise be averaged with its way there.
+    resting = jnp.abs(target - space.inside(target)) > 0.4 * extents / spread
+    answer = jnp.where(resting & (z != space.inside(z)), target, answer)
 
     # Adapt the probes.
     if dense:
@@ -256,7 +263,9 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
         slopes=frame.slopes * jnp.where(jnp.arange(frame.slopes.shape[1]) == 2, growth**2, 1)
     )
 
-    elongation = jnp.log(jnp.where(extents > 0, granted / scale / growth, 1))
+    elongation = jnp.log(
+        jnp.where(extents > 0, jnp.where(fullness > 0.5, wanted, granted) / scale / growth, 1)
+    )
     average = average.adapted((target - answer) / scale, growth, elongation)
     error = standard_error(tuning, average, model, jnp.maximum(bias**2 - chance, 0))
     error = jnp.where((error < 0) | (fullness > 0.9), -1, error * granted)

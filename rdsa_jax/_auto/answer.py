@@ -39,7 +39,9 @@ class Average(NamedTuple):
         ratio = jnp.minimum(lag**2 / (self.centre_variance + TINY), self.window**2)
         return Average(
             self.window,
-            *(variance / growth**2 for variance in self[1:4]),
+            self.centre_variance / growth**2,
+            self.covariance / growth**2,
+            self.variance / growth**2,
             self.wander + (ratio - self.wander) / self.window,
             self.elongation * (1 - 1 / self.window) + elongation,
         )
@@ -48,7 +50,7 @@ class Average(NamedTuple):
 def standard_error(tuning: Tuning, average: Average, model: Model, bias: Array) -> Array:
     """In units of each parameter's extent, or −1 where it cannot be trusted."""
     noise = model.sizes.slopes / (model.noise + TINY) * jnp.sqrt(1 - model.gain / 2)
-    error = jnp.sqrt(average.variance * jnp.maximum(noise, 1) ** 2 + 2 * bias / model.bend**2)
+    error = jnp.sqrt(average.variance * jnp.maximum(noise, 1) ** 2 + 2.5 * bias / model.bend**2)
     # Three signs say that the loss bends less along a parameter than the probes yet assume.
     softness = jnp.maximum(jnp.maximum(average.wander, 1), jnp.exp(1.5 * average.elongation))
     uneven = jnp.sqrt(jnp.maximum(model.sizes.bends**2 - 16 * model.noise**2, 0) * softness.size)
@@ -60,4 +62,4 @@ def standard_error(tuning: Tuning, average: Average, model: Model, bias: Array) 
         (steps > 2) & (average.window > tuning.clear**2),
         error * (1 + (average.wander.size / 2 / steps) ** 2),
     )
-    return jnp.where(bowl & settled & (softness < 2 * tuning.clear), softness * error, -1)
+    return jnp.where(bowl & settled & (softness < 1.5 * tuning.clear), softness * error, -1)

@@ -96,7 +96,7 @@ def vote_on_length(
     smooth = jnp.log((tuning.roughness * model.pure_noise + TINY) / (model.noise + TINY))
     # Far probes hide their own bias where a loss turns linear or flat. Only the bends show it.
     parabolic = jnp.minimum(
-        outer / (1 - tuning.levelling) - inner, 2 * (jnp.abs(inner) + error) - outer
+        outer / (1 - tuning.levelling) - inner + error / 2, 2 * (jnp.abs(inner) + error) - outer
     )
     blind = jnp.maximum(jnp.abs(inner) / tuning.clear, jnp.abs(outer)) < error
     parabolic = jnp.where(blind, 1 / 3, 2 * parabolic / (jnp.abs(outer) + error + TINY))

@@ -22,7 +22,9 @@ class Space:
             self.size = jnp.where(telling, quarter, self.size)
 
     def first_extents(self, spread: float) -> Array:
-        return jnp.maximum(self._tuning.first_probe * self.size, self._whole(spread))
+        return jnp.maximum(
+            self._tuning.first_probe * max(1, spread / 4) * self.size, self._whole(spread)
+        )
 
     def _whole(self, spread: float) -> Array:
         """The shortest extents at which probes still change an integer."""

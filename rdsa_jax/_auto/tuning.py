@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Tuning(NamedTuple):
-    first_probe: float = 0.5  # as a share of each parameter's size
+    first_probe: float = 0.45  # as a share of each parameter's size; doubled, it keeps its sign
     reach: float = 30.0  # the longest probe in sizes, and the longest move in probes
     clear: float = 3.0  # standard errors that make a difference real
     clip: float = 3.0  # usual deviations that a value may count for

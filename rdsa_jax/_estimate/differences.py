@@ -74,6 +74,27 @@ def fit_in_box(meter: Meter, x: Array, reach: Array, least: float) -> tuple[Arra
     return jnp.clip(x, lower + room, upper - room) - x, room / reach
 
 
+def _on_lattice(
+    meter: Meter, stencil: Stencil, x: Array, delta: Array, shift: Any, shrink: Any
+) -> tuple[Array | None, Array]:
+    """Keep the probes of integers long enough to change them."""
+    entry, whole = delta * stencil.scheme.entry_size, meter.whole
+    shrink = jnp.ones_like(x) if shrink is None else shrink
+    if not stencil.second_order:
+        # Probes of k + ½ round to either side of a whole number, so that the slope changes sign
+        # at the best one, as in discrete SPSA.
+        shift = None if shift is None else jnp.where(whole & (entry < 1), 0, shift)
+        return shift, jnp.where(whole, (jnp.floor(entry * shrink) + 0.5) / entry, shrink)
+    # A curvature needs a whole centre, and whole steps from it.
+    length, centre = jnp.maximum(jnp.floor(entry * shrink), 1), jnp.round(x)
+    if meter.box is not None:
+        centre = jnp.clip(
+            centre, jnp.ceil(meter.box.lower) + length, jnp.floor(meter.box.upper) - length
+        )
+    shift = jnp.where(whole, centre - x, 0 if shift is None else shift)
+    return shift, jnp.where(whole, length / entry, shrink)
+
+
 def estimate(
     stencil: Stencil,
     meter: Meter,
@@ -103,12 +124,7 @@ def estimate(
         least = 0.5 if stencil.full_hessian else 0.1
         shift, shrink = fit_in_box(meter, x, deltas.max() * scheme.reach * len(tables), least)
     if meter.whole.any():
-        # Probes of k + ½ round to either side of a whole number, so that the slope changes sign
-        # at the best one and never vanishes, as in discrete SPSA.
-        entry = deltas.mean() * scheme.entry_size
-        shrink = jnp.ones_like(x) if shrink is None else shrink
-        shrink = jnp.where(meter.whole, (jnp.floor(entry * shrink) + 0.5) / entry, shrink)
-        shift = None if shift is None else jnp.where(meter.whole & (entry < 1), 0, shift)
+        shift, shrink = _on_lattice(meter, stencil, x, deltas.mean(), shift, shrink)
     centre = x if shift is None else x + shift
 
     def expand(row: Any) -> Array:

@@ -77,10 +77,10 @@ class Session:
             self.restore(self.step, carry)
         self.earlier = earlier
 
-    def earlier_from(self, leaves: list[np.ndarray]) -> Earlier:
+    def earlier_from(self, leaves: list[Any]) -> Earlier:
         history, treedef = None, jax.tree.structure(self.carry().params)
         if past := leaves[3:]:
-            history = History(past[0], treedef.unflatten(past[1:-1]), past[-1])
+            history = History(past[0], jax.tree.unflatten(treedef, past[1:-1]), past[-1])
         return Earlier(*leaves[:3], history)  # type: ignore[call-arg]
 
     def reached(self) -> Earlier:
@@ -92,9 +92,9 @@ class Session:
 
     def skip_if_stopped(self) -> None:
         """Once every run has stopped, only remeasuring is left."""
-        if self.program.settings.stop is not None and self.step < self.program.iterations:
-            if not self.running().any():
-                self.position = self.program.iterations, self.position[1]
+        may_stop = self.program.settings.stop is not None and self.step < self.program.iterations
+        if may_stop and not self.running().any():
+            self.position = self.program.iterations, self.position[1]
 
     def running(self) -> np.ndarray:
         watch = self.carry().watch

@@ -219,7 +219,7 @@ class AskTell:
     def _check_unfinished(self) -> None:
         if self.done:
             raise RuntimeError(
-                "The budget is spent, or the run has stopped. Check .done first, and read .result()."
+                "The budget is spent, or the run stopped. Check .done first, and read .result()."
             )
 
 

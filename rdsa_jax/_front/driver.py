@@ -62,7 +62,7 @@ def drive(
 
 @contextlib.contextmanager
 def _saving(run: Run, checkpoint: Checkpoint | None) -> Iterator[None]:
-    """Save however the run ends. With nothing measured, a save would only block a corrected call."""
+    """Save however the run ends. With no step taken, a save would only block a corrected call."""
     first = run.session.step
     try:
         yield

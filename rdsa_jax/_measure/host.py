@@ -41,7 +41,7 @@ class Host:
     def evaluate(
         self, points: PyTree, seeds: np.ndarray, args: Sequence[Any], wanted: np.ndarray, keep: Keep
     ) -> None:
-        """Measure the `wanted` points, and `keep` each as it finishes. Axes are (runs, size, ...)."""
+        """Measure the `wanted` points, and `keep` each as it finishes. Axes: (runs, size, ...)."""
         where = random_argument(self.fun, len(args[0]))
         task = functools.partial(call_on_host, self.fun, where, wants_generator(self.fun, where))
         if self.timeout is not None or self.catch:
@@ -52,7 +52,7 @@ class Host:
         for run, row in enumerate(wanted):
             indices = np.flatnonzero(row).tolist()
             for pick in [indices] * bool(indices) if self.batched else indices:
-                x = treedef.unflatten([leaf[run, pick] for leaf in leaves])
+                x = jax.tree.unflatten(treedef, [leaf[run, pick] for leaf in leaves])
                 seed = seeds[run, pick].astype(int) if self.batched else int(seeds[run, pick])
                 jobs.append((run, pick, (dress(x) if labelled else x, seed, args[run])))
 

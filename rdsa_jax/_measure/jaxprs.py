@@ -57,10 +57,11 @@ def fingerprint(closed: Any) -> str:
         elif isinstance(value, int | float | str):
             total.update(repr(value).encode())
         elif hasattr(value, "__array__") and not is_traced(value):
-            if getattr(value, "is_fully_addressable", True):
-                with jax.core.eval_context():
-                    value = jax.random.key_data(value) if is_key(value) else value
-                    total.update(np.asarray(value).tobytes())
+            if not getattr(value, "is_fully_addressable", True):
+                return
+            with jax.core.eval_context():
+                value = jax.random.key_data(value) if is_key(value) else value
+                total.update(np.asarray(value).tobytes())
 
     add(closed)
     return total.hexdigest()

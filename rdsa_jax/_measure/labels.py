@@ -13,7 +13,7 @@ PyTree = Any
 @jax.tree_util.register_pytree_with_keys_class
 class Labelled:
     def __init__(self, kind: type, names: tuple, extra: tuple, parts: tuple) -> None:
-        # A Series of numbers has one part; `extra` holds its name, its index's, and if it is not so.
+        # For a Series, `extra` is its name, its index's names, and whether each entry is a part.
         # A dataclass has a part for each field in `names`, and its other fields in `extra`.
         self.kind, self.names, self.extra, self.parts = kind, names, extra, parts
 
@@ -89,7 +89,7 @@ def dress(tree: PyTree) -> PyTree:
     def convert(node: Any) -> Any:
         if not is_labelled(node):
             return node
-        if not dataclasses.is_dataclass(node.kind):
+        if not hasattr(node.kind, "__dataclass_fields__"):
             return _series(node)
         fields = dict(zip(node.names, dress(node.parts), strict=True)) | dict(node.extra)
         if not all(field.init for field in dataclasses.fields(node.kind)):

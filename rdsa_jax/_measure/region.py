@@ -26,7 +26,7 @@ def multipliers(gram: Array, excess: Array, equal: np.ndarray) -> Array:
     gram = gram * jnp.outer(units, units) + epsilon**0.7 * identity
     excess = jnp.where(jnp.isfinite(excess), excess * units, -1)
 
-    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def pivot(state: Any) -> Any:
         count, active, _, _ = state
         system = jnp.where(jnp.outer(active, active), gram, identity)
         found = jnp.linalg.solve(system, jnp.where(active, excess, 0))
@@ -82,7 +82,7 @@ class Region:
         epsilon = jnp.finfo(x.dtype).eps
         free = jnp.ones_like(x) if fixed is None else (~fixed).astype(x.dtype)
 
-        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(state: Any) -> Any:
             count, x, best, least, _ = state
             values, slopes, equal = self.linearized(x)
             slopes *= free
@@ -103,7 +103,7 @@ class Region:
     def project_whole(self, x: Array) -> Array:
         """Round one integer at a time, and let the other parameters make up for each."""
 
-        def fix(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        def fix(state: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], None]:
             x, fixed = state[0], state[1].at[index].set(True)
             below = jnp.floor(x[index] + 1e-3)
             nearer = jnp.where(x[index] - below < 0.5, below, below + 1)

@@ -108,7 +108,7 @@ class Meter:
         self.box = None if objective.box is None else Box(*map(self.flatten, objective.box))
         self.epsilon = layout.epsilon()
         self.common_random_numbers = objective.common_random_numbers
-        self.whole = np.zeros((), bool)
+        self.whole: np.ndarray = np.zeros((), bool)
         if any(flags := jax.tree.leaves(objective.whole)):
             self.whole = np.repeat(flags, [math.prod(shape) for shape in layout.shapes])
         self.region = None

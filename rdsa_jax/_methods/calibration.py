@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._estimate.differences import Stencil, fit_in_box
-from rdsa_jax._measure.seam import Meter, both_ways
+from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.gains import Decay
 
 _DIRECTIONS = 4
-# One direction is probed twice, because noise may vanish at the start itself.
-ROUND_COST = 2 * (_DIRECTIONS + 1) + 1
+_CENTRES = 3
+ROUND_COST = 2 * _DIRECTIONS + _CENTRES
 
 
 class Survey(NamedTuple):
@@ -55,14 +55,21 @@ def survey_round(meter: Meter, x: Array, survey: Survey) -> tuple[Survey, Array,
         shift, shrink = fit_in_box(meter, x, 3 * length, 1.0)
         centre = x + shift
     shrink = jnp.where(meter.whole, jnp.maximum(shrink, 1 / length), shrink)
-    table = jnp.concatenate([directions, directions[:1]])
-    readings = meter.read(table, lambda d: both_ways(centre, length * shrink * d), 2, centre, 1)
-    level = jnp.where(jnp.isfinite(readings.centres[0]), readings.centres[0], jnp.nan)
-    plus, minus = (readings.probes[:, :-1] - level).astype(x.dtype)
-    scatter = (readings.probes[:, 0] - readings.probes[:, -1]).astype(x.dtype)
+    # Noise may vanish at the start itself. So once the probes have been shortened for lack of it,
+    # two of the centres go to repeat a pair of probes instead.
+    away = survey.probe_factor < 1
+    repeats = jnp.where(away, directions[0], 0) * jnp.array([[0], [1], [-1]], x.dtype)
+    table = jnp.concatenate([directions, -directions, repeats])
+    readings = meter.read(table, lambda d: (centre + length * shrink * d)[None], 1, centre, 0)
+    probes, centres = jnp.split(readings.probes[0], [2 * _DIRECTIONS])
+    at_centre = jnp.isfinite(centres) & (~away | (jnp.arange(_CENTRES) == 0))
+    level = jnp.nanmedian(jnp.where(at_centre, centres, jnp.nan))
+    plus, minus = (probes.reshape(2, -1) - level).astype(x.dtype)
+    differences = jnp.pad(centres[1:] - probes[::_DIRECTIONS], (1, 0)) / 2**0.5
+    scatter = jnp.where(away, differences, centres - level).astype(x.dtype)
     valid, seen = jnp.isfinite(plus + minus), jnp.isfinite(scatter)
-    noise_squares = survey.noise_squares + jnp.sum(scatter**2, where=seen) / 2
-    noise_count = survey.noise_count + seen.sum(dtype=x.dtype)
+    noise_squares = survey.noise_squares + jnp.sum(scatter**2, where=seen)
+    noise_count = survey.noise_count + jnp.maximum(seen.sum(dtype=x.dtype) - 1, 0)
     rounding = jnp.nan_to_num(30 * jnp.max(meter.epsilon) * jnp.abs(level)).astype(x.dtype)
     noise = jnp.sqrt(noise_squares / jnp.maximum(noise_count, 1)) + rounding
 

@@ -185,13 +185,13 @@ def natural_gradient(
     >>> fidelity = lambda x, y: jnp.prod(jnp.cos((x - y) / 2) ** 2)
     >>> method = rdsa.natural_gradient(rdsa.bernoulli(), fidelity, learning_rate=0.05, delta=0.05)
     >>> result = rdsa.minimize(lambda x: jnp.cos(x).sum(), [2.0, 4.0], budget=600, method=method)
-    >>> result.x.round(1).tolist() == [np.float32(3.1)] * 2, jnp.diag(result.hess).round(2).tolist()
+    >>> bool(jnp.abs(result.x - jnp.pi).max() < 0.05), jnp.diag(result.hess).round(2).tolist()
     (True, [0.25, 0.25])
     """
     fidelity_key(fidelity)
     check_number("regularization", regularization)
     plain = _descending(_approximation(Stencil(scheme), delta, "step"), learning_rate)
-    fields = vars(plain) | {"damping": regularization, "fidelity": fidelity}
+    fields: dict[str, Any] = vars(plain) | {"damping": regularization, "fidelity": fidelity}
     return finish(NaturalGradient(**fields), mask)
 
 

@@ -23,7 +23,8 @@ class Weighing(NamedTuple):
         fresh = largest * jnp.sqrt(jnp.mean((correction / jnp.where(largest > 0, largest, 1)) ** 2))
         rate = min(most, 0.25)
         ratio = jnp.where(size > 0, 1 + rate * ((fresh / size) ** 2 - 1), 1)
-        weight = self.next_weight / ratio
+        # An early correction may be tiny by chance, and must not silence all later ones.
+        weight = self.next_weight / jnp.minimum(ratio, 5)
         size = jnp.where(size > 0, size * jnp.sqrt(ratio), fresh)
         return Weighing(weight / (1 + weight), size)
 

@@ -77,9 +77,10 @@ def _half_infidelity(fidelity: Any, batch: Batch) -> Observed:
         batch, to_params=lambda point: (batch.to_params(batch.centre), batch.to_params(point))
     )
     if not on_host:
-        between = lambda pair, key: call(
-            functools.partial(fidelity, pair[0]), where, pair[1], key, ()
-        )
+
+        def between(pair: Any, key: Array) -> Any:
+            return call(functools.partial(fidelity, pair[0]), where, pair[1], key, ())
+
         return Observed((1 - TracedMeasure(between)(pairs).values) / 2)
     generator = wants_generator(functools.partial(fidelity.fun, None), where)
     host = dataclasses.replace(

@@ -62,7 +62,8 @@ def read_constraints(given: Any, start: PyTree, bounded: bool) -> Known | None:
     from scipy import optimize, sparse
 
     n = sum(np.size(leaf) for leaf in jax.tree.leaves(start))
-    parts, sides, definition, keep, differentiable = [], [], [], False, True
+    definition: list[Any] = []
+    parts, sides, keep, differentiable = [], [], False, True
     for each in given if isinstance(given, list | tuple) else [given]:
         if isinstance(each, optimize.LinearConstraint):
             matrix = np.array(each.A.toarray() if sparse.issparse(each.A) else each.A, float)
@@ -136,7 +137,7 @@ def _nonlinear(fun: Callable[..., Any], start: PyTree) -> tuple[Callable[..., Ar
         shaped = (
             piece.reshape(np.shape(leaf))[()] for piece, leaf in zip(pieces, leaves, strict=True)
         )
-        return np.asarray(fun(dress(treedef.unflatten(shaped))), float).ravel()
+        return np.asarray(fun(dress(jax.tree.unflatten(treedef, shaped))), float).ravel()
 
     size = plain(np.concatenate([np.ravel(leaf) for leaf in leaves])).size
 

@@ -76,7 +76,7 @@ class Form:
 
     def free_part(self, x0: PyTree) -> PyTree:
         leaves, treedef = jax.tree.flatten(x0)
-        return treedef.unflatten(
+        return jax.tree.unflatten(treedef, 
             x if keep else None for x, keep in zip(leaves, self.free, strict=True)
         )
 

@@ -84,16 +84,16 @@ class Codec(NamedTuple):
 
     def map(self, function: Any, template: PyTree, *trees: PyTree) -> PyTree:
         """Call `function(coding, leaf, ...)`. A tree may have None for any leaf of `template`."""
-        treedef = jax.tree.structure(template)
+        treedef: Any = jax.tree.structure(template)
         rows = zip(self.codings, *map(treedef.flatten_up_to, trees), strict=True)
-        return treedef.unflatten(None if row[1] is None else function(*row) for row in rows)
+        return jax.tree.unflatten(treedef, None if row[1] is None else function(*row) for row in rows)
 
     def encode(self, x0: PyTree) -> PyTree:
         def leaf(coding: str, x: Any) -> Any:
             xp = jnp if isinstance(x, jax.Array) else np
-            if coding == "whole" and xp is np and x.dtype != np.float64:
-                if np.abs(x).max() > _LARGEST_FLOAT32_INTEGER:
-                    raise ValueError("Integers above 2**23 need jax_enable_x64, or rdsa.host.")
+            narrow = coding == "whole" and xp is np and x.dtype != np.float64
+            if narrow and np.abs(x).max() > _LARGEST_FLOAT32_INTEGER:
+                raise ValueError("Integers above 2**23 need jax_enable_x64, or rdsa.host.")
             return xp.log(x) if coding == "log" else x
 
         return self.map(leaf, x0, x0)
@@ -111,7 +111,7 @@ class Codec(NamedTuple):
     def decode(self, x0: PyTree, limits: Box | None, params: PyTree, round: bool = True) -> PyTree:
         def leaf(coding: str, x: Any, lower: Any, upper: Any) -> Any:
             if coding == "whole" and round:
-                return jnp.round(x).astype(int)
+                return jnp.floor(x + 0.5).astype(int)  # Rounding to even would merge k ± ½.
             if coding != "log":
                 return x
             if not round:

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def check_fits(runs: int | None, bytes_a_run: int, devices: tuple[Any, ...] = ()) -> None:
-    limits = [(d.memory_stats() or {}).get("bytes_limit") for d in devices if _is_local(d)]
+    limits = [(d.memory_stats() or {}).get("bytes_limit", 0) for d in devices if _is_local(d)]
     if limits and all(limits):
         available = min(limits) * len(devices)
     elif hasattr(os, "sysconf"):

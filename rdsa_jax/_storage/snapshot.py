@@ -28,7 +28,9 @@ class Mismatch(ValueError):
 
 
 def _stop_text(stop: Stop | None) -> str | None:
-    return stop and repr(jax.tree.map(lambda x: np.asarray(x).tolist(), dataclasses.astuple(stop)))
+    if stop is None:
+        return None
+    return repr(jax.tree.map(lambda x: np.asarray(x).tolist(), dataclasses.astuple(stop)))
 
 
 def stored(tree: Any) -> list[np.ndarray]:
@@ -53,7 +55,7 @@ def take(session: Session, identity: dict[str, Any]) -> Snapshot:
     return Snapshot(header, stored((session.carry(), session.earlier)), ledger)
 
 
-def restore(session: Session, step: int, leaves: list[np.ndarray]) -> None:
+def restore(session: Session, step: int, leaves: list[Any]) -> None:
     fresh, treedef = jax.tree.flatten(session.carry())
     leaves, earlier = leaves[: len(fresh)], leaves[len(fresh) :]
     if describe(leaves) != describe(stored(fresh)):
@@ -63,7 +65,7 @@ def restore(session: Session, step: int, leaves: list[np.ndarray]) -> None:
         for leaf, like in zip(leaves, fresh, strict=True)
     ]
     with session.precision():
-        session.restore(step, treedef.unflatten(leaves))
+        session.restore(step, jax.tree.unflatten(treedef, leaves))
     if earlier:
         session.earlier = session.earlier_from(earlier)
 

@@ -39,7 +39,7 @@ def _with_new_tally(session: Session, leaves: list[np.ndarray]) -> list[np.ndarr
 
 
 def _reopen_auto(
-    header: dict[str, Any], leaves: list[np.ndarray], build: Build, settings: Settings
+    header: dict[str, Any], leaves: list[Any], build: Build, settings: Settings
 ) -> Session:
     """Start a new leg at the old answer, with the old counts, history and error bars."""
     identity = header["identity"]
@@ -55,7 +55,7 @@ def _reopen_auto(
     count, treedef = len(jax.tree.leaves(fresh.params)), jax.tree.structure(fresh.params)
     if describe(leaves[:count]) != describe(stored(fresh.params)):
         raise Mismatch("start")
-    params, rest = treedef.unflatten(leaves[:count]), leaves[count:]
+    params, rest = jax.tree.unflatten(treedef, leaves[:count]), leaves[count:]
     tally, old, rest = (
         rest[:_OLD_TALLY],
         rest[_OLD_TALLY:][:_OLD_AUTO],
@@ -83,7 +83,7 @@ def _reopen_auto(
         if 1 + -(-steps // stride) != records:
             raise Mismatch("history")
         at = np.minimum(np.arange(1 + -(-step // stride)) * stride, step)
-        past = treedef.unflatten(leaf[:, : len(at)] for leaf in rest[:count])
+        past = jax.tree.unflatten(treedef, leaf[:, : len(at)] for leaf in rest[:count])
         values = np.where(at == step, value[:, None], rest[count][:, : len(at)])
         history = History(np.tile(at * cost, (runs, 1)).astype("int32"), past, values)
     failures = rest[-1][:, 2] * (not final) if remeasured else 0

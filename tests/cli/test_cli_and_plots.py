@@ -15,7 +15,7 @@ def traced(x, key):
 def plain(x):
     return float(np.sum((x - 3) ** 2))
 def drawing(x, rng: np.random.Generator):
-    return plain(x) + 10 * rng.normal()
+    return plain(x) + 2 * rng.normal()
 def unannotated(x, rng):
     return rng.normal()
 def broken(x):
@@ -115,7 +115,7 @@ def test_the_users_exception_keeps_its_traceback():
     with pytest.raises(ValueError, match="my own fault") as caught:
         main(["--problem", "own.py:broken"])
     assert any(str(entry.path).endswith("own.py") for entry in caught.traceback)
-    with pytest.raises(AttributeError, match="np.random.Generator"):
+    with pytest.raises(AttributeError, match=r"np.random.Generator"):
         main(["--problem", "own.py:unannotated", "--host"])
 
 

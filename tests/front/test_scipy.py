@@ -36,8 +36,8 @@ def test_both_forms_of_callback():
 
 
 def test_what_it_cannot_honour_is_refused():
-    with pytest.raises(ValueError, match="no other constraints"):
-        minimize(bowl, [0, 0], constraints={"type": "ineq", "fun": np.sum})
+    with pytest.raises(ValueError, match="constraint type"):
+        minimize(bowl, [0, 0], constraints={"type": "less", "fun": np.sum})
     with pytest.raises(ValueError, match=r"Unknown option 'budgit'.*budget"):
         minimize(bowl, [0, 0], options={"budgit": 5})
 

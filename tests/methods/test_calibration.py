@@ -62,6 +62,6 @@ def test_a_flat_function_gives_finite_gains():
     result = rdsa.minimize(
         rdsa.host(lambda x: 0.0), [1, 2], 200, method=rdsa.second_order(rdsa.uniform())
     )
-    assert result.success
+    assert result.status == rdsa.Status.LOSS_NEVER_CHANGED
     assert np.isfinite(jax.tree.leaves(result.gains)).all()
     assert_same(result.x, np.array([1, 2]))

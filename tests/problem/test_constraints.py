@@ -92,7 +92,7 @@ def test_what_cannot_be_met_is_reported():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
 def test_noisy_constraints_need_auto(wrap):
-    with pytest.raises(ValueError, match="need the method rdsa.auto"):
+    with pytest.raises(ValueError, match=r"need the method rdsa.auto"):
         rdsa.minimize(wrap(lambda x: rdsa.Measured(bowl(x), [x[0]])), [0, 0], 100, method=PERM)
 
 

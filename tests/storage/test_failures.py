@@ -111,6 +111,7 @@ def test_a_step_is_told_in_parts_across_saves(tmp_path):
     assert_same(parts.result(), whole.result())
 
 
+@pytest.mark.filterwarnings("ignore:The 'float_precision'")  # It is the default in newer pandas.
 def test_the_log_reads_back_exactly_and_keeps_text_as_text(tmp_path):
     texts, seen = ["=1+1", "+a", "-b", "@c", 'comma, "quote"\nand ünïcode'], []
 
