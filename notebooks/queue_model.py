@@ -11,6 +11,7 @@ def cost(rates, seed):
     """The mean time that a customer spends in the system, plus the price of the service rates."""
     rng = np.random.default_rng(seed)
     gaps, *work = rng.exponential(size=(3, CUSTOMERS))
+    gaps[0] = 1e-9  # An arrival sees the steady state, if the clock starts with it.
     # An empty start would flatter slow servers. In the steady state each holds a geometric number.
     present = np.floor(rng.exponential(size=2) / np.log(rates)).astype(int)
     backlog = rng.exponential(size=(2, 1000, 2)) / rates

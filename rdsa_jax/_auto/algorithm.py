@@ -193,6 +193,7 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
     move *= -own / jnp.exp(trust * log_bend + (1 - trust) * jnp.log(stiffness))
     move /= jnp.maximum(1, length(move) / jnp.minimum(longest, k**0.5 / 2 + longest * trust))
     start = z + gain * (k / n) * jnp.where(z == space.inside(z), middle - z, 0)
+    pulled, fullness = jnp.zeros(n, bool), space.fullness(extents, spread)
     duals, normals = old.duals, frame.slopes[:, 3:]
     if limits is not None:
         fresh = limit_slopes(limits, finite, k)
@@ -207,6 +208,16 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
         duals = keep_if(back, old.duals, duals)
         g += matmul(normals, duals.prices - old.duals.prices) / unit
     elif dense and space.box is not None:
+        # Probes shrink as a bound nears, and moves with them, so the last stretch takes a jump.
+        force = -matmul(mean_slopes, probes)
+        doubt = model.noise * extents * jnp.sqrt(jnp.maximum(gain, 1 / pace.step) / 2)
+        firm = jnp.abs(force) > 2 * doubt
+        pulled = force * (space.inside(answer) - answer) > tuning.clear * doubt * jnp.abs(
+            space.inside(answer) - answer
+        )
+        ahead = 3 * jnp.sign(force) * extents
+        jumps = firm & (pace.window > tuning.clear**2) & space.creeps(z, answer, ahead)
+        start = jnp.where(jumps, space.inside(z + ahead, -extents / 2), start)
         turn = space.turned(start + matmul(move, probes), probes, extents)
         move += turn / jnp.maximum(1, length(turn) / (length(move) + 1))
     target = space.inside(start + matmul(move, probes), -extents / 2 / spread)
@@ -223,10 +234,17 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
     kick = k / n * (model.noise / stiffness) ** 2
     average = old.average.after_move(tuning, gain * (k / n), kick, lag, pace.step)
     weight = 1 / average.window
-    answer += weight * (target - answer)
-    # A centre that rests against a bound would otherwise be averaged with its way there.
-    resting = jnp.abs(target - space.inside(target)) > 0.4 * extents / spread
-    answer = jnp.where(resting & (z != space.inside(z)), target, answer)
+    # The answer joins a centre that rests against a bound. It stays there while the probes are too
+    # short to feel the slope, until the centre is clearly pulled away or has gone some way.
+    resting = (jnp.abs(target - space.inside(target)) > 0.4 * extents / spread) & (
+        z != space.inside(z)
+    )
+    gone = (target == space.inside(target, extents / spread)) & (
+        pulled | (fullness > fullness.max() / 10)
+    )
+    on_bound = answer != space.inside(answer)
+    averaged = jnp.where(on_bound, answer, answer + weight * (target - answer))
+    answer = jnp.where(resting | (on_bound & gone), target, averaged)
 
     # Adapt the probes.
     if dense:
@@ -235,7 +253,6 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
     usual = jnp.clip(model.sizes.misfits, model.pure_noise, 2 * tuning.roughness * model.pure_noise)
     allowed = usual / 6 * jnp.sqrt(2 * 5 * n / twice * weight) + TINY
     # With signal to spare, stay clear of the longest probe, which would distort the shape.
-    fullness = space.fullness(extents, spread)
     excess = jnp.maximum(bias / allowed, jnp.where(gain > 0.9, 2 * fullness.max(), 0))
     vote, downhill = vote_on_length(tuning, model, signals, tails, slope, excess)
     vote = jnp.where(back & ~downhill, jnp.minimum(vote, 0) - 0.5, vote)
@@ -267,8 +284,11 @@ def _step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arr
         jnp.where(extents > 0, jnp.where(fullness > 0.5, wanted, granted) / scale / growth, 1)
     )
     average = average.adapted((target - answer) / scale, growth, elongation)
+    # A flat direction shows as probes that are long already, and still growing.
+    shortest = jnp.min(jnp.where(fullness > 0, fullness, jnp.inf))
+    lengthening = (fullness > tuning.clear * shortest) & (average.elongation > 0.25)
     error = standard_error(tuning, average, model, jnp.maximum(bias**2 - chance, 0))
-    error = jnp.where((error < 0) | (fullness > 0.9), -1, error * granted)
+    error = jnp.where((error < 0) | (fullness > 0.9) | lengthening, -1, error * granted)
     # The shape's own scatter, from the noise that each reshaping lets in.
     scatter = model.noise / (model.bend + TINY) * jnp.sqrt(gain * n)
     sharp = dense & (scatter < 0.1) & (rms(log_excess) < 0.05) & (model.sizes.inner_bend > 0)

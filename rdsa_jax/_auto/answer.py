@@ -59,7 +59,7 @@ def standard_error(tuning: Tuning, average: Average, model: Model, bias: Array) 
     # The shape takes about N full steps to learn, and until then it hides soft directions.
     steps = average.window * model.gain
     settled, error = (
-        (steps > 2) & (average.window > tuning.clear**2),
+        (steps > 1 + average.wander.size / 2) & (average.window > tuning.clear**2),
         error * (1 + (average.wander.size / 2 / steps) ** 2),
     )
     return jnp.where(bowl & settled & (softness < 1.5 * tuning.clear), softness * error, -1)

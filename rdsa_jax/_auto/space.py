@@ -46,6 +46,13 @@ class Space:
         unit = jnp.where(extents > 0, extents, 1)
         return -matmul(probes / unit, excess / unit)
 
+    def creeps(self, centre: Array, answer: Array, ahead: Array) -> Array:
+        """Whether a bound is within `ahead`, and the centre is well on its way there."""
+        bound = self.inside(centre + ahead)
+        return (bound != centre + ahead) & (
+            jnp.abs(bound - answer) > 1.25 * jnp.abs(bound - centre)
+        )
+
     def confined(self, extents: Array, centre: Array, squeezed: Array, spread: float) -> Array:
         """Return allowed extents. Near a bound they fall to `squeezed`, rather than at once.
 

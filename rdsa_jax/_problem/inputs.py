@@ -76,8 +76,8 @@ class Form:
 
     def free_part(self, x0: PyTree) -> PyTree:
         leaves, treedef = jax.tree.flatten(x0)
-        return jax.tree.unflatten(treedef, 
-            x if keep else None for x, keep in zip(leaves, self.free, strict=True)
+        return jax.tree.unflatten(
+            treedef, [x if keep else None for x, keep in zip(leaves, self.free, strict=True)]
         )
 
 

@@ -86,7 +86,9 @@ class Codec(NamedTuple):
         """Call `function(coding, leaf, ...)`. A tree may have None for any leaf of `template`."""
         treedef: Any = jax.tree.structure(template)
         rows = zip(self.codings, *map(treedef.flatten_up_to, trees), strict=True)
-        return jax.tree.unflatten(treedef, None if row[1] is None else function(*row) for row in rows)
+        return jax.tree.unflatten(
+            treedef, [None if row[1] is None else function(*row) for row in rows]
+        )
 
     def encode(self, x0: PyTree) -> PyTree:
         def leaf(coding: str, x: Any) -> Any:

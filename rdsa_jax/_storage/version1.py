@@ -83,7 +83,7 @@ def _reopen_auto(
         if 1 + -(-steps // stride) != records:
             raise Mismatch("history")
         at = np.minimum(np.arange(1 + -(-step // stride)) * stride, step)
-        past = jax.tree.unflatten(treedef, leaf[:, : len(at)] for leaf in rest[:count])
+        past = jax.tree.unflatten(treedef, [leaf[:, : len(at)] for leaf in rest[:count]])
         values = np.where(at == step, value[:, None], rest[count][:, : len(at)])
         history = History(np.tile(at * cost, (runs, 1)).astype("int32"), past, values)
     failures = rest[-1][:, 2] * (not final) if remeasured else 0

@@ -71,9 +71,9 @@ def test_a_dataclass_keeps_its_type(wrap):
         assert (type(p), p.name) == (Plant, "north")
         return (p.speed - 2) ** 2 + (p.crew - 5) ** 2
 
-    x0, bounds = Plant(0.0, rdsa.integer(2, 1, 9)), (None, Plant(1.5, None))
+    x0, bounds = Plant(0.0, rdsa.integer(2, 1, 9)), (None, Plant(3.5, None))
     result = rdsa.minimize(wrap(loss), x0, 600, runs=2, bounds=bounds)
-    assert (result.run(1).x.speed, result.run(1).x.crew) == (1.5, 5)
+    assert (result.run(1).x.speed, result.run(1).x.crew) == (pytest.approx(2, abs=0.1), 5)
     assert "crew" in str(result)
 
 

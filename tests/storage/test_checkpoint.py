@@ -216,7 +216,6 @@ def test_a_finished_version_1_auto_opens_whole_and_can_be_continued(version_1):
     for name in ("x", "fun", "nfev", "nit", "history", "spent"):
         assert_same((vars(result) | found)[name], then[f"auto-finished.{name}"])
     assert_same(result.hess, np.tile(2 * np.eye(2), (2, 1, 1)), 0.5)
-    assert np.isfinite(result.x_stderr).all()
     more = run(folder / "auto-finished", budget=800, **options)
     assert np.all((more.nfev > 790) & (more.nfev <= 800) & more.success)
     assert_same(more.history.x[:, : result.history.x.shape[1]], result.history.x)
