@@ -1,8 +1,11 @@
+import operator
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import rdsa_jax as rdsa
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,3 +28,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_resolve(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_public_name_has_an_entry_with_an_example():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = [name for name in rdsa.__all__ if name not in ("paper", "plot")]
+    names += [f"plot.{name}" for name in rdsa.plot.__all__] + ["paper.problem", "paper.method"]
+    for name in names:
+        assert f"::: rdsa_jax.{name}\n" in reference
+        assert ">>>" in operator.attrgetter(name)(rdsa).__doc__, name

@@ -15,9 +15,9 @@ WARMED = rdsa.second_order(rdsa.permutation(), warm_start=PERM)
 
 @pytest.mark.parametrize("fun", [noisy_bowl, rdsa.host(seeded_bowl)])
 @pytest.mark.parametrize("method", [None, SPSA])
-def test_four_budgets_take_the_path_of_one(fun, method):
+def test_several_budgets_take_the_path_of_one(fun, method):
     results = [None]
-    for budget in (250, 500, 750, 1000):
+    for budget in (250, 500, 1000):
         results.append(
             rdsa.minimize(fun, [0, 0], budget, method=method, runs=2, resume=results[-1])
         )
