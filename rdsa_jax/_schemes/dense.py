@@ -78,8 +78,9 @@ class Hadamard(Dense):
     has_cycle: ClassVar[bool] = True
 
     def cycle(self, n: int, count: Array | int, dtype: DTypeLike) -> Array:
-        # Leave out the column of ones, whose sum would not cancel the loss's own level.
-        parity = jnp.bitwise_count(count & jnp.arange(1, n + 1)) % 2
+        # In the odd columns, each row is followed by its opposite. That cancels the loss's level
+        # at once, and also its curvature, which the first N columns would let into the slope.
+        parity = jnp.bitwise_count(count & jnp.arange(1, 2 * n, 2)) % 2
         return jnp.where(parity == 1, -1, 1).astype(dtype)
 
     def count(self, n: int) -> int:
