@@ -36,7 +36,7 @@ def cma_es(problem: Problem, seed: int, population: int = 1, **options: Any) -> 
         width = problem.bounds[1] - problem.bounds[0]
         sizes, options["bounds"] = np.where(width < np.inf, width / 2, sizes), list(problem.bounds)
     size = population * (4 + int(3 * np.log(len(x0))))
-    options |= {"seed": seed + 1, "verbose": -9, "popsize": size, "CMA_stds": sizes}
+    options |= {"seed": seed + 1, "verbose": -9, "verb_log": 0, "popsize": size, "CMA_stds": sizes}
     strategy = cma.CMAEvolutionStrategy(x0, 0.5, options)
     for _ in range(problem.budget // size):
         points = strategy.ask()
