@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from rdsa_jax._checks import jax_setting
@@ -27,6 +28,13 @@ def is_tracing() -> bool:
     current = trace_state()
     with jax.core.eval_context():
         return current != trace_state()
+
+
+def _no_mesh() -> Any:
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # Older JAX takes an empty mesh instead.
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 
 def with_usual_settings(function: F) -> F:
@@ -51,7 +59,7 @@ def without_mesh(function: F) -> F:
     def wrapped(*args: Any, **keywords: Any) -> Any:
         if jax.sharding.get_abstract_mesh().empty or is_tracing():
             return function(*args, **keywords)
-        with jax.set_mesh(None):
+        with _no_mesh():
             return function(*args, **keywords)
 
     return with_usual_settings(cast(F, wrapped))

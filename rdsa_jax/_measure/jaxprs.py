@@ -10,6 +10,9 @@ from jax.extend import core
 
 from rdsa_jax._checks import is_key, is_traced
 
+# Older JAX has it in jax.core.
+_jaxprs_in = getattr(core, "jaxprs_in_params", None) or jax.core.jaxprs_in_params
+
 
 class Footprint(NamedTuple):
     largest: int  # elements in the largest intermediate array
@@ -23,7 +26,7 @@ def footprint(jaxpr: Any) -> Footprint:
     sharded = False
     for eqn in jaxpr.eqns:
         size = max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars), default=0)
-        inner = [footprint(sub) for sub in core.jaxprs_in_params(eqn.params)]
+        inner = [footprint(sub) for sub in _jaxprs_in(eqn.params)]
         if inner or eqn.primitive.name == "dynamic_update_slice":
             size = 0  # counted inside, or written in place
         largest = max([largest, size] + [sub.largest for sub in inner])
