@@ -146,6 +146,7 @@ class _Step:
         inwards = jnp.where(z == self.space.inside(z), self.middle - z, 0)
         start = z + model.gain * (self.k / self.n) * inwards
         self.pulled_in = jnp.zeros(self.n, bool)
+        self.kick = self.k / self.n * (model.noise / self.stiffness) ** 2
         self.duals, self.normals = old.duals, self.frame.slopes[:, 3:]
         if self.limits is not None:
             move = self._constrained(self.limits, start, move)
@@ -170,6 +171,9 @@ class _Step:
         rates = self.stiffness * self.unit, gain * (self.k / self.n), 1 / (pace.window + 1)
         move, new = constrained_move(old, move, self.normals.T, centres, self.equal, walls, *rates)
         self.duals = keep_if(self.back, old, new)
+        # An active constraint's own noise moves the centre too.
+        shoves = rates[1] ** 2 * new.level_variances / (jnp.sum(self.normals**2, axis=0) + TINY**2)
+        self.kick += jnp.where(new.prices > 0, jnp.minimum(shoves, 1), 0).sum() / self.n
         self.slopes += matmul(self.normals, self.duals.prices - old.prices) / self.unit
         return self._shortened(move, self.k**0.5)
 
@@ -196,7 +200,7 @@ class _Step:
             self.lag += jnp.where(self.back, reverse, self.taken)
         else:
             self.lag = (target - answer) / self.scale
-        kick, gain = share * (self.model.noise / self.stiffness) ** 2, share * self.model.gain
+        kick, gain = self.kick, share * self.model.gain
         self.average = self.old.average.after_move(
             self.tuning, gain, kick, self.lag, self.pace.step
         )

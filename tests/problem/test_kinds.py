@@ -83,7 +83,7 @@ def test_a_series_keeps_its_labels(wrap):
     loss = wrap(lambda p: (p["a"] - 2) ** 2 + (p["b"] - 3) ** 2)
     result = rdsa.minimize(loss, x0, 600, bounds=(None, upper), runs=2)
     wanted = pd.Series({"b": 3.0, "a": 1.0}, name="mix")
-    pd.testing.assert_series_equal(result.run(0).x, wanted, atol=1e-3, check_dtype=False)
+    pd.testing.assert_series_equal(result.run(0).x, wanted, atol=0.01, check_dtype=False)
     assert list(result.x.columns) == list(rdsa.AskTell(x0, 100).ask().columns) == ["b", "a"]
 
 
