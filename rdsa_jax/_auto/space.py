@@ -15,11 +15,14 @@ class Space:
         # Among many parameters, such as weights, a small one is small by chance.
         size = size if dense else jnp.maximum(size, size.mean())
         self.size = jnp.where((size == 0) | (meter.scale is not None), 1, size)
+        # A start near zero says little about how far the parameter has to go.
+        self._range = tuning.reach * jnp.maximum(self.size, 1)
         if self.box is not None:
             quarter = self.box.upper / 4 - self.box.lower / 4
             # A bound of 1e300 stands for none, and says nothing about scale.
             telling = quarter < tuning.crash * jnp.maximum(self.size, 1)
             self.size = jnp.where(telling, quarter, self.size)
+            self._range = jnp.where(telling & (quarter > 0), tuning.reach * quarter, self._range)
 
     def first_extents(self, spread: float) -> Array:
         return jnp.maximum(
@@ -58,7 +61,7 @@ class Space:
 
         A probe moves each parameter by about its extent over `spread`.
         """
-        longest = self._tuning.reach * self.size * spread + jnp.abs(centre - self._origin)
+        longest = self._range * spread + jnp.abs(centre - self._origin)
         rounding = 4 * self._meter.epsilon**0.8 * jnp.abs(centre) * spread
         shortest = jnp.maximum(rounding, jnp.finfo(centre.dtype).tiny ** 0.3 * self.size)
         shortest = jnp.maximum(shortest, self._whole(spread))
@@ -69,4 +72,4 @@ class Space:
 
     def fullness(self, extents: Array, spread: float) -> Array:
         """Each extent, as a share of the longest that the parameter's size allows."""
-        return extents / (self._tuning.reach * spread * jnp.where(self.size > 0, self.size, 1))
+        return extents / (self._range * spread)

@@ -58,6 +58,7 @@ class _Step:
         self.frame = old.frame.stretched(jnp.where(first, space.first_extents(self.spread), 1))
         self.extents = self.frame.extents()
         self.fullness = space.fullness(self.extents, self.spread)
+        self.relative = self.extents / jnp.where(space.size > 0, space.size, 1)
         self.slack = self.extents / 2 / self.spread
         self.centre = space.inside(old.centre + shift, -self.slack)
 
@@ -208,7 +209,7 @@ class _Step:
         # The answer joins a centre that rests against a bound. It stays while the probes are too
         # short to feel the slope, until the centre is clearly pulled away or has gone some way.
         resting = (jnp.abs(target - inside(target)) > 0.8 * self.slack) & (z != inside(z))
-        free = self.pulled_in | (self.fullness > self.fullness.max() / 10)
+        free = self.pulled_in | (self.relative > self.relative.max() / 10)
         gone, on_bound = (target == inside(target, 2 * self.slack)) & free, answer != inside(answer)
         averaged = jnp.where(on_bound, answer, answer + self.weight * (target - answer))
         self.answer = jnp.where(resting | (on_bound & gone), target, averaged)
@@ -265,7 +266,8 @@ class _Step:
         fullness, bias = self.fullness, jnp.maximum(self.bias**2 - self.bias_by_chance, 0)
         error = standard_error(self.tuning, self.average, self.model, bias)
         # A flat direction shows as probes that are at their longest, or long and still growing.
-        long = fullness > self.tuning.clear * jnp.min(jnp.where(fullness > 0, fullness, jnp.inf))
+        shortest = jnp.min(jnp.where(self.relative > 0, self.relative, jnp.inf))
+        long = self.relative > self.tuning.clear * shortest
         flat = (fullness > 0.9) | (long & (self.average.elongation > 0.25))
         error = jnp.where((error < 0) | flat, -1, error * self.granted)
         return jnp.where(self.space.size > 0, error, 0)

@@ -144,7 +144,7 @@ def _save_plot(results: dict[str, Any], standings: Any, task: Task, title: str, 
         ends.locator_params(axis="x", nbins=3)
     ends.axvline(0, color="0.6", lw=1, zorder=0)
     ends.set_yticks(range(len(standings)), standings)
-    ends.set(title="final median above the best, 95% interval", ylim=(len(standings) - 0.5, -0.5))
+    ends.set(title="median above the best, 95% CI", ylim=(len(standings) - 0.5, -0.5))
     figure.suptitle(title, parse_math=False)
     figure.savefig(path, dpi=110)
     print(f"\nSaved {path}")

@@ -202,3 +202,11 @@ def test_a_steep_wall_at_a_bound_is_not_mistaken_for_a_minimum():
 
     result = drive(cost, [4, 4], 2000, bounds=(1.1, 6))
     assert np.abs(result.x - [2, 1 + 0.5**0.5]).max() < 0.15
+
+
+def test_a_start_near_zero_does_not_confine_a_parameter():
+    assert_same(
+        drive(lambda x, rng: skewed(x, rng, 1e-3), [-1e-3, 0, 0, 0], 4000).x.mean(0),
+        np.ones(4),
+        0.05,
+    )

@@ -96,7 +96,7 @@ def test_comparison_and_path():
 
 
 def test_methods_are_ranked_through_noise_that_swamps_their_differences(capsys):
-    options = "--problem own.py:drawing --host --x0 -1e-3 0 --budget 1e3 --runs 8 --methods"
+    options = "--problem own.py:drawing --host --x0 -1e0 0 --budget 1e3 --runs 8 --methods"
     main(f"{options} auto 1spsa".split())
     output = capsys.readouterr().out
     assert "Best: auto" in output
