@@ -24,13 +24,17 @@ def fit_model(
     tuning: Tuning,
     signals: Signals,
     surprises: Array | None,
-    rounding: Array,
+    floors: tuple[Array, Array],
     tails: Tails,
     old: Sizes,
     bend_weight: Array,
     pace: Pace,
 ) -> Model:
-    """`surprises` are given when the centres share their noise, and so cannot reveal it."""
+    """`surprises` are given when the centres share their noise, and so cannot reveal it.
+
+    `floors` are the least noise that rounding the values, and rounding integers, can leave.
+    """
+    rounding, coarseness = floors
     steady = 2 / (pace.window + 2)
     quick = jnp.maximum(steady, pace.step**-0.5)
     settled = tails.skewed | (~tails.symmetric & (pace.window > tuning.clear**2))
@@ -59,7 +63,7 @@ def fit_model(
     pure_noise = jnp.maximum(0.5**0.5 * sizes.centres, rounding)
     # Each of the three is noise plus some signal, so the least is nearest to the truth.
     noise = jnp.minimum(jnp.minimum(sizes.slopes, 0.4 * sizes.bends), sizes.misfits)
-    noise = jnp.maximum(noise, pure_noise)
+    noise = jnp.maximum(noise, jnp.maximum(pure_noise, coarseness))
     if surprises is not None:
         sizes = sizes._replace(surprises=follow(old.surprises, rms(surprises), k, slow))
         pure_noise = jnp.maximum(sizes.surprises, rounding)

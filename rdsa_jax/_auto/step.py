@@ -112,8 +112,19 @@ class _Step:
             surprises = jnp.where(self.first, 0, signals.slopes - forecast) / 2**0.5
         rounding = jnp.finfo(self.values.dtype).eps * jnp.abs(self.lowest) / self.unit
         rounding = jnp.minimum(rounding, 1).astype(self.x.dtype)
+        coarse = jnp.zeros_like(rounding)
+        if self.meter.whole.any():  # Rounding to integers shifts a pair's middle by about 0.2.
+            shifts = jnp.where(self.meter.whole, 0.2 * self.spread / self.extents, 0)
+            coarse = rms(shifts) * jnp.abs(sizes.inner_bend)
         model = fit_model(
-            self.tuning, signals, surprises, rounding, self.tails, sizes, self.old.bend_weight, pace
+            self.tuning,
+            signals,
+            surprises,
+            (rounding, coarse),
+            self.tails,
+            sizes,
+            self.old.bend_weight,
+            pace,
         )
         self.model = model = model._replace(sizes=keep_if(self.back, sizes, model.sizes))
         self.slopes, self.misfit_weight = signals.slopes, self.old.misfit_weight
