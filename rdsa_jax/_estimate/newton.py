@@ -46,22 +46,28 @@ def _solve_many(runs: int, batched: list[bool], *operands: Array) -> tuple[Array
         x if is_batched else jnp.broadcast_to(x, (runs, *x.shape))
         for x, is_batched in zip(operands, batched, strict=True)
     )
-    one_by_one = jax.vmap(solve_by_eigenvalues)
     n = hessian.shape[-1]
+
+    def in_turn(*operands: Array) -> Array:
+        """A batched LAPACK call waits on XLA's threads, and several at once can deadlock them."""
+        return jax.lax.map(lambda one: solve_by_eigenvalues(*one), operands)
 
     def in_lanes(hessian: Array, gradient: Array, floor: Array) -> Array:
         quick = solve_across_runs(jnp.moveaxis(hessian, 0, -1), gradient.T, floor).T
         # Its reflections mix stiff and soft parameters, whose digits `eigh` keeps apart.
         diagonal = jnp.hypot(jnp.diagonal(hessian, axis1=1, axis2=2), floor[:, None])
         graded = diagonal.min(axis=1) < diagonal.max(axis=1) / _WIDEST_RATIO
-        exact = lambda: jnp.where(graded[:, None], one_by_one(hessian, gradient, floor), quick)  # noqa: E731
-        return jax.lax.cond(graded.any(), exact, lambda: quick)
 
-    on_cpu = in_lanes if runs >= 16 and 2 <= n <= 24 and hessian.dtype == "float32" else one_by_one
+        def redo(pending: tuple[Array, Array]) -> tuple[Array, Array]:
+            run = jnp.argmax(pending[0])
+            exact = solve_by_eigenvalues(hessian[run], gradient[run], floor[run])
+            return pending[0].at[run].set(False), pending[1].at[run].set(exact)
+
+        return jax.lax.while_loop(lambda pending: pending[0].any(), redo, (graded, quick))[1]
+
+    on_cpu = in_lanes if runs >= 16 and 2 <= n <= 24 and hessian.dtype == "float32" else in_turn
     # cuSOLVER takes larger matrices one at a time, while products batch well.
-    elsewhere = jax.vmap(solve_by_products) if runs > 1 and 32 < n <= 100 else one_by_one
-    if on_cpu is elsewhere:
-        return one_by_one(hessian, gradient, floor), True
+    elsewhere = jax.vmap(solve_by_products if runs > 1 and 32 < n <= 100 else solve_by_eigenvalues)
     return jax.lax.platform_dependent(hessian, gradient, floor, cpu=on_cpu, default=elsewhere), True
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,15 @@ def footprint(jaxpr: Any) -> Footprint:
             observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
             sharded |= any(sub.sharded for sub in inner)
     return Footprint(largest, work, observable, sharded)
+
+
+def operations(jaxpr: Any) -> Iterator[str]:
+    """Their names, without the insides of a function that is batched by a rule of its own."""
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        if eqn.primitive.name != "custom_vmap_call":
+            for sub in _jaxprs_in(eqn.params):
+                yield from operations(sub)
 
 
 def fingerprint(closed: Any) -> str:
