@@ -19,6 +19,9 @@ _USUAL = {
     "disable_jit": False,
     "debug_nans": False,
     "debug_infs": False,
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+    "transfer_guard_device_to_device": "allow",
 }
 
 
@@ -42,11 +45,12 @@ def with_usual_settings(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **keywords: Any) -> Any:
+        unusual = [name for name, value in _USUAL.items() if jax_setting(name) not in (value, None)]
+        if not unusual:
+            return function(*args, **keywords)
         with contextlib.ExitStack() as stack:
-            stack.enter_context(jax.transfer_guard("allow"))
-            for name, value in _USUAL.items():
-                if jax_setting(name) != value:
-                    stack.enter_context(getattr(jax, name)(value))
+            for name in unusual:
+                stack.enter_context(getattr(jax, name)(_USUAL[name]))
             return function(*args, **keywords)
 
     return cast(F, wrapped)

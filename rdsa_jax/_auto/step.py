@@ -267,10 +267,9 @@ class _Step:
         powers = jnp.where(jnp.arange(frame.slopes.shape[1]) == 2, growth**2, 1)
         self.frame = frame.stretched(stretch)._replace(slopes=frame.slopes * powers)
         grown = jnp.where(self.fullness > 0.5, wanted, self.granted) / self.scale / growth
-        lag, elongation = (
-            (self.target - self.answer) / self.scale,
-            jnp.log(jnp.where(self.extents > 0, grown, 1)),
-        )
+        # Near 1 this is the logarithm, at a fraction of its cost.
+        elongation = jnp.where(self.extents > 0, 2 * (grown - 1) / (grown + 1), 0)
+        lag = (self.target - self.answer) / self.scale
         self.average = self.average.adapted(lag, growth, elongation)
 
     def _standard_error(self) -> Array:
@@ -284,13 +283,7 @@ class _Step:
         return jnp.where(self.space.size > 0, error, 0)
 
     def outcome(self) -> Outcome:
-        old, model, back, growth, readings = (
-            self.old,
-            self.model,
-            self.back,
-            self.growth,
-            self.readings,
-        )
+        old, model, back, growth = self.old, self.model, self.back, self.growth
         inner, outer = model.sizes.inner_bend * growth**2, model.sizes.outer_bend * growth**2
         # The shape's own scatter, from the noise that each reshaping lets in.
         scatter = model.noise / (model.bend + TINY) * jnp.sqrt(model.gain * self.n)
@@ -320,6 +313,7 @@ class _Step:
         )
         usable = self.finite.any() | back
         usable &= all_finite((self.target, self.granted, model.gain, self.yardstick))
+        readings = self.readings
         value = jnp.mean(readings.centres, where=self.finite[-CENTRES:]) + readings.offset
         value = jnp.where(back | ~jnp.isfinite(value), old.accepted_level, value)
         update = self.space.inside(self.answer) - self.x

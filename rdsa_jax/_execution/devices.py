@@ -158,15 +158,15 @@ class DeviceSession(Session):
         span = np.int32(self.step), np.int32(stop)
         calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
         executable = self.compiled.executable(self.program.stage_at(self.step), *calls[0])
-        run = functools.partial(_call, executable, jax_setting("enable_x64"))
         if len(calls) == 1:
-            self.position = stop, [run(calls[0])]
+            self.position = stop, [jax.block_until_ready(executable(*calls[0]))]
             return
+        run = functools.partial(_call_on_thread, executable, jax_setting("enable_x64"))
         with ThreadPoolExecutor(len(calls) - 1) as pool:
             others = pool.map(run, calls[1:])
             self.position = stop, [run(calls[0]), *others]
 
 
-def _call(executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]) -> Carry:
+def _call_on_thread(executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]) -> Carry:
     with jax.enable_x64(x64), jax.transfer_guard("allow"), jax.debug_nans(False):
         return jax.block_until_ready(executable(*operands))

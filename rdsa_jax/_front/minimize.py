@@ -108,7 +108,8 @@ def minimize(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     args, hosted, seconds = as_args(args), isinstance(fun, Host), stop and stop.seconds
-    random_argument(fun.fun if hosted else fun, len(args))
+    if hosted:  # Tracing checks any other objective.
+        random_argument(fun.fun, len(args))
     problem = Problem(x0, args, runs, key, bounds, scale, mask, constraints)
     attended = any(option is not None for option in (callback, checkpoint, resume, seconds))
 

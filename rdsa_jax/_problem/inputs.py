@@ -16,6 +16,8 @@ from rdsa_jax._problem.constraints import Known, read_constraints
 from rdsa_jax._problem.kinds import Codec, Kind, is_kind
 from rdsa_jax._problem.memory import check_fits
 
+_key_data = jax.jit(jax.random.key_data)  # A compiled call dispatches faster.
+
 
 class Problem(NamedTuple):
     """What the user said about the problem, unchecked."""
@@ -144,7 +146,7 @@ def read_inputs(problem: Problem, dtype: Any = None) -> Inputs:
     owned = jax.tree.leaves((owns_start, owns_arg))
     numeric = [_is_numeric(leaf) for leaf in leaves]
     key = as_key(problem.key)
-    if "rbg" in str(jax.random.key_impl(key)):
+    if "rbg" in str(key_impl := jax.random.key_impl(key)):
         warnings.warn(
             "With an rbg key, JAX's random numbers depend on how calls are batched, so results "
             "will change with runs, chunk_size, run_chunk_size and devices. To avoid that, pass "
@@ -155,7 +157,7 @@ def read_inputs(problem: Problem, dtype: Any = None) -> Inputs:
         treedef,
         tuple(None if keep else leaf for leaf, keep in zip(leaves, numeric, strict=True)),
         tuple(jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf is not None, one, free))),
-        jax.random.key_impl(key),
+        key_impl,
         codec,
         known,
     )
@@ -164,7 +166,7 @@ def read_inputs(problem: Problem, dtype: Any = None) -> Inputs:
     own = [leaf if own else None for leaf, _, own in sorted_leaves]
     return Inputs(
         form,
-        Values(shared, key_data=jax.random.key_data(key), box=box, scale=scale, limits=limits),
+        Values(shared, key_data=_key_data(key), box=box, scale=scale, limits=limits),
         Values(own, run_index=np.arange(runs or 1, dtype="uint32")),
         runs,
     )
