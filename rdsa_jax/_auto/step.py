@@ -195,9 +195,13 @@ class _Step:
         doubt = self.model.noise * extents * jnp.sqrt(jnp.maximum(rate, 1 / self.pace.step) / 2)
         self.pulled_in = force * jnp.sign(space.inside(self.answer) - self.answer) > clear * doubt
         # Probes shrink as a bound nears, and moves with them, so the last stretch takes a jump.
-        ahead, firm = 3 * jnp.sign(force) * extents, jnp.abs(force) > 2 * doubt
-        jumps = firm & (self.pace.window > clear**2) & space.creeps(self.centre, self.answer, ahead)
-        start = jnp.where(jumps, space.inside(self.centre + ahead, -self.slack), start)
+        # It needs a cautious Newton step to reach the bound, or noise would cause false ones.
+        cautious = (force - jnp.sign(force) * doubt) / (self.model.bend + self.model.bend_error)
+        firm = (jnp.abs(force) > 2 * doubt) & (self.pace.window > clear**2)
+        ahead = jnp.clip(cautious, -3 * extents, 3 * extents)
+        jumps = firm & space.creeps(self.centre, self.answer, ahead)
+        beyond = space.inside(self.centre + 3 * jnp.sign(force) * extents, -self.slack)
+        start = jnp.where(jumps, beyond, start)
         turn = space.turned(start + matmul(move, self.probes), self.probes, extents)
         return start, move + turn / jnp.maximum(1, length(turn) / (length(move) + 1))
 
