@@ -63,3 +63,13 @@ def standard_error(tuning: Tuning, average: Average, model: Model, bias: Array) 
         error * (1 + (average.wander.size / 2 / steps) ** 2),
     )
     return jnp.where(bowl & settled & (softness < 1.5 * tuning.clear), softness * error, -1)
+
+
+def may_hide_a_valley(model: Model, n: int) -> Array:
+    """Whether one direction's whole bend could come from the probes' length.
+
+    Straight probes leave a flat valley that curves, and so see a bend that grows as the fourth
+    power. That raises the doubled probes' mean bend by 1.5/(N + 2) of itself.
+    """
+    excess = jnp.abs(model.sizes.outer_bend - model.sizes.inner_bend) + 1.5 * model.bend_error
+    return excess > 1.5 / (n + 2) * model.bend

@@ -30,6 +30,14 @@ class Frame(NamedTuple):
         """How far a move of one probe's length can take each parameter."""
         return self.probes if self.probes.ndim == 1 else jnp.sqrt((self.probes**2).sum(axis=0))
 
+    def coupling(self) -> Array:
+        """Each parameter's squared correlations with the others, summed."""
+        if self.probes.ndim == 1:
+            return jnp.zeros_like(self.probes)
+        extents = self.extents()
+        units = self.probes / jnp.where(extents > 0, extents, 1)
+        return (matmul(units.T, units) ** 2).sum(axis=0) - 1
+
     def stretched(self, factors: Array) -> "Frame":
         return self._replace(probes=self.probes * factors)
 

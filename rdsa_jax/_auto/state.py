@@ -34,6 +34,7 @@ class AutoState(NamedTuple):
     duals: Duals
     standard_error: Array  # Negative stands for unknown, so that the state holds no NaN.
     trusted_bend: Array  # likewise
+    may_hide_a_valley: Array
 
     @classmethod
     def start(cls, tuning: Tuning, n: int, dtype: Any) -> "AutoState":
@@ -42,6 +43,7 @@ class AutoState(NamedTuple):
         return AutoState(*scalars)._replace(
             **dict.fromkeys(("origin", "answer", "centre", "accepted_centre"), zeros),
             backtracked=no,
+            may_hide_a_valley=no,
             longest_move=zero + tuning.reach / 4,
             gain=zero + 1,
             frame=Frame.start(n, 0, dtype),
@@ -54,7 +56,9 @@ class AutoState(NamedTuple):
         )
 
     def report(self) -> Report:
-        error = jnp.where(self.standard_error < 0, jnp.nan, self.standard_error)
+        # A valley would run along the parameters that can make up for each other.
+        in_valley = self.may_hide_a_valley & (self.frame.coupling() > 1 / 4)
+        error = jnp.where((self.standard_error < 0) | in_valley, jnp.nan, self.standard_error)
         spreads = jnp.sqrt(self.duals.level_variances / jnp.maximum(self.average.window, 1))
         constraints = (self.duals.mean_levels, spreads) if spreads.size else None
         return Report(self.frame.hessian(self.trusted_bend), error, constraints=constraints)

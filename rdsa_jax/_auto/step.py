@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.answer import standard_error
+from rdsa_jax._auto.answer import may_hide_a_valley, standard_error
 from rdsa_jax._auto.frame import MAX_DENSE, Frame, diagonal_factors, sparse_directions
 from rdsa_jax._auto.model import fit_model, vote_on_length
 from rdsa_jax._auto.move import fit_bends, fit_secant, length
@@ -314,6 +314,7 @@ class _Step:
             duals=self.duals,
             standard_error=self._standard_error(),
             trusted_bend=jnp.where(sharp, inner * self.unit, -1),
+            may_hide_a_valley=may_hide_a_valley(model, self.n),
         )
         usable = self.finite.any() | back
         usable &= all_finite((self.target, self.granted, model.gain, self.yardstick))

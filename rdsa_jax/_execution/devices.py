@@ -167,6 +167,8 @@ class DeviceSession(Session):
             self.position = stop, [run(calls[0]), *others]
 
 
-def _call_on_thread(executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]) -> Carry:
+def _call_on_thread(
+    executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]
+) -> Carry:
     with jax.enable_x64(x64), jax.transfer_guard("allow"), jax.debug_nans(False):
         return jax.block_until_ready(executable(*operands))

@@ -99,6 +99,23 @@ def test_a_parameter_without_effect_gets_no_error_bar():
     assert np.isnan(result.x_stderr[:, 3]).all()
 
 
+def test_a_curved_flat_valley_gets_no_error_bars_but_the_other_parameter_does():
+    def loss(x, rng):
+        exact = (x[..., 0] * x[..., 1] - 1) ** 2 + ((x[..., 2:] - 1) ** 2).sum(-1)
+        return exact + 0.01 * rng.standard_normal(exact.shape)
+
+    given = np.isfinite(drive(loss, [0.3, 0.5, 0, 0], 4000).x_stderr)
+    assert given[:, :2].mean() <= 0.1
+    assert given[:, 2:].mean() >= 0.8
+
+
+def test_an_optimum_near_a_bound_is_not_taken_for_one_on_it():
+    def cost(x, rng):
+        return np.sum(rng.exponential(x) + 1 / x, axis=-1)
+
+    assert np.abs(drive(cost, np.full(4, 8.0), 4000, bounds=(0.01, None)).x - 1).max() < 0.5
+
+
 def test_it_steps_back_from_where_the_objective_fails():
     def loss(x, rng):
         with np.errstate(all="ignore"):
@@ -129,9 +146,8 @@ def test_its_hessian_is_the_true_one(x64):
 @pytest.mark.parametrize("family", ["quadratic", "fourth-order", "poisson"])
 @pytest.mark.parametrize(("noise", "budget"), [(1e-2, 400), (1e-4, 4000)])
 def test_error_bars_cover_the_optimum(family, noise, budget):
-    given_share, covered = auto_checks.coverage(auto_checks.setting(family, 4, noise, budget), 500)[
-        :2
-    ]
+    problem = auto_checks.setting(family, 4, noise, budget)
+    given_share, covered, *_ = auto_checks.coverage(problem, 500)
     assert given_share > 0.8
     assert 0.9 <= covered <= 0.99
 

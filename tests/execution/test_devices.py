@@ -99,3 +99,13 @@ def test_lowers_for_cuda_and_tpu_without_host_callbacks(name):
 def test_a_host_callback_would_be_noticed():
     with pytest.raises((NotImplementedError, ValueError), match="callback"):
         foreign_calls(rdsa.host(lambda x: 0.0), METHODS["1spsa"])
+
+
+@pytest.mark.timeout(60, method="thread")
+def test_linear_algebra_on_many_runs_does_not_deadlock_the_threads():
+    def loss(x, key):
+        matrix = jnp.outer(x, x) + jnp.eye(12)
+        return jnp.linalg.eigvalsh(matrix)[-1] + 0.01 * jax.random.normal(key)
+
+    result = rdsa.minimize(loss, jnp.ones(12), 200, method=SPSA, runs=256)
+    assert np.median(np.abs(result.x)) < 0.1
