@@ -1,4 +1,4 @@
-"""Time and peak memory as the work grows tenfold, and in four large cases that must fit in 2 GB.
+"""Time and peak memory as the work grows tenfold, and in large cases that must fit in 2 GB.
 
 Each case runs in a new process. Memory is the process's peak resident size, JAX itself included.
 """
@@ -32,8 +32,7 @@ class Case(NamedTuple):
     budget: int
 
 
-USUAL = Case("Perm-DP", 10, 1024, 20_000)
-TENFOLD = [USUAL._replace(runs=10_240), USUAL._replace(budget=200_000), USUAL._replace(n=100)]
+USUAL = [Case("Perm-DP", 10, 1024, 20_000), Case("auto", 10, 512, 10_000)]
 LARGE = [
     Case("Perm-DP", 10, 100_000, 2000),
     Case("auto", 10, 100_000, 300),
@@ -41,6 +40,10 @@ LARGE = [
     Case("Perm-DP", 20_000, 1, 40_000),
     Case("SPSA", 10_000_000, 1, 20),
 ]
+
+
+def tenfold(case: Case) -> list[Case]:
+    return [case._replace(**{name: 10 * getattr(case, name)}) for name in ("runs", "budget", "n")]
 
 
 def loss(params: Any, key: jax.Array) -> jax.Array:
@@ -71,16 +74,16 @@ def measure(case: Case) -> tuple[float, float]:
 
 def main() -> None:
     print(describe_machine())
-    print("\n| method | N | runs | budget | seconds | peak MB | against the first row |")
+    print("\n| method | N | runs | budget | seconds | peak MB | against the smallest |")
     print("|---|--:|--:|--:|--:|--:|---|")
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
-        cases = [USUAL, *TENFOLD, *LARGE]
+        cases = [case for usual in USUAL for case in (usual, *tenfold(usual))] + LARGE
         for case, (seconds, peak) in zip(cases, pool.map(measure, cases), strict=True):
-            if case is USUAL:
+            if case in USUAL:
                 usual, note = (seconds, peak), ""
-            elif case in TENFOLD:
+            elif case not in LARGE:
                 note = f"10× work: {seconds / usual[0]:.1f}× time, {peak / usual[1]:.1f}× memory"
             else:
                 note = "under 2 GB" if peak < 2000 else "OVER 2 GB"

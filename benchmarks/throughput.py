@@ -5,8 +5,10 @@ script runs unchanged on a GPU. Peers come from the `bench` extra.
 """
 
 import argparse
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -199,15 +201,20 @@ def main() -> None:
         ratios = theirs.nanoseconds / ours.nanoseconds
         print(
             f"| {name} | {np.median(ours.nanoseconds):,.0f} | {np.median(theirs.nanoseconds):,.0f} "
-            f"| {np.median(ratios):.3g}× ({ratios.min():.3g}–{ratios.max():.3g}) "
+            f"| {np.median(ratios):,.2f}× ({ratios.min():,.2f}–{ratios.max():,.2f}) "
             f"| {ours.compile_seconds:.1f} / {theirs.compile_seconds:.1f} |",
             flush=True,
         )
     if options.only in "host":
         print(f"\nHost overhead, Perm-DP at N = {N}: {host_overhead(options.rounds)}")
     if options.only in "quick start":
-        first = subprocess.check_output([sys.executable, "-c", QUICK_START], text=True).strip()
-        print(f"\nFirst quick-start result in a new process: {first}")
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {"JAX_COMPILATION_CACHE_DIR": folder}
+            cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+            for process in ("a new process", "a second one, with the compilation cache"):
+                command = [sys.executable, "-c", QUICK_START]
+                took = subprocess.check_output(command, text=True, env=os.environ | cache)
+                print(f"\nFirst quick-start result in {process}: {took.strip()}")
 
 
 if __name__ == "__main__":

@@ -179,8 +179,3 @@ RULES: dict[str, Any] = {
 }
 RULES.update(RANDOM_RULES)
 RULES.update((name, _elementwise) for name in _ELEMENTWISE)
-# Operations that XLA can emit inside one kernel. Sorts, scatters and library calls are not.
-NATIVE = frozenset(RULES).union(
-    "cond custom_jvp_call closed_call dynamic_slice gather iota jit pad random_unwrap random_wrap"
-    " rev scan split stack unstack tile while".split()  # noqa: SIM905
-)

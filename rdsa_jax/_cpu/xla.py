@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 
 
 def in_memory(compute: Callable[..., Any], *operands: Any) -> Any:
@@ -29,16 +28,6 @@ def in_memory(compute: Callable[..., Any], *operands: Any) -> Any:
     return jax.lax.cond(witness * witness != 2, compute, never, *operands)
 
 
-def in_one_kernel(compute: Callable[..., Any], *operands: Any) -> Any:
-    """Return `compute(*operands)` from one native function, with no dispatch between operations.
-
-    The marks land on the call that produced the value. From jaxlib 0.12, loops get them anyway.
-    """
-    (first, *rest), tree = jax.tree.flatten(jax.jit(compute)(*operands))
-    first = set_xla_metadata(first, inlineable="false", xla_cpu_small_call="true")
-    return tree.unflatten([first, *rest])
-
-
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:
@@ -48,9 +37,7 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def cpu_options(
-    *, threaded: bool = False, in_lanes: bool = False, one_kernel: bool = False
-) -> dict[str, Any]:
+def cpu_options(*, threaded: bool = False, in_lanes: bool = False) -> dict[str, Any]:
     """Compiler options for the run loop, without those that this jaxlib does not have."""
     # Every core already has its own runs, so splitting single operations only adds waiting.
     passes = ["cpu-parallel-task-assigner"] * threaded
@@ -64,8 +51,6 @@ def cpu_options(
         wanted["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
     if passes:
         wanted["xla_disable_hlo_passes"] = ",".join(passes)
-    if one_kernel:  # A kernel cannot call into a library.
-        wanted["xla_cpu_experimental_ynn_fusion_type"] = ""
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
 
 

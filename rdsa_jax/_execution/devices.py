@@ -9,24 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import Primitive
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rdsa_jax._checks import is_key, jax_setting
-from rdsa_jax._cpu.xla import cpu_options, in_one_kernel
+from rdsa_jax._cpu.xla import cpu_options
 from rdsa_jax._execution.session import Compiled, Session
 from rdsa_jax._loop.program import Carry
 from rdsa_jax._loop.result import Status
-from rdsa_jax._loop.tiles import Loop, choose_tiling, fits_one_kernel, largest_footprint, pad_runs
-from rdsa_jax._measure.jaxprs import operations
+from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
 from rdsa_jax._problem.inputs import Inputs
 
 # Elements of work in a step that repay a thread of their own.
 _WORK_FOR_A_THREAD = 2**14
-# These share a batch out among XLA's threads and wait. One such call for each core deadlocks.
-_SELF_THREADED = {"fft"} | {
-    value.name for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)
-}
 
 
 def as_devices(devices: Any) -> tuple[Any, ...]:
@@ -54,8 +48,7 @@ class CompiledLoop(Compiled):
         self, loop: Loop, inputs: Inputs, devices: tuple[Any, ...], run_chunk_size: int | None
     ) -> None:
         super().__init__(loop.program, inputs, devices)
-        runs, traces = inputs.runs or 1, loop.traces(inputs.shared, inputs.own)
-        size = largest_footprint(traces)
+        runs, size = inputs.runs or 1, loop.footprint(inputs.shared, inputs.own)
         on_cpu = devices[0].platform == "cpu"
         if size.observable or (runs == 1 and not size.sharded):
             devices = (next(d for d in devices if not spans_processes((d,))),)
@@ -63,7 +56,7 @@ class CompiledLoop(Compiled):
         self.sharded = runs > 1 and len(devices) > 1
         if self.sharded:
             workers = len(devices)
-        elif on_cpu and all(_SELF_THREADED.isdisjoint(operations(t)) for t in traces.values()):
+        elif on_cpu and not size.self_threaded:  # One such call on each core would deadlock.
             workers = min(_cores(), runs, 1 + runs * size.work // _WORK_FOR_A_THREAD)
         else:
             workers = 1
@@ -74,8 +67,6 @@ class CompiledLoop(Compiled):
         self.threads = 1 if self.sharded else self.tiling.workers
         self.mesh = Mesh(np.array(devices), ("runs",))
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
-        stages = len(loop.program.description.stages) * (runs == 1 and self.tiling.on_cpu)
-        self._one_kernel = {s for s, step in traces.items() if s < stages and fits_one_kernel(step)}
         self._executables: dict[int, Callable[..., Carry]] = {}
 
     def _sharding(self, spec: PartitionSpec) -> NamedSharding | None:
@@ -108,8 +99,6 @@ class CompiledLoop(Compiled):
         """Compile here rather than on the threads, which do not inherit JAX's settings."""
         if stage not in self._executables:
             advance = functools.partial(self.loop.advance, self.tiling, stage)
-            if one_kernel := stage in self._one_kernel:
-                advance = functools.partial(in_one_kernel, advance)
             if self.sharded:
                 everywhere = PartitionSpec()
                 advance = jax.shard_map(  # type: ignore[assignment]
@@ -120,9 +109,7 @@ class CompiledLoop(Compiled):
                     check_vma=False,
                 )
             lowered = jax.jit(advance, out_shardings=self._sharding(self.by_run)).lower(*example)
-            options = cpu_options(
-                threaded=self.threads > 1, in_lanes=self.tiling.in_lanes, one_kernel=one_kernel
-            )
+            options = cpu_options(threaded=self.threads > 1, in_lanes=self.tiling.in_lanes)
             self._executables[stage] = lowered.compile(options if self.tiling.on_cpu else None)
         return self._executables[stage]
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from rdsa_jax._loop.report import report
 from rdsa_jax._loop.result import Result, Status
-from rdsa_jax._loop.tiles import Loop, choose_tiling, largest_footprint, pad_runs
+from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
 from rdsa_jax._problem.inputs import Inputs, Values
 
 
 def run_inline(loop: Loop, inputs: Inputs, run_chunk_size: int | None) -> Result:
     program, runs = loop.program, inputs.runs or 1
-    size = largest_footprint(loop.traces(inputs.shared, inputs.own))
+    size = loop.footprint(inputs.shared, inputs.own)
 
     def run_all(on_cpu: bool, shared: Values, own: Values) -> Result:
         tiling = choose_tiling(runs, 1, size, on_cpu, run_chunk_size)

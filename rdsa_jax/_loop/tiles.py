@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
-from rdsa_jax._cpu.rules import NATIVE
 from rdsa_jax._loop.plan import first_run
 from rdsa_jax._loop.program import Carry, Program
-from rdsa_jax._measure.jaxprs import Footprint, footprint, operations
+from rdsa_jax._measure.jaxprs import Footprint, footprint
 from rdsa_jax._measure.seam import Measure
 from rdsa_jax._problem.inputs import Values
 
@@ -25,7 +24,6 @@ _MOST_CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**27
 _LANES = 16
 _MOST_LANES = 512
-_KERNEL_OPERATIONS, _KERNEL_ELEMENTS = 600, 2**10
 
 
 class Tiling(NamedTuple):
@@ -74,16 +72,16 @@ class Loop:
             jax.jit(functools.partial(step, stage)) for stage in range(len(self.program.stages))
         ]
 
-    def traces(self, shared: Values, own: Values) -> dict[int, Any]:
-        """One run's step in each stage that has any."""
+    def footprint(self, shared: Values, own: Values) -> Footprint:
         one = first_run(own)
         carry = jax.eval_shape(self.program.start, shared, one)
         key = jax.eval_shape(self.program.run_key, shared, one)
         count = jax.ShapeDtypeStruct((), "int32")
-        return {
-            stage: jax.make_jaxpr(self.steps[stage])((shared, count), (one, key, carry)).jaxpr
+        found = [
+            footprint(jax.make_jaxpr(self.steps[stage])((shared, count), (one, key, carry)).jaxpr)
             for stage, _, _ in self.program.pieces(self.program.first_step, self.program.end)
-        }
+        ] or [Footprint(1, 0, False, False, False)]
+        return Footprint(*map(max, zip(*found, strict=True)))
 
     def advance(
         self,
@@ -135,18 +133,6 @@ class Loop:
             lambda x: x.reshape(tiling.tiles, tiling.width, *x.shape[1:]), (own, carry)
         )
         return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), jax.lax.map(on_tile, tiles))
-
-
-def largest_footprint(traces: dict[int, Any]) -> Footprint:
-    found = [Footprint(1, 0, False, False), *map(footprint, traces.values())]
-    return Footprint(*map(max, zip(*found, strict=True)))
-
-
-def fits_one_kernel(step: Any) -> bool:
-    """Dispatch dominates a small step. A long one compiles too slowly as a single function."""
-    names = list(operations(step))
-    short = len(names) <= _KERNEL_OPERATIONS and footprint(step).largest <= _KERNEL_ELEMENTS
-    return short and NATIVE.issuperset(names)
 
 
 def pad_runs(tree: Any, size: int) -> Any:

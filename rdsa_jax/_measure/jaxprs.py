@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,9 @@ from rdsa_jax._checks import is_key, is_traced
 
 # Older JAX has it in jax.core.
 _jaxprs_in = getattr(core, "jaxprs_in_params", None) or jax.core.jaxprs_in_params
+_SELF_THREADED = {"fft"} | {
+    value.name for value in vars(jax.lax.linalg).values() if isinstance(value, core.Primitive)
+}
 
 
 class Footprint(NamedTuple):
@@ -20,11 +22,12 @@ class Footprint(NamedTuple):
     work: int  # elements computed in all
     observable: bool  # whether it calls the host, which would see a padded or merged call
     sharded: bool  # whether a part of it spans devices
+    self_threaded: bool  # whether it shares a batch out among XLA's threads, and waits for them
 
 
 def footprint(jaxpr: Any) -> Footprint:
     largest, work, observable = 1, 0, bool(jaxpr.effects)
-    sharded = False
+    sharded = self_threaded = False
     for eqn in jaxpr.eqns:
         size = max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars), default=0)
         inner = [footprint(sub) for sub in _jaxprs_in(eqn.params)]
@@ -39,16 +42,10 @@ def footprint(jaxpr: Any) -> Footprint:
         else:
             observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
             sharded |= any(sub.sharded for sub in inner)
-    return Footprint(largest, work, observable, sharded)
-
-
-def operations(jaxpr: Any) -> Iterator[str]:
-    """Their names, without the insides of a function that is batched by a rule of its own."""
-    for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
-        if eqn.primitive.name != "custom_vmap_call":
-            for sub in _jaxprs_in(eqn.params):
-                yield from operations(sub)
+        if eqn.primitive.name != "custom_vmap_call":  # That is batched by a rule of its own.
+            self_threaded |= eqn.primitive.name in _SELF_THREADED
+            self_threaded |= any(sub.self_threaded for sub in inner)
+    return Footprint(largest, work, observable, sharded, self_threaded)
 
 
 def fingerprint(closed: Any) -> str:

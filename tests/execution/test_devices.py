@@ -7,10 +7,11 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import rdsa_jax as rdsa
-from tests.helpers import noisy_bowl
+from tests.helpers import SPSA, noisy_bowl
 
 ROOT = Path(__file__).parents[2]
 FOUR_DEVICES = """
