@@ -39,6 +39,14 @@ def _names_for_docstrings(doctest_namespace: dict[str, Any]) -> None:
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, optax=optax, rdsa=rdsa)
 
 
+@pytest.fixture(autouse=True)
+def _unoptimized_unless_heavy(request: pytest.FixtureRequest, monkeypatch: Any) -> None:
+    """Most tests measure so little that optimizing their programs would not pay."""
+    light = request.node.get_closest_marker("heavy") is None
+    jax.config.update("jax_disable_most_optimizations", light)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(light))
+
+
 @pytest.fixture
 def x64() -> Any:
     with jax.enable_x64(True):

@@ -5,6 +5,7 @@ import pytest
 import rdsa_jax as rdsa
 from benchmarks import paper
 
+pytestmark = pytest.mark.heavy
 REFERENCE = paper.reference()
 
 

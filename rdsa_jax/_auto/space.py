@@ -40,6 +40,14 @@ class Space:
         margin = jnp.minimum(margin, self.box.upper / 2 - self.box.lower / 2)
         return jnp.clip(point, self.box.lower + margin, self.box.upper - margin)
 
+    def snapped(self, point: Array) -> Array:
+        """Onto a bound that is so near that rounding hides the difference in the loss."""
+        blur = self._meter.epsilon**0.5 / 4 * jnp.minimum(jnp.abs(point), self.size)
+        for bound in self.box or ():
+            near = (jnp.abs(point - bound) < blur) & (point == self.inside(point))
+            point = jnp.where(near, bound, point)
+        return point
+
     def turned(self, point: Array, probes: Array, extents: Array) -> Array:
         """The move, in probes, that brings `point` back to the box in the learned metric.
 

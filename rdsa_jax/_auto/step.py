@@ -195,13 +195,15 @@ class _Step:
         doubt = self.model.noise * extents * jnp.sqrt(jnp.maximum(rate, 1 / self.pace.step) / 2)
         self.pulled_in = force * jnp.sign(space.inside(self.answer) - self.answer) > clear * doubt
         # Probes shrink as a bound nears, and moves with them, so the last stretch takes a jump.
-        # It needs a cautious Newton step to reach the bound, or noise would cause false ones.
-        cautious = (force - jnp.sign(force) * doubt) / (self.model.bend + self.model.bend_error)
+        # Noise would cause false ones, so a cautious Newton step must reach the bound, unless that
+        # parameter's probes are already too short to say where its minimum is.
+        ahead = 3 * jnp.sign(force) * extents
+        cautious = (jnp.abs(force) - doubt) / (self.model.bend + self.model.bend_error)
+        squeezed = self.relative < self.relative.max() / 3
+        believed = jnp.where(squeezed, ahead, jnp.clip(ahead, -cautious, cautious))
         firm = (jnp.abs(force) > 2 * doubt) & (self.pace.window > clear**2)
-        ahead = jnp.clip(cautious, -3 * extents, 3 * extents)
-        jumps = firm & space.creeps(self.centre, self.answer, ahead)
-        beyond = space.inside(self.centre + 3 * jnp.sign(force) * extents, -self.slack)
-        start = jnp.where(jumps, beyond, start)
+        jumps = firm & space.creeps(self.centre, self.answer, believed)
+        start = jnp.where(jumps, space.inside(self.centre + ahead, -self.slack), start)
         turn = space.turned(start + matmul(move, self.probes), self.probes, extents)
         return start, move + turn / jnp.maximum(1, length(turn) / (length(move) + 1))
 
@@ -227,7 +229,7 @@ class _Step:
         free = self.pulled_in | (self.relative > self.relative.max() / 10)
         gone, on_bound = (target == inside(target, 2 * self.slack)) & free, answer != inside(answer)
         averaged = jnp.where(on_bound, answer, answer + self.weight * (target - answer))
-        self.answer = jnp.where(resting | (on_bound & gone), target, averaged)
+        self.answer = self.space.snapped(jnp.where(resting | (on_bound & gone), target, averaged))
 
     def _resizing(self) -> tuple[Array, Array]:
         """The factor for each probe's length, and their geometric mean."""

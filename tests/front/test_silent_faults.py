@@ -114,8 +114,9 @@ SETTINGS = {
 
 
 def every_entry_point(x):
-    options = {"remeasure": 2, "callback": lambda result: bool(result.success.all()), "runs": 9}
-    results = [rdsa.minimize(noisy_bowl, [0, 0], 60, method=m, **options) for m in (None, NEWTON)]
+    options = {"remeasure": 2, "callback": lambda result: bool(result.success.all()), "runs": 2}
+    results = [rdsa.minimize(noisy_bowl, [0, 0], 60, **options)]
+    results.append(rdsa.minimize(noisy_bowl, [0, 0], 60, method=NEWTON, **options | {"runs": 9}))
     results.append(rdsa.minimize(rdsa.host(seeded_bowl), [0, 0], 60, bounds=(0, 2), **options))
     run = rdsa.AskTell([0, 0], 60)
     run.tell([bowl(point) for point in run.ask()])

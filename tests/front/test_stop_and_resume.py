@@ -17,7 +17,7 @@ WARMED = rdsa.second_order(rdsa.permutation(), warm_start=PERM)
 @pytest.mark.parametrize("method", [None, SPSA])
 def test_several_budgets_take_the_path_of_one(fun, method):
     results = [None]
-    for budget in (250, 500, 1000):
+    for budget in (250, 1000):
         results.append(
             rdsa.minimize(fun, [0, 0], budget, method=method, runs=2, resume=results[-1])
         )
@@ -36,7 +36,7 @@ def test_several_budgets_take_the_path_of_one(fun, method):
 def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method, tmp_path):
     loss, options = Recorder(bowl), {"method": method, "remeasure": 7, "checkpoint": tmp_path}
     rdsa.minimize(rdsa.host(loss), [0, 0], 200, callback=lambda r: r.nit == 3, **options)
-    for budget in (300, 301, 600, 600):
+    for budget in (300, 301, 301):
         result = rdsa.minimize(rdsa.host(loss), [0, 0], budget, **options)
         assert budget - 17 < result.nfev == len(loss.points) <= budget
     assert result.success

@@ -40,9 +40,9 @@ def test_every_method_sees_and_returns_whole_numbers(method):
 
 
 def test_switches_and_integers_on_their_bounds():
-    loss = lambda k: jnp.sum((k - jnp.array([1, 0, 9, -9])) ** 2)  # noqa: E731
+    loss = lambda k: jnp.sum((k - jnp.array([1, 0, 4, -1])) ** 2)  # noqa: E731
     x0 = rdsa.integer([0, 1, 0, 0], 0, [1, 1, 3, 3])
-    assert_same(rdsa.minimize(loss, x0, 1000).x, np.array([1, 0, 3, 0]))
+    assert_same(rdsa.minimize(loss, x0, 1000, runs=7).x, np.tile([1, 0, 3, 0], (7, 1)))
 
 
 @pytest.mark.parametrize("method", [None, PERM])
