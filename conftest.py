@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import gc
 import os
 import signal
 import tempfile
@@ -20,6 +21,7 @@ _QUICK_COMPILATION = "--xla_backend_optimization_level=1"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
+gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -13,7 +13,7 @@ REFERENCE = paper.reference()
 def test_reference_results(method, x64):
     settings = [(name, sigma) for row, name, sigma in REFERENCE if row == method]
     assert len(settings) >= 4
-    for (name, sigma), curve in paper.experiment(method, 5, settings).items():
+    for (name, sigma), curve in paper.experiment(method, 5, settings, runs=24).items():
         row = REFERENCE[method, name, sigma]
         if sigma:
             last_digit = 10 ** (np.floor(np.log10(row["expected"])) - 3)  # The table gives four.

@@ -57,7 +57,7 @@ class AutoState(NamedTuple):
 
     def report(self) -> Report:
         # A valley would run along the parameters that can make up for each other.
-        in_valley = self.may_hide_a_valley & (self.frame.coupling() > 0.3)
+        in_valley = self.may_hide_a_valley & (self.frame.coupling() > 1 / 3)
         error = jnp.where((self.standard_error < 0) | in_valley, jnp.nan, self.standard_error)
         spreads = jnp.sqrt(self.duals.level_variances / jnp.maximum(self.average.window, 1))
         constraints = (self.duals.mean_levels, spreads) if spreads.size else None

@@ -64,15 +64,19 @@ def _constraints(session: Session, first: Values) -> list[float]:
 
 
 def differences(saved: dict[str, Any], current: dict[str, Any]) -> list[str]:
-    def same(a: Any, b: Any) -> bool:
+    def same(name: str, a: Any, b: Any) -> bool:
         if isinstance(a, list) and isinstance(b, list):
-            return len(a) == len(b) and np.allclose(a, b, rtol=1e-4, atol=0)
+            # A method's differences magnify rounding, which varies with the machine and with JAX.
+            slack = 1e-2 if name == "method" else 1e-4
+            return len(a) == len(b) and np.allclose(a, b, rtol=slack, atol=0)
         return a == b
 
     saved = {"kinds": "", "constraints": []} | saved  # Version 1 had neither.
     if saved["objective"] is None or current["objective"] is None:  # An `AskTell` has none.
         saved = saved | {"objective": current["objective"]}
-    return [name for name, value in current.items() if not same(saved.get(name, value), value)]
+    return [
+        name for name, value in current.items() if not same(name, saved.get(name, value), value)
+    ]
 
 
 def digest(tree: Any) -> str:

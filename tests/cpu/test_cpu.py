@@ -15,6 +15,8 @@ from rdsa_jax._cpu.rules import RULES
 from rdsa_jax._estimate.newton import solve_by_products, solve_damped
 from tests.helpers import PERM, assert_same, noisy_bowl
 
+pytestmark = pytest.mark.heavy
+
 MATRIX = np.arange(12.0, dtype="float32").reshape(3, 4) / 7
 
 

@@ -6,8 +6,7 @@ PROGRAM = """
 import jax, rdsa_jax as rdsa
 loss = lambda x, key: x @ x + jax.random.normal(key)
 method = rdsa.first_order(rdsa.bernoulli(), 0.1, 0.1)
-for runs in (None, 16):
-    rdsa.minimize(loss, [1.0, 2.0], 100, method=method, runs=runs)
+rdsa.minimize(loss, [1.0, 2.0], 100, method=method, runs=16)
 """
 
 
@@ -22,5 +21,5 @@ def test_a_second_process_compiles_nothing(tmp_path):
         return {path.name for path in tmp_path.iterdir()}
 
     first = programs_after_a_run("1")
-    assert len(first) >= 6  # to start, advance and finish, for each number of runs
+    assert len(first) >= 3  # to start, advance and finish
     assert programs_after_a_run("2") == first

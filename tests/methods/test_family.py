@@ -6,6 +6,8 @@ import pytest
 import rdsa_jax as rdsa
 from tests.helpers import Recorder, assert_same, bowl, random_quadratic
 
+pytestmark = pytest.mark.heavy
+
 MANY = 400_000
 
 

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import rdsa_jax as rdsa
 from tests.helpers import SCHEMES, random_quadratic
 
+pytestmark = pytest.mark.heavy
+
 EXACT = ["lexicographic", "permutation", "shuffled", "pairs", "two-permutations", "hadamard"]
 SAMPLED = ["bernoulli", "uniform", "asymmetric", "gaussian"]
 

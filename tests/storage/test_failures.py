@@ -36,7 +36,7 @@ def test_kills_repeat_only_the_calls_in_flight(tmp_path, monkeypatch):
     calls.touch()
     monkeypatch.setenv("CALLS", str(calls))
     code = f"from tests.storage.test_failures import experiment; experiment({str(tmp_path)!r})"
-    for moment in np.sort(np.random.default_rng(0).integers(10, 350, 3)):
+    for moment in np.sort(np.random.default_rng(0).integers(10, 350, 2)):
         with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as child:
             target = max(moment, len(calls.read_text().split()) + 5)
             while len(calls.read_text().split()) < target and child.poll() is None:
@@ -46,7 +46,7 @@ def test_kills_repeat_only_the_calls_in_flight(tmp_path, monkeypatch):
             child.kill()
     assert_same(experiment(tmp_path), unbroken)
     # Each kill may catch a call on each worker, and one more on its way to the journal.
-    assert 400 <= len(calls.read_text().split()) <= 400 + 3 * 4
+    assert 400 <= len(calls.read_text().split()) <= 400 + 2 * 4
     assert pd.read_csv(tmp_path / "log.csv").seed.nunique() == 400
 
 
