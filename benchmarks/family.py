@@ -10,7 +10,7 @@ import optax
 
 import rdsa_jax as rdsa
 
-RUNS, QUBITS, LAYERS, CIRCUITS = 15, 3, 3, 3000
+RUNS, QUBITS, LAYERS, CIRCUITS = 9, 3, 3, 3000
 
 
 def feedback() -> None:
@@ -21,7 +21,7 @@ def feedback() -> None:
         errors = []
         for on in (False, True):
             method = rdsa.second_order(scheme, 0.0, 1.0, feedback=on)
-            hess = rdsa.minimize(problem.fun, problem.x0, 10_000, method=method, runs=RUNS).hess
+            hess = rdsa.minimize(problem.fun, problem.x0, 10_000, method=method, runs=15).hess
             errors.append(
                 np.median(np.linalg.norm(hess - truth, axis=(1, 2))) / np.linalg.norm(truth)
             )
@@ -83,9 +83,11 @@ def natural(shots: int = 8192) -> None:
     from qiskit_algorithms.optimizers import QNSPSA
     from qiskit_algorithms.utils import algorithm_globals
 
+    @jax.jit
     def energy(x: Any, noise: Any) -> Any:
         return _excess(x) + 2 * noise / shots**0.5
 
+    @jax.jit
     def fidelity(x: Any, y: Any, noise: Any) -> Any:
         overlap = _overlap(x, y)
         return overlap + noise * (abs(overlap * (1 - overlap)) / shots) ** 0.5

@@ -40,7 +40,7 @@ _H100 = {
 }
 _LAUNCH = r'custom_call_target="([^"]+)"| (fusion|copy|sort|while|conditional)\('
 _GAINS: dict[str, Any] = {"learning_rate": 0.01, "delta": 0.1}
-_FIRST, _SECOND = 16, 36
+_FIRST, _SECOND = 14, 34
 
 
 def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
@@ -49,7 +49,7 @@ def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
 
 # Each method with the most launches that it may take. The limits catch a step that grows.
 METHODS = {
-    "auto": (rdsa.auto(), 90),
+    "auto": (rdsa.auto(), 64),
     "Perm-DP": (rdsa.first_order(rdsa.permutation(), **_GAINS), _FIRST),
     "SPSA": (rdsa.first_order(rdsa.bernoulli(), **_GAINS), _FIRST),
     "Hadamard": (rdsa.first_order(rdsa.hadamard(), **_GAINS), _FIRST),
@@ -60,7 +60,7 @@ METHODS = {
     "2RDSA-pairs": (rdsa.second_order(rdsa.permutation_pairs(), **_GAINS), _SECOND),
     "2RDSA-AsymBer": (rdsa.second_order(rdsa.asymmetric_bernoulli(), **_GAINS), _SECOND),
     "2SPSA, feedback": (rdsa.second_order(rdsa.bernoulli(), **_GAINS, feedback=True), _SECOND),
-    "natural gradient": (rdsa.natural_gradient(rdsa.bernoulli(), _fidelity, **_GAINS), 48),
+    "natural gradient": (rdsa.natural_gradient(rdsa.bernoulli(), _fidelity, **_GAINS), _SECOND),
 }
 
 
