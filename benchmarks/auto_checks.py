@@ -78,7 +78,7 @@ def main() -> None:
     ratios = [continued_over_whole(problem, 15) for problem in sampled.means((10_000,))]
     print(f"\nFour budgets of 2,500 over one of 10,000: {geometric_mean(ratios):.2f}")
     print("\n| N | budget | gap |\n|--:|--:|--:|")
-    for n, budget in ((100, 2000), (100, 20_000), (1000, 20_000), (100_000, 200_000)):
+    for n, budget in ((100, 2000), (100, 20_000), (1000, 20_000)):
         print(f"| {n:,} | {budget:,} | {large_problem_gap(n, budget):.2g} |", flush=True)
 
 
