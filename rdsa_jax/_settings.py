@@ -45,12 +45,10 @@ def with_usual_settings(function: F) -> F:
 
     @functools.wraps(function)
     def wrapped(*args: Any, **keywords: Any) -> Any:
-        unusual = [name for name, value in _USUAL.items() if jax_setting(name) not in (value, None)]
-        if not unusual:
-            return function(*args, **keywords)
         with contextlib.ExitStack() as stack:
-            for name in unusual:
-                stack.enter_context(getattr(jax, name)(_USUAL[name]))
+            for name, value in _USUAL.items():
+                if jax_setting(name) not in (value, None):
+                    stack.enter_context(getattr(jax, name)(value))
             return function(*args, **keywords)
 
     return cast(F, wrapped)
