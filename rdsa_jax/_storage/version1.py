@@ -87,8 +87,8 @@ def _reopen_auto(
         values = np.where(at == step, value[:, None], rest[count][:, : len(at)])
         history = History(np.tile(at * cost, (runs, 1)).astype("int32"), past, values)
     failures = rest[-1][:, 2] * (not final) if remeasured else 0
-    counts = (np.zeros(runs, "int32") + np.int32(figure) for figure in (spent, step, failures))
-    earlier = Earlier(*counts, history)  # type: ignore[call-arg]
+    nfev, nit, failed = (np.full(runs, figure, "int32") for figure in (spent, step, failures))
+    earlier = Earlier(nfev, nit, failed, history)
     if session.inputs.runs is None:
         earlier = jax.tree.map(lambda leaf: leaf[0], earlier)
     session.continue_from(params, state, earlier)
