@@ -38,6 +38,15 @@ class Frame(NamedTuple):
         units = self.probes / jnp.where(extents > 0, extents, 1)
         return (matmul(units.T, units) ** 2).sum(axis=0) - 1
 
+    def in_probes(self, shifts: Array) -> Array:
+        """The moves, in probes, that shift the parameters by these columns."""
+        extents = self.extents()
+        scale = jnp.where(extents > 0, extents, 1)
+        units = self.probes / scale
+        ridge = jnp.finfo(units.dtype).eps ** 0.7 * jnp.eye(len(units), dtype=units.dtype)
+        system = matmul(units.T, units) + ridge
+        return matmul(units, jnp.linalg.solve(system, shifts / scale[:, None]))
+
     def stretched(self, factors: Array) -> "Frame":
         return self._replace(probes=self.probes * factors)
 

@@ -25,8 +25,12 @@ class Space:
             self._range = jnp.where(telling & (quarter > 0), tuning.reach * quarter, self._range)
 
     def first_extents(self, spread: float) -> Array:
+        size = self.size
+        if self.box is not None:  # Probes that fit around the start measure there.
+            room = jnp.minimum(self._origin - self.box.lower, self.box.upper - self._origin)
+            size = jnp.where(room > 0, jnp.clip(room, size / 4, size), size)
         return jnp.maximum(
-            self._tuning.first_probe * max(1, spread / 4) * self.size, self._whole(spread)
+            self._tuning.first_probe * max(1, spread / 4) * size, self._whole(spread)
         )
 
     def _whole(self, spread: float) -> Array:

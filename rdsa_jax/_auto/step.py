@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._auto.answer import may_hide_a_valley, standard_error
+from rdsa_jax._auto.bounds import Force
 from rdsa_jax._auto.frame import MAX_DENSE, Frame, diagonal_factors, sparse_directions
 from rdsa_jax._auto.model import fit_model, vote_on_length
 from rdsa_jax._auto.move import fit_bends, fit_secant, length
@@ -14,7 +15,8 @@ from rdsa_jax._auto.signals import CENTRES, TINY, Pace, read_signals, rms, small
 from rdsa_jax._auto.space import Space
 from rdsa_jax._auto.state import AutoState
 from rdsa_jax._auto.tuning import Tuning
-from rdsa_jax._estimate.lagrangian import constrained_move, limit_slopes, read_limits, walls_for
+from rdsa_jax._estimate.lagrangian import Limits, Surroundings, constrained_move, read_limits
+from rdsa_jax._measure.region import bound_rows
 from rdsa_jax._measure.seam import Meter, both_ways
 from rdsa_jax._methods.transformation import Outcome, all_finite, keep_if
 from rdsa_jax._schemes.base import matmul
@@ -59,6 +61,8 @@ class _Step:
         self.extents = self.frame.extents()
         self.fullness = space.fullness(self.extents, self.spread)
         self.relative = self.extents / jnp.where(space.size > 0, space.size, 1)
+        self.short = self.relative < self.relative.max() / 3
+        self.scale = jnp.where(self.extents > 0, self.extents, 1)
         self.slack = self.extents / 2 / self.spread
         self.centre = space.inside(old.centre + shift, -self.slack)
 
@@ -72,9 +76,13 @@ class _Step:
         self.middle = middle = self.space.inside(self.centre, jnp.abs(table).max(axis=0))
         self.readings = meter.read(table, functools.partial(both_ways, middle), 2, middle, CENTRES)
         self.values = jnp.concatenate([self.readings.probes.ravel(), self.readings.centres])
-        self.limits, self.equal = read_limits(meter, middle, table, self.readings, len(prices))
+        self.limits = read_limits(meter, middle, table, self.readings, len(prices))
+        self.duals, self.normals = self.old.duals, self.frame.slopes[:, 3:]
         if self.limits is not None:  # From here on, the loss is the Lagrangian.
-            self.values += matmul(self.limits, prices)
+            self.values += matmul(self.limits.values, prices)
+            if self.dense:
+                rises = self.duals.augmentation(self.normals, self.twice)
+                self.values += jnp.pad(jnp.tile(rises, 2), (0, CENTRES))
 
     def clean(self) -> None:
         """Put the values in units of their recent range, and judge the last move by them."""
@@ -112,6 +120,8 @@ class _Step:
             surprises = jnp.where(self.first, 0, signals.slopes - forecast) / 2**0.5
         rounding = jnp.finfo(self.values.dtype).eps * jnp.abs(self.lowest) / self.unit
         rounding = jnp.minimum(rounding, 1).astype(self.x.dtype)
+        if self.limits is not None:
+            rounding = jnp.maximum(rounding, self.duals.noise() / self.unit)
         coarse = jnp.zeros_like(rounding)
         if self.meter.whole.any():  # Rounding to integers shifts a pair's middle by about 0.2.
             shifts = jnp.where(self.meter.whole, 0.2 * self.spread / self.extents, 0)
@@ -142,7 +152,9 @@ class _Step:
     def move(self) -> None:
         tuning, model, back, old, z = self.tuning, self.model, self.back, self.old, self.centre
         longest = jnp.where(back, jnp.maximum(old.last_distance, 1) / 3, 2 * old.longest_move)
-        self.longest = jnp.minimum(longest, tuning.reach)
+        # A measured constraint is unknown beyond the probes, and may be level or steep there.
+        blind = self.readings.constraints is not None
+        self.longest = jnp.minimum(longest, max(1, self.k**0.5 / 2) if blind else tuning.reach)
         floor, trust = length(self.slopes) / (2 * self.longest) + TINY, model.gain**2
         log_bend, log_excess = fit_bends(tuning, model, self.signals, floor)
         self.log_excess = jnp.where(back, 0, log_excess)
@@ -157,13 +169,15 @@ class _Step:
         move = self._shortened(move, self.k**0.5 / 2)
         inwards = jnp.where(z == self.space.inside(z), self.middle - z, 0)
         start = z + model.gain * (self.k / self.n) * inwards
-        self.pulled_in = jnp.zeros(self.n, bool)
         self.kick = self.k / self.n * (model.noise / self.stiffness) ** 2
-        self.duals, self.normals = old.duals, self.frame.slopes[:, 3:]
+        self.force = Force(jnp.zeros_like(z), jnp.zeros_like(z))
+        if self.dense and self.space.box is not None:
+            start = self._jumped(start)
         if self.limits is not None:
-            move = self._constrained(self.limits, start, move)
+            start, move = self._constrained(self.limits, start, move)
         elif self.dense and self.space.box is not None:
-            start, move = self._bounded(start, move)
+            turn = self.space.turned(start + matmul(move, self.probes), self.probes, self.extents)
+            move += turn / jnp.maximum(1, length(turn) / (length(move) + 1))
         target = self.space.inside(start + matmul(move, self.probes), -self.slack)
         self.target = jnp.where(back, self.accepted + self.retained * (z - self.accepted), target)
         self.taken = move
@@ -172,47 +186,50 @@ class _Step:
         allowed = jnp.minimum(self.longest, untrusted + self.longest * self.model.gain**2)
         return move / jnp.maximum(1, length(move) / allowed)
 
-    def _constrained(self, limits: Array, start: Array, move: Array) -> Array:
-        old, gain, pace = self.duals, self.model.gain, self.pace
-        fresh = limit_slopes(limits, self.finite, self.k)
-        # A noisy constraint's slopes are averaged, so that their noise does not steer the move.
-        memory = (1 - gain) * (1 - 1 / pace.step) * (old.level_variances > 0)
-        self.normals = fresh + memory * (self.normals - fresh) if self.dense else fresh
-        walls = walls_for(self.space.box, self.space.inside(start), self.probes)
-        centres = jnp.where(self.finite[-CENTRES:, None], limits[-CENTRES:], old.mean_levels)
-        rates = self.stiffness * self.unit, gain * (self.k / self.n), 1 / (pace.window + 1)
-        move, new = constrained_move(old, move, self.normals.T, centres, self.equal, walls, *rates)
-        self.duals = keep_if(self.back, old, new)
-        # An active constraint's own noise moves the centre too.
-        shoves = rates[1] ** 2 * new.level_variances / (jnp.sum(self.normals**2, axis=0) + TINY**2)
-        self.kick += jnp.where(new.prices > 0, jnp.minimum(shoves, 1), 0).sum() / self.n
-        self.slopes += matmul(self.normals, self.duals.prices - old.prices) / self.unit
-        return self._shortened(move, self.k**0.5)
+    def _jumped(self, start: Array) -> Array:
+        space, model, z = self.space, self.model, self.centre
+        doubt = model.noise * jnp.sqrt(jnp.maximum(model.gain, 1 / self.pace.step) / 2)
+        self.force = Force(-matmul(self.mean_slopes, self.probes), doubt * self.extents)
+        ahead, believed = self.force.jump(model, self.extents, self.short)
+        jumps = (self.pace.window > self.tuning.clear**2) & space.creeps(z, self.answer, believed)
+        return jnp.where(jumps, space.inside(z + ahead, -self.slack), start)
 
-    def _bounded(self, start: Array, move: Array) -> tuple[Array, Array]:
-        space, extents, clear = self.space, self.extents, self.tuning.clear
-        force, rate = -matmul(self.mean_slopes, self.probes), self.model.gain
-        doubt = self.model.noise * extents * jnp.sqrt(jnp.maximum(rate, 1 / self.pace.step) / 2)
-        self.pulled_in = force * jnp.sign(space.inside(self.answer) - self.answer) > clear * doubt
-        # Probes shrink as a bound nears, and moves with them, so the last stretch takes a jump.
-        # Noise would cause false ones, so a cautious Newton step must reach the bound, unless that
-        # parameter's probes are already too short to say where its minimum is.
-        ahead = 3 * jnp.sign(force) * extents
-        cautious = (jnp.abs(force) - doubt) / (self.model.bend + self.model.bend_error)
-        squeezed = self.relative < self.relative.max() / 3
-        believed = jnp.where(squeezed, ahead, jnp.clip(ahead, -cautious, cautious))
-        firm = (jnp.abs(force) > 2 * doubt) & (self.pace.window > clear**2)
-        jumps = firm & space.creeps(self.centre, self.answer, believed)
-        start = jnp.where(jumps, space.inside(self.centre + ahead, -self.slack), start)
-        turn = space.turned(start + matmul(move, self.probes), self.probes, extents)
-        return start, move + turn / jnp.maximum(1, length(turn) / (length(move) + 1))
+    def _constrained(self, limits: Limits, start: Array, move: Array) -> tuple[Array, Array]:
+        old, gain, space, pace = self.duals, self.model.gain, self.space, self.pace
+        fresh = limits.normals(self.finite, self.k)
+        mean = limits.averaged(fresh, self.normals, old, gain, pace.step) if self.dense else fresh
+        base, z, self.normals = space.inside(start), space.inside(self.centre), mean
+        levels = jnp.where(self.finite[-CENTRES:, None], limits.centres, old.mean_levels)
+        steepness = length(self.slopes * self.unit - matmul(fresh, old.prices))
+        near = Surroundings(mean, levels, jnp.zeros_like(old.prices), limits.equal, None, steepness)
+        if space.box is not None:
+            gaps, signs = bound_rows(space.box, base)
+            near = near._replace(walls=(gaps, (self.probes * signs).T))
+            move += matmul(self.probes, (start - base) / self.scale**2)
+        if space.box is not None and self.dense:  # The levels were measured at the probes' middle.
+            shifts = self.frame.in_probes(jnp.stack([self.middle - z, base - z], axis=1))
+            seen = jnp.abs(limits.values - levels.mean(axis=0))
+            seen = jnp.max(seen, axis=0, where=self.finite[:, None], initial=0)
+            behind, ahead = jnp.clip(matmul(shifts.T, mean), -seen[None], seen[None])
+            near = near._replace(levels=levels - behind[None], head_start=ahead)
+        rates = self.stiffness * self.unit, gain * (self.k / self.n), pace.window
+        move, new, pressure = constrained_move(old, move, near, *rates)
+        self.duals = keep_if(self.back, old, new)
+        self.kick += new.shoves(mean, rates[1]) / self.n
+        self.slopes += matmul(mean, self.duals.prices - old.prices) / self.unit
+        taken = self._shortened(move, self.k**0.5)
+        if space.box is not None:  # The centre rests outside a bound that it is pressed against.
+            base += jnp.where(length(taken) < length(move), 0, pressure) * signs * self.scale**2
+        if self.dense and limits.measured.any():
+            homewards = self.frame.in_probes((self.origin - z)[:, None] / 2)[:, 0]
+            return keep_if(limits.stranded(), (z, homewards), (base, taken))
+        return base, taken
 
     def update_answer(self) -> None:
         inside, target, z, share = self.space.inside, self.target, self.centre, self.k / self.n
         # A move that is taken back also leaves the answer.
         undone = jnp.where(self.back, 1 / jnp.maximum(self.pace.window, 1), 0)
         answer = self.answer + undone * (target - z)
-        self.scale = jnp.where(self.extents > 0, self.extents, 1)
         if self.dense:
             reverse = (self.retained - 1) * (1 - undone) * self.last_move
             self.lag += jnp.where(self.back, reverse, self.taken)
@@ -223,11 +240,11 @@ class _Step:
             self.tuning, gain, kick, self.lag, self.pace.step
         )
         self.weight = 1 / self.average.window
-        # The answer joins a centre that rests against a bound. It stays while the probes are too
-        # short to feel the slope, until the centre is clearly pulled away or has gone some way.
+        # The answer joins a centre that rests against a bound, and stays until that has left.
         resting = (jnp.abs(target - inside(target)) > 0.8 * self.slack) & (z != inside(z))
-        free = self.pulled_in | (self.relative > self.relative.max() / 10)
-        gone, on_bound = (target == inside(target, 2 * self.slack)) & free, answer != inside(answer)
+        can_feel, on_bound = self.relative > self.relative.max() / 10, answer != inside(answer)
+        gone = target == inside(target, self.slack)
+        gone &= self.force.releases(self.space, self.answer, can_feel, self.tuning.clear)
         averaged = jnp.where(on_bound, answer, answer + self.weight * (target - answer))
         self.answer = self.space.snapped(jnp.where(resting | (on_bound & gone), target, averaged))
 
@@ -240,7 +257,10 @@ class _Step:
         allowed = usual / 6 * jnp.sqrt(2 * 5 * self.n / self.twice * weight) + TINY
         # With signal to spare, stay clear of the longest probe, which would distort the shape.
         excess = jnp.maximum(self.bias / allowed, jnp.where(gain > 0.9, 2 * self.fullness.max(), 0))
-        vote, downhill = vote_on_length(tuning, model, self.signals, self.tails, slope, excess)
+        signals = self.signals
+        if self.limits is not None:  # Lower ground across an active constraint is of no use.
+            signals = signals._replace(lowest=jnp.where(self.duals.prices.any(), 0, signals.lowest))
+        vote, downhill = vote_on_length(tuning, model, signals, self.tails, slope, excess)
         vote = jnp.where(self.back & ~downhill, jnp.minimum(vote, 0) - 0.5, vote)
         rate = tuning.resize * jnp.maximum(gain, model.noise / model.damping)
         speed = tuning.resize * jnp.maximum(gain, jnp.where(downhill, 0.5, weight))
@@ -264,7 +284,10 @@ class _Step:
             frame = self.frame.stretched(
                 growth * diagonal_factors(self.directions, self.log_excess)
             )
-        squeeze = jnp.exp(-self.tuning.resize * jnp.maximum(gain**2, 1 / self.pace.step))
+        # Short probes that feel no force would only go blind by shrinking to fit a bound.
+        numb = self.short & ~self.force.exceeds(4) & (self.answer == self.space.inside(self.answer))
+        rate = jnp.where(numb, 0.25 / self.pace.step, jnp.maximum(gain**2, 1 / self.pace.step))
+        squeeze = jnp.exp(-self.tuning.resize * rate)
         wanted, target = frame.extents(), self.space.inside(self.target)
         self.granted = self.space.confined(wanted, target, self.extents * squeeze, self.spread)
         stretch = jnp.where(wanted > 0, self.granted / jnp.where(wanted > 0, wanted, 1), 1)

@@ -97,7 +97,7 @@ class Program(Plan):
             return params
         meter, x = self.meter(shared, x0, params)
         assert meter.region is not None
-        project = meter.region.project_whole if whole else meter.region.project
+        project = meter.region.project_whole if whole else meter.region.settle
         return merge(meter.unflatten(project(x)), params)
 
     def standard_error(self, shared: Values, x0: PyTree, params: PyTree, error: Array) -> PyTree:

@@ -100,6 +100,19 @@ class Region:
         start = jnp.int32(0), x, x, violation, violation > 0
         return jax.lax.while_loop(lambda s: s[4] & (s[0] < _NEWTON_STEPS), improve, start)[2]
 
+    def settle(self, x: Array) -> Array:
+        """Project, but leave a parameter on its bound if the others can easily make up for it."""
+        if self.box is None:
+            return self.project(x)
+        on_bound = bound_rows(self.box, x)[0] >= 0
+        masks = jnp.stack([on_bound, jnp.zeros_like(on_bound)])
+        ends = jax.vmap(self.project, (None, 0))(x, masks)
+        violations = jnp.maximum(jax.vmap(self.violation)(ends), 0)
+        distances = jnp.linalg.norm(ends - x[None], axis=1)
+        rounding = 4 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
+        easy = (violations[0] <= violations[1] + rounding) & (distances[0] <= x.size * distances[1])
+        return jnp.where(easy, ends[0], ends[1])
+
     def project_whole(self, x: Array) -> Array:
         """Round one integer at a time, and let the other parameters make up for each."""
 
@@ -113,7 +126,7 @@ class Region:
             swap = (first > 1e-4) & (second < first) & (ends[1, index] == tries[1, index])
             return (jnp.where(swap, ends[1], ends[0]), fixed), None
 
-        x = self.project(x)
+        x = self.settle(x)
         if not self.whole.any():
             return x
         return jax.lax.scan(fix, (x, jnp.zeros(x.size, bool)), np.flatnonzero(self.whole))[0][0]

@@ -4,11 +4,13 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import rdsa_jax as rdsa
+from benchmarks.hock_schittkowski import PORTFOLIO, PROBLEMS
 from rdsa_jax._measure.region import multipliers
 from tests.helpers import NEWTON, PERM, Recorder, assert_same, bowl
 
@@ -66,6 +68,48 @@ def test_noisy_constraints_hold_in_the_mean_and_follow_the_known_ones():
     assert_same(np.median(result.constraints, axis=0), np.array([0, 0, -4.5]), 0.02)
     assert np.mean(result.x[:, :2].sum(axis=1)) <= 1
     assert result.success.mean() >= 0.95
+
+
+def test_weights_that_belong_at_zero_are_exactly_zero():
+    loss = lambda x, key: PORTFOLIO.loss(x) + 0.01 * jax.random.normal(key)  # noqa: E731
+    total = LinearConstraint(np.ones(6), 1, 1)
+    x = rdsa.minimize(loss, PORTFOLIO.x0, 2000, runs=20, bounds=(0, 1), constraints=total).x
+    assert np.mean(x[:, 4:] == 0) > 0.8
+    assert_same(np.median(x, axis=0), np.array([0.4, 0.3, 0.2, 0.1, 0, 0]), 0.01)
+    assert_same(x.sum(axis=1), np.ones(20), 1e-6)
+
+
+def drive(sample, x0, budget, **options):
+    run, rng = rdsa.AskTell(x0, budget, runs=20, **options), np.random.default_rng(0)
+    while not run.done:
+        value, *limits = sample(np.moveaxis(run.ask(), -1, 0), rng)
+        run.tell(rdsa.Measured(value, limits))
+    return run.result()
+
+
+@pytest.mark.parametrize("name", ["HS10", "HS11", "HS12"])
+def test_the_reported_constraint_is_that_at_the_answer(name):
+    problem = PROBLEMS[name]  # HS10 starts 600 outside, which must not linger in the report.
+
+    def sample(x, rng):
+        return rng.normal([problem.loss(x), *problem.limits(x)], 0.01)
+
+    result = drive(sample, np.array(problem.x0, float), 2000)
+    assert_same(result.constraints[:, 0], problem.limits(result.x.T)[0], 0.003)
+    assert np.median(np.abs(problem.loss(result.x.T) - problem.lowest)) < 0.005
+    assert result.success.all()
+
+
+def test_a_chance_of_failure_can_be_the_constraint():
+    def sample(stock, rng):
+        short = (rng.normal(100, 20, stock.shape) > stock).any(axis=0)
+        return stock.sum(axis=0), short - 0.05
+
+    stock = drive(sample, np.full(2, 300.0), 10_000, bounds=(0, None)).x
+    chance = 1 - scipy.stats.norm.cdf(stock, 100, 20).prod(axis=1)
+    best = 2 * scipy.stats.norm.ppf(0.95**0.5, 100, 20)
+    assert np.quantile(chance, 0.9) < 0.06
+    assert np.median(stock.sum(axis=1)) < 1.15 * best
 
 
 def test_a_host_shows_its_constraints_with_its_first_success(tmp_path):
