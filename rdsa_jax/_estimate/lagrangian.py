@@ -41,9 +41,9 @@ class Duals(NamedTuple):
         """What the constraints add to the noise of one slope of the Lagrangian."""
         return _lengths(self.prices * jnp.sqrt(1.5 * self.level_variances))
 
-    def broken(self, window: Array, errors: float = 1) -> Array:
-        """Which mean levels are above zero by more than `errors` standard errors."""
-        return self.mean_levels > errors * jnp.sqrt(self.level_variances / jnp.maximum(window, 1))
+    def broken(self, window: Array) -> Array:
+        """Which mean levels are above zero by more than a standard error."""
+        return self.mean_levels > jnp.sqrt(self.level_variances / jnp.maximum(window, 1))
 
     def augmentation(self, normals: Array, twice: int) -> Array:
         """A parabola across each active constraint, at the probes and at the last `twice` doubled.

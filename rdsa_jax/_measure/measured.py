@@ -61,7 +61,8 @@ def as_measurements(source: str, found: Any, shape: tuple[int, ...]) -> list[Mea
     """Check many: numbers, a `Measured` for each, or one whose entries each have `shape`."""
     if isinstance(found, Measured):
         values = as_values(source, found.value, shape).ravel()
-        limits = [as_values(f"{source}, for each constraint,", c, shape) for c in found.constraints]
+        row = f"{source}, for each constraint along the first axis,"
+        limits = [as_values(row, c, shape) for c in found.constraints]
         extras = {k: np.broadcast_to(np.array(v, object), shape) for k, v in found.extras.items()}
         return [
             Measured(y, [c.flat[i] for c in limits], {k: v.flat[i] for k, v in extras.items()})

@@ -112,6 +112,16 @@ def test_a_chance_of_failure_can_be_the_constraint():
     assert np.median(stock.sum(axis=1)) < 1.15 * best
 
 
+def test_a_broken_constraint_does_not_throw_parameters_onto_a_steep_bound():
+    def sample(pace, rng):  # Two crews of five tasks must end by time 3, and haste is dear.
+        ends = rng.exponential(pace).reshape(2, 5, *pace.shape[1:]).sum(axis=1)
+        return ends.max(axis=0) + (1 / pace).sum(axis=0), *(ends - 3)
+
+    pace = drive(sample, np.full(10, 8.0), 10_000, bounds=(0.01, None)).x
+    assert np.mean(pace.min(axis=1) < 0.05) <= 0.1
+    assert_same(np.median(pace, axis=0), np.full(10, 0.6), 0.1)
+
+
 def test_a_host_shows_its_constraints_with_its_first_success(tmp_path):
     calls = iter(range(10**6))
 
