@@ -192,7 +192,7 @@ class _Step:
         self.force = Force(-matmul(self.mean_slopes, self.probes), doubt * self.extents)
         ahead, believed = self.force.jump(model, self.extents, self.short)
         jumps = (self.pace.window > self.tuning.clear**2) & space.creeps(z, self.answer, believed)
-        if self.readings.constraints is not None:  # A broken constraint pushes only until it is met.
+        if self.readings.constraints is not None:  # A broken one pushes only until it is met.
             jumps &= ~self.duals.broken(self.pace.window).any()
         return jnp.where(jumps, space.inside(z + ahead, -self.slack), start)
 
