@@ -27,6 +27,12 @@ class Average(NamedTuple):
         centre = (1 - gain) ** 2 * self.centre_variance + kick + TINY
         # Each centre weighs in inverse proportion to its variance.
         window = jnp.minimum(self.window * centre / (self.centre_variance + TINY), step - 1)
+        # At a low gain that variance is large enough to hide a steady drift. So for the first few
+        # 1/gain steps, the window also stops growing while the lag is more than noise would make.
+        by_chance = centre + self.variance - 2 * (1 - gain) * self.covariance
+        drift = jnp.clip(jnp.mean(lag**2) / (by_chance + TINY) - 1, 0, 1)
+        unsettled = (1 - gain) ** 2 / (1 + (self.window * gain / tuning.clear) ** 2)
+        window *= 1 - drift * unsettled / (self.window + 1)
         foreseen = (1 + tuning.clear / lag.size**0.5) ** 2 * centre
         window = 1 + window * jnp.minimum(1, foreseen / (jnp.mean(lag**2) + TINY))
         new = 1 / window
@@ -47,13 +53,21 @@ class Average(NamedTuple):
         )
 
 
-def standard_error(tuning: Tuning, average: Average, model: Model, bias: Array) -> Array:
-    """In units of each parameter's extent, or −1 where it cannot be trusted."""
+def standard_error(
+    tuning: Tuning, average: Average, model: Model, bias: Array, held: Array
+) -> Array:
+    """In units of each parameter's extent, or −1 where it cannot be trusted.
+
+    `held` is the share of parameters on a bound. Their probes are too short to show a bend, which
+    scatters the bends although no free direction is soft.
+    """
     noise = model.sizes.slopes / (model.noise + TINY) * jnp.sqrt(1 - model.gain / 2)
     error = jnp.sqrt(average.variance * jnp.maximum(noise, 1) ** 2 + 2.5 * bias / model.bend**2)
     # Three signs say that the loss bends less along a parameter than the probes yet assume.
     softness = jnp.maximum(jnp.maximum(average.wander, 1), jnp.exp(1.5 * average.elongation))
-    uneven = jnp.sqrt(jnp.maximum(model.sizes.bends**2 - 16 * model.noise**2, 0) * softness.size)
+    uneven = softness.size * (model.sizes.bends**2 - 16 * model.noise**2)
+    uneven -= 2 * held * (model.bend / jnp.maximum(1 - held, 1 / softness.size)) ** 2
+    uneven = jnp.sqrt(jnp.maximum(uneven, 0))
     softness = jnp.maximum(softness, model.bend / jnp.maximum(model.bend - uneven, TINY))
     bowl = model.sizes.outer_bend > model.bend_error
     # The shape takes about N full steps to learn, and until then it hides soft directions.

@@ -32,5 +32,5 @@ class Force(NamedTuple):
 
     def releases(self, space: Space, answer: Array, can_feel: Array, clear: float) -> Array:
         """Whether an answer may leave its bound. Very short probes need a `clear` pull inwards."""
-        inwards = self.mean * jnp.sign(space.inside(answer) - answer)
+        inwards = -self.mean * space.side(answer)
         return (inwards >= -self.doubt) & (can_feel | (inwards > clear * self.doubt))

@@ -24,9 +24,10 @@ class Space:
             self.size = jnp.where(telling, quarter, self.size)
             self._range = jnp.where(telling & (quarter > 0), tuning.reach * quarter, self._range)
 
-    def first_extents(self, spread: float) -> Array:
+    def first_extents(self, spread: float, constrained: bool) -> Array:
         size = self.size
-        if self.box is not None:  # Probes that fit around the start measure there.
+        # A constraint is read where the probes are, so they should fit around the start.
+        if self.box is not None and constrained:
             room = jnp.minimum(self._origin - self.box.lower, self.box.upper - self._origin)
             size = jnp.where(room > 0, jnp.clip(room, size / 4, size), size)
         return jnp.maximum(
@@ -63,10 +64,12 @@ class Space:
 
     def creeps(self, centre: Array, answer: Array, ahead: Array) -> Array:
         """Whether a bound is within `ahead`, and the centre is well on its way there."""
-        bound = self.inside(centre + ahead)
-        return (bound != centre + ahead) & (
-            jnp.abs(bound - answer) > 1.25 * jnp.abs(bound - centre)
-        )
+        bound, reached = self.inside(centre + ahead), self.side(centre + ahead) * ahead > 0
+        return reached & (jnp.abs(bound - answer) > 1.25 * jnp.abs(bound - centre))
+
+    def side(self, point: Array) -> Array:
+        """1 above the box, −1 below it, and 0 inside."""
+        return jnp.sign(point - self.inside(point))
 
     def confined(self, extents: Array, centre: Array, squeezed: Array, spread: float) -> Array:
         """Return allowed extents. Near a bound they fall to `squeezed`, rather than at once.

@@ -57,7 +57,8 @@ class _Step:
         shift = jnp.where(jnp.abs(shift) > 4 * meter.epsilon * jnp.abs(x), shift, 0)
         shift = jnp.where(first, x, shift)
         self.answer, self.accepted = old.answer + shift, old.accepted_centre + shift
-        self.frame = old.frame.stretched(jnp.where(first, space.first_extents(self.spread), 1))
+        first_extents = space.first_extents(self.spread, constrained=old.duals.prices.size > 0)
+        self.frame = old.frame.stretched(jnp.where(first, first_extents, 1))
         self.extents = self.frame.extents()
         self.fullness = space.fullness(self.extents, self.spread)
         self.relative = self.extents / jnp.where(space.size > 0, space.size, 1)
@@ -191,7 +192,10 @@ class _Step:
         doubt = model.noise * jnp.sqrt(jnp.maximum(model.gain, 1 / self.pace.step) / 2)
         self.force = Force(-matmul(self.mean_slopes, self.probes), doubt * self.extents)
         ahead, believed = self.force.jump(model, self.extents, self.short)
-        jumps = (self.pace.window > self.tuning.clear**2) & space.creeps(z, self.answer, believed)
+        # A wrong bound is left the way it was reached. Without noise, moves do that.
+        leaves = (space.side(z) * believed < 0) & (model.gain < 0.5)
+        jumps = space.creeps(z, self.answer, believed) | leaves
+        jumps &= self.pace.window > self.tuning.clear**2
         if self.readings.constraints is not None:  # A broken one pushes only until it is met.
             jumps &= ~self.duals.broken(self.pace.window).any()
         return jnp.where(jumps, space.inside(z + ahead, -self.slack), start)
@@ -244,6 +248,9 @@ class _Step:
         self.weight = 1 / self.average.window
         # The answer joins a centre that rests against a bound, and stays until that has left.
         resting = (jnp.abs(target - inside(target)) > 0.8 * self.slack) & (z != inside(z))
+        if self.dense:  # Under noise, it may have strayed there by chance.
+            pressed = self.force.exceeds(2) & (self.force.mean * self.space.side(target) > 0)
+            resting &= pressed | (self.model.gain > 0.5)
         can_feel, on_bound = self.relative > self.relative.max() / 10, answer != inside(answer)
         gone = target == inside(target, self.slack)
         gone &= self.force.releases(self.space, self.answer, can_feel, self.tuning.clear)
@@ -305,7 +312,8 @@ class _Step:
 
     def _standard_error(self) -> Array:
         fullness, bias = self.fullness, jnp.maximum(self.bias**2 - self.bias_by_chance, 0)
-        error = standard_error(self.tuning, self.average, self.model, bias)
+        held = jnp.mean(self.space.side(self.answer) != 0, dtype=bias.dtype)
+        error = standard_error(self.tuning, self.average, self.model, bias, held)
         # A flat direction shows as probes that are at their longest, or long and still growing.
         shortest = jnp.min(jnp.where(self.relative > 0, self.relative, jnp.inf))
         long = self.relative > self.tuning.clear * shortest

@@ -214,6 +214,20 @@ def test_a_perfectly_symmetric_start_does_not_stall(upper):
     assert_same(result.x, np.tile([1 if upper else 2, 0, 0], (20, 1)), 1e-4)
 
 
+def bowl_at(centre, noise):
+    return lambda x, rng: ((x - centre) ** 2).sum(-1) + rng.normal(0, noise, x.shape[:-1])
+
+
+def test_a_weak_push_keeps_a_parameter_on_its_bound():
+    x = drive(bowl_at([1.1, -0.1, 0.3, 0.6], 0.1), np.full(4, 0.5), 3000, runs=100, bounds=(0, 1)).x
+    assert np.mean(x[:, :2] == [1, 0]) > 0.75
+
+
+def test_a_start_near_a_bound_does_not_shorten_the_probes():
+    x = drive(bowl_at([2, 5, 5, 2], 10), np.full(4, 0.6), 1000, runs=100, bounds=(0, 10)).x
+    assert np.median(((x - [2, 5, 5, 2]) ** 2).sum(-1)) < 5
+
+
 def test_a_steep_wall_at_a_bound_is_not_mistaken_for_a_minimum():
     def cost(rates, rng):
         exact = np.sum(1 / (rates - 1) + [1, 2] * rates, axis=-1)
