@@ -18,6 +18,9 @@ class Force(NamedTuple):
     def exceeds(self, errors: float) -> Array:
         return jnp.abs(self.mean) > errors * self.doubt
 
+    def pushes(self, direction: Array) -> Array:
+        return self.mean * direction > 2 * self.doubt
+
     def jump(self, model: Model, extents: Array, short: Array) -> tuple[Array, Array]:
         """A jump downhill, and how much of it is believed.
 

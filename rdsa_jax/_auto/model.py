@@ -18,6 +18,7 @@ class Model(NamedTuple):
     bend_error: Array
     bend_weight: Array  # the steps' worth of evidence in the mean bends
     gain: Array
+    blind: Array  # Neither length of probe shows a bend.
 
 
 def fit_model(
@@ -86,7 +87,8 @@ def fit_model(
     damping = tuning.damping * noise * (pace.step * (2 * pace.window + 1)) ** 0.25 + TINY
     gain = jnp.maximum(bend / (bend + damping), 1 / (pace.step + 1))
     sizes = sizes._replace(inner_bend=inner, outer_bend=outer)
-    return Model(sizes, pure_noise, noise, damping, bend, error, weight, gain)
+    blind = jnp.maximum(jnp.abs(inner) / tuning.clear, jnp.abs(outer)) < error
+    return Model(sizes, pure_noise, noise, damping, bend, error, weight, gain, blind)
 
 
 def vote_on_length(
@@ -102,8 +104,7 @@ def vote_on_length(
     parabolic = jnp.minimum(
         outer / (1 - tuning.levelling) - inner + error / 2, 2 * (jnp.abs(inner) + error) - outer
     )
-    blind = jnp.maximum(jnp.abs(inner) / tuning.clear, jnp.abs(outer)) < error
-    parabolic = jnp.where(blind, 1 / 3, 2 * parabolic / (jnp.abs(outer) + error + TINY))
+    parabolic = jnp.where(model.blind, 1 / 3, 2 * parabolic / (jnp.abs(outer) + error + TINY))
     allowed = jnp.minimum(jnp.minimum(smooth, parabolic), -jnp.log(bias + TINY))
     needed = jnp.log((slope + TINY) / (tuning.distance * model.bend + TINY))
     near, far = signals.lowest

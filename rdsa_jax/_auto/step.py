@@ -249,8 +249,7 @@ class _Step:
         # The answer joins a centre that rests against a bound, and stays until that has left.
         resting = (jnp.abs(target - inside(target)) > 0.8 * self.slack) & (z != inside(z))
         if self.dense:  # Under noise, it may have strayed there by chance.
-            pressed = self.force.exceeds(2) & (self.force.mean * self.space.side(target) > 0)
-            resting &= pressed | (self.model.gain > 0.5)
+            resting &= self.force.pushes(self.space.side(target)) | (self.model.gain > 0.5)
         can_feel, on_bound = self.relative > self.relative.max() / 10, answer != inside(answer)
         gone = target == inside(target, self.slack)
         gone &= self.force.releases(self.space, self.answer, can_feel, self.tuning.clear)
@@ -277,6 +276,16 @@ class _Step:
         logs -= 1.5 * rate * self.signals.blocked
         return jnp.exp(logs), jnp.exp(logs.mean())
 
+    def _squeezed(self) -> Array:
+        """The extents after one step of shrinking to fit a bound, which costs them signal."""
+        step, force = self.pace.step, self.force
+        numb = self.short & ~force.exceeds(4) & (self.space.side(self.answer) == 0)
+        rate = jnp.where(numb, 0.25 / step, jnp.maximum(self.model.gain**2, 1 / step))
+        if self.dense and self.limits is None:  # Probes that see no bend have none to spare.
+            outwards = jnp.sign(self.centre - self.middle)
+            rate = jnp.where(self.model.blind & ~force.pushes(outwards), 0, rate)
+        return self.extents * jnp.exp(-self.tuning.resize * rate)
+
     def adapt_probes(self) -> None:
         back, gain = self.back, self.model.gain
         if self.dense:
@@ -293,12 +302,8 @@ class _Step:
             frame = self.frame.stretched(
                 growth * diagonal_factors(self.directions, self.log_excess)
             )
-        # Short probes that feel no force would only go blind by shrinking to fit a bound.
-        numb = self.short & ~self.force.exceeds(4) & (self.answer == self.space.inside(self.answer))
-        rate = jnp.where(numb, 0.25 / self.pace.step, jnp.maximum(gain**2, 1 / self.pace.step))
-        squeeze = jnp.exp(-self.tuning.resize * rate)
         wanted, target = frame.extents(), self.space.inside(self.target)
-        self.granted = self.space.confined(wanted, target, self.extents * squeeze, self.spread)
+        self.granted = self.space.confined(wanted, target, self._squeezed(), self.spread)
         stretch = jnp.where(wanted > 0, self.granted / jnp.where(wanted > 0, wanted, 1), 1)
         self.growth = growth = growth * jnp.exp(jnp.mean(jnp.log(stretch)))
         # A misfit grows with the cube of the length, of which the frame has applied one power.

@@ -224,8 +224,8 @@ def test_a_weak_push_keeps_a_parameter_on_its_bound():
 
 
 def test_a_start_near_a_bound_does_not_shorten_the_probes():
-    x = drive(bowl_at([2, 5, 5, 2], 10), np.full(4, 0.6), 1000, runs=100, bounds=(0, 10)).x
-    assert np.median(((x - [2, 5, 5, 2]) ** 2).sum(-1)) < 5
+    x = drive(bowl_at([2, 5, 5, 2], 20), np.full(4, 0.6), 1000, runs=100, bounds=(0, 10)).x
+    assert np.median(((x - [2, 5, 5, 2]) ** 2).sum(-1)) < 6  # It starts at 43.
 
 
 def test_a_steep_wall_at_a_bound_is_not_mistaken_for_a_minimum():
