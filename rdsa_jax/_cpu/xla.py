@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+_LONG_ARRAY = 512
+
 
 def in_memory(compute: Callable[..., Any], *operands: Any) -> Any:
     """Return `compute(*operands)`, which XLA must store rather than redo inside each consumer.
@@ -37,15 +39,19 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def cpu_options(*, threaded: bool = False, in_lanes: bool = False) -> dict[str, Any]:
-    """Compiler options for the run loop, without those that this jaxlib does not have."""
+def cpu_options(
+    *, threaded: bool = False, in_lanes: bool = False, largest: int = 0
+) -> dict[str, Any]:
+    """Compiler options for the run loop, without those that this jaxlib does not have.
+
+    `largest` counts the elements in the largest array of one run's step.
+    """
     # Every core already has its own runs, so splitting single operations only adds waiting.
     passes = ["cpu-parallel-task-assigner"] * threaded
-    wanted: dict[str, Any] = {
-        "xla_cpu_prefer_vector_width": 512,
-        # The older emitters compile these programs in less than half the time.
-        "xla_cpu_use_fusion_emitters": False,
-    }
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    # The older emitters compile faster, but were up to 4× slower on an objective's long arrays.
+    if in_lanes or largest < _LONG_ARRAY:
+        wanted["xla_cpu_use_fusion_emitters"] = False
     if in_lanes:  # These loops are long and simple, so compiling them harder gains little.
         passes.append("small-while-loop-hoisting")
         wanted["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"

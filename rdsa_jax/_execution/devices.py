@@ -65,6 +65,11 @@ class CompiledLoop(Compiled):
         self.loop, self.devices = loop, devices
         self.tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
         self.threads = 1 if self.sharded else self.tiling.workers
+        self._options = None
+        if self.tiling.on_cpu:
+            self._options = cpu_options(
+                threaded=self.threads > 1, in_lanes=self.tiling.in_lanes, largest=size.largest
+            )
         self.mesh = Mesh(np.array(devices), ("runs",))
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
         self._executables: dict[int, Callable[..., Carry]] = {}
@@ -109,8 +114,7 @@ class CompiledLoop(Compiled):
                     check_vma=False,
                 )
             lowered = jax.jit(advance, out_shardings=self._sharding(self.by_run)).lower(*example)
-            options = cpu_options(threaded=self.threads > 1, in_lanes=self.tiling.in_lanes)
-            self._executables[stage] = lowered.compile(options if self.tiling.on_cpu else None)
+            self._executables[stage] = lowered.compile(self._options)
         return self._executables[stage]
 
 

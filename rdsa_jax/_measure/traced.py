@@ -18,6 +18,9 @@ from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
 
 _CHUNK_ELEMENTS = 2**22
+_CACHE_ELEMENTS = 2**17
+# Fewer measurements at once would no longer share a matrix product.
+_LEAST_IN_CACHE = 32
 # Below this much work a step, waiting for other devices costs more than they save.
 _WORTH_SHARING = 2**18
 
@@ -85,13 +88,22 @@ class TracedMeasure:
         rows = self._rows(batch)
         return Observed(rows[:, 0], constraints=rows[:, 1:] if rows.shape[1] > 1 else None)
 
+    def _chunk_size(self, largest: int, batch: Batch) -> int:
+        """As many as memory allows, or as a CPU's cache holds if the objective has large arrays."""
+        most = _CHUNK_ELEMENTS // max(largest, batch.centre.size)
+        cached = max(_CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
+        on_cpu = (self.devices[0].platform if self.devices else jax.default_backend()) == "cpu"
+        # Chunks take longer to compile, which a few of them do not repay.
+        pays = on_cpu and largest > batch.centre.size and batch.size > 4 * cached
+        return min(most, cached) if pays else most
+
     def _rows(self, batch: Batch) -> Array:
         def measure(point: Array, index: Array) -> Array:
             value = self.outputs(batch.to_params(point), batch.key_of(index))
             return value.astype(jnp.promote_types(value.dtype, point.dtype))
 
         one = self.inspect(batch.to_params(batch.centre), batch.key_of(jnp.uint32(0)))
-        chunk = self.chunk_size or _CHUNK_ELEMENTS // max(one.largest, batch.centre.size)
+        chunk = self.chunk_size or self._chunk_size(one.largest, batch)
         share = len(self.devices) > 1 and one.work * batch.size >= _WORTH_SHARING
         share &= not one.observable
         if batch.size <= chunk:
