@@ -50,11 +50,16 @@ class Frame(NamedTuple):
     def stretched(self, factors: Array) -> "Frame":
         return self._replace(probes=self.probes * factors)
 
+    def scaled(self, factors: Array) -> "Frame":
+        """Scale each probe."""
+        column = factors[:, None]
+        return Frame(self.probes * column, self.slopes * column, self.moves / column)
+
     def rotated(self, factors: Array, secant: "Secant", key: Array) -> "Frame":
         """Scale each probe, apply the secant correction, and mix the probes afresh."""
-        n, dtype = len(factors), factors.dtype
-        slopes = secant.on_slopes(jnp.hstack([self.probes, self.slopes]) * factors[:, None])
-        columns = jnp.hstack([slopes, secant.on_moves(self.moves / factors[:, None])])
+        n, dtype, scaled = len(factors), factors.dtype, self.scaled(factors)
+        slopes = secant.on_slopes(jnp.hstack([scaled.probes, scaled.slopes]))
+        columns = jnp.hstack([slopes, secant.on_moves(scaled.moves)])
         # A cosine transform with random signs is orthogonal, and needs no factorization.
         middles = np.arange(n) + 0.5
         cosines = jnp.asarray(

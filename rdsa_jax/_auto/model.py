@@ -91,6 +91,15 @@ def fit_model(
     return Model(sizes, pure_noise, noise, damping, bend, error, weight, gain, blind)
 
 
+def lost_in_noise(tuning: Tuning, model: Model, signals: Signals) -> Array:
+    """The probes along which this step saw neither a slope, nor a bend, nor a failure."""
+    noise = jnp.minimum(model.noise, tuning.roughness * model.pure_noise)
+    # A bend is 2.6 times as noisy as a slope.
+    response = jnp.maximum(jnp.abs(signals.slopes), jnp.abs(signals.bends) / 2.6)
+    # A loss with few values, such as pass or fail, cannot show that much in one step.
+    return (response <= tuning.clear * noise) & (signals.blocked == 0) & ~signals.ties
+
+
 def vote_on_length(
     tuning: Tuning, model: Model, signals: Signals, tails: Tails, slope: Array, bias: Array
 ) -> tuple[Array, Array]:

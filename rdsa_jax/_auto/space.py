@@ -34,6 +34,11 @@ class Space:
             self._tuning.first_probe * max(1, spread / 4) * size, self._whole(spread)
         )
 
+    def may_be_too_short(self, extents: Array) -> Array:
+        """Well below the first extents of a start at zero, which a small start may stand for."""
+        usual = self._tuning.first_probe * self._range / self._tuning.reach
+        return (extents > 0) & (extents < usual / self._tuning.clear) & (self.size < usual)
+
     def _whole(self, spread: float) -> Array:
         """The shortest extents at which probes still change an integer."""
         least = spread * (0.5 if spread > 1 else max(0.75, 0.35 * self.size.size**0.5))

@@ -21,6 +21,7 @@ class AutoState(NamedTuple):
     accepted_centre: Array
     accepted_level: Array
     backtracked: Array
+    scouting: Array  # Each probe still moves one parameter.
     longest_move: Array
     last_distance: Array
     gain: Array
@@ -43,6 +44,7 @@ class AutoState(NamedTuple):
         return AutoState(*scalars)._replace(
             **dict.fromkeys(("origin", "answer", "centre", "accepted_centre"), zeros),
             backtracked=no,
+            scouting=~no,
             may_hide_a_valley=no,
             longest_move=zero + tuning.reach / 4,
             gain=zero + 1,

@@ -9,7 +9,7 @@ from jax import Array
 from rdsa_jax._auto.answer import may_hide_a_valley, standard_error
 from rdsa_jax._auto.bounds import Force
 from rdsa_jax._auto.frame import MAX_DENSE, Frame, diagonal_factors, sparse_directions
-from rdsa_jax._auto.model import fit_model, vote_on_length
+from rdsa_jax._auto.model import fit_model, lost_in_noise, vote_on_length
 from rdsa_jax._auto.move import fit_bends, fit_secant, length
 from rdsa_jax._auto.signals import CENTRES, TINY, Pace, read_signals, rms, smallest
 from rdsa_jax._auto.space import Space
@@ -35,6 +35,7 @@ def step(tuning: Tuning, k: int, meter: Meter, x: Array, old: AutoState, _: Arra
     work.probe()
     work.clean()
     work.fit()
+    work.scout()
     work.move()
     work.update_answer()
     work.adapt_probes()
@@ -150,6 +151,15 @@ class _Step:
             self.bias = rms(self.misfit) / 6
             self.bias_by_chance = 5 * self.n / self.twice / weight * (model.sizes.misfits / 6) ** 2
 
+    def scout(self) -> None:
+        """Find the parameters whose start was too small to say anything about their scale."""
+        self.unfelt = self.waiting = jnp.array(False)
+        if self.dense and self.limits is None:
+            unfelt = lost_in_noise(self.tuning, self.model, self.signals)
+            self.unfelt = self.old.scouting & unfelt & self.space.may_be_too_short(self.extents)
+            # A probe that has just grown may reach far beyond the minimum.
+            self.waiting = self.unfelt | (self.old.scouting & (self.relative > 1))
+
     def move(self) -> None:
         tuning, model, back, old, z = self.tuning, self.model, self.back, self.old, self.centre
         longest = jnp.where(back, jnp.maximum(old.last_distance, 1) / 3, 2 * old.longest_move)
@@ -167,7 +177,7 @@ class _Step:
             self.secant = fit_secant(tuning, model, taken, change, jnp.exp(log_bend))
             move = self.secant.solve(move)
         move *= -own / jnp.exp(trust * log_bend + (1 - trust) * jnp.log(self.stiffness))
-        move = self._shortened(move, self.k**0.5 / 2)
+        move = self._shortened(jnp.where(self.waiting, 0, move), self.k**0.5 / 2)
         inwards = jnp.where(z == self.space.inside(z), self.middle - z, 0)
         start = z + model.gain * (self.k / self.n) * inwards
         self.kick = self.k / self.n * (model.noise / self.stiffness) ** 2
@@ -297,7 +307,10 @@ class _Step:
             last_move = jnp.where(back, self.retained * self.last_move, self.taken)
             moves = jnp.stack([self.lag * (1 - self.weight), last_move], axis=1)
             frame = Frame(self.probes, jnp.stack([*slopes, *self.normals.T], axis=1), moves)
-            frame = frame.rotated(resize * self.factors, self.secant, self.meter.direction_key())
+            factors = jnp.where(self.unfelt, self.tuning.clear, resize * self.factors)
+            key = self.meter.direction_key()
+            mixed = frame.rotated(factors, self.secant, key)
+            frame = keep_if(self.unfelt.any(), frame.scaled(factors), mixed)
         else:
             frame = self.frame.stretched(
                 growth * diagonal_factors(self.directions, self.log_excess)
@@ -341,6 +354,7 @@ class _Step:
             accepted_centre=jnp.where(back, self.accepted, self.centre),
             accepted_level=self.level,
             backtracked=back,
+            scouting=self.unfelt.any(),
             longest_move=self.longest,
             last_distance=distance / growth,
             gain=model.gain,

@@ -218,6 +218,20 @@ def bowl_at(centre, noise):
     return lambda x, rng: ((x - centre) ** 2).sum(-1) + rng.normal(0, noise, x.shape[:-1])
 
 
+@pytest.mark.parametrize("x0", [[0.01] * 4, [1e-8] * 4, [1e-4, 1, 1, 1]])
+def test_a_start_that_is_small_by_chance_does_as_well_as_a_start_at_zero(x0):
+    x = drive(bowl_at([1, 2, -1, 0.5], 0.3), np.array(x0), 2000).x
+    assert np.median(np.abs(x - [1, 2, -1, 0.5]).max(axis=1)) < 0.02
+
+
+def test_parameters_that_are_truly_small_keep_their_scale():
+    def loss(x, rng):
+        return np.cosh(np.clip(1e4 * x - 2, -80, 80)).sum(-1) + rng.standard_normal(x.shape[:-1])
+
+    x = drive(loss, np.full(4, 1e-4), 2000).x
+    assert np.median(np.abs(1e4 * x - 2).max(axis=1)) < 0.15
+
+
 def test_a_weak_push_keeps_a_parameter_on_its_bound():
     x = drive(bowl_at([1.1, -0.1, 0.3, 0.6], 0.1), np.full(4, 0.5), 3000, runs=100, bounds=(0, 1)).x
     assert np.mean(x[:, :2] == [1, 0]) > 0.75
