@@ -344,7 +344,7 @@ class _Step:
         inner, outer = model.sizes.inner_bend * growth**2, model.sizes.outer_bend * growth**2
         # The shape's own scatter, from the noise that each reshaping lets in.
         scatter = model.noise / (model.bend + TINY) * jnp.sqrt(model.gain * self.n)
-        sharp = self.dense & (scatter < 0.1) & (rms(self.log_excess) < 0.05) & (inner > 0)
+        sharp = self.dense & (scatter < 0.08) & (rms(self.log_excess) < 0.05) & (inner > 0)
         distance = jnp.where(back, self.retained * old.last_distance, length(self.taken))
         new = AutoState(
             auto_steps=self.pace.step,
