@@ -55,11 +55,11 @@ class Frame(NamedTuple):
         column = factors[:, None]
         return Frame(self.probes * column, self.slopes * column, self.moves / column)
 
-    def rotated(self, factors: Array, secant: "Secant", key: Array) -> "Frame":
-        """Scale each probe, apply the secant correction, and mix the probes afresh."""
-        n, dtype, scaled = len(factors), factors.dtype, self.scaled(factors)
-        slopes = secant.on_slopes(jnp.hstack([scaled.probes, scaled.slopes]))
-        columns = jnp.hstack([slopes, secant.on_moves(scaled.moves)])
+    def rotated(self, secant: "Secant", key: Array) -> "Frame":
+        """Apply the secant correction, and mix the probes afresh."""
+        n, dtype = len(self.probes), self.probes.dtype
+        slopes = secant.on_slopes(jnp.hstack([self.probes, self.slopes]))
+        columns = jnp.hstack([slopes, secant.on_moves(self.moves)])
         # A cosine transform with random signs is orthogonal, and needs no factorization.
         middles = np.arange(n) + 0.5
         cosines = jnp.asarray(

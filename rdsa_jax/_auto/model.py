@@ -13,6 +13,7 @@ class Model(NamedTuple):
     sizes: Sizes
     pure_noise: Array  # what one slope's noise would be with very short probes
     noise: Array  # of one slope, roughness included
+    capped_noise: Array  # with no more roughness than probes may have
     damping: Array
     bend: Array
     bend_error: Array
@@ -72,7 +73,8 @@ def fit_model(
 
     # The mean bends forget at once when a step clearly disagrees with them.
     spread, inner = 2 * (1 / k + 2 / CENTRES) ** 0.5, signals.bends.mean()
-    allowed = tuning.clear * spread * jnp.minimum(noise, tuning.roughness * pure_noise)
+    capped_noise = jnp.minimum(noise, tuning.roughness * pure_noise)
+    allowed = tuning.clear * spread * capped_noise
     agreement = (allowed / (jnp.abs(inner - old.inner_bend) + TINY)) ** 2
     weight = bend_weight * (1 - steady / 4)
     weight = jnp.minimum(weight, jnp.maximum(2 * pace.window, jnp.minimum(agreement, pace.step)))
@@ -88,16 +90,15 @@ def fit_model(
     gain = jnp.maximum(bend / (bend + damping), 1 / (pace.step + 1))
     sizes = sizes._replace(inner_bend=inner, outer_bend=outer)
     blind = jnp.maximum(jnp.abs(inner) / tuning.clear, jnp.abs(outer)) < error
-    return Model(sizes, pure_noise, noise, damping, bend, error, weight, gain, blind)
+    return Model(sizes, pure_noise, noise, capped_noise, damping, bend, error, weight, gain, blind)
 
 
 def lost_in_noise(tuning: Tuning, model: Model, signals: Signals) -> Array:
     """The probes along which this step saw neither a slope, nor a bend, nor a failure."""
-    noise = jnp.minimum(model.noise, tuning.roughness * model.pure_noise)
     # A bend is 2.6 times as noisy as a slope.
     response = jnp.maximum(jnp.abs(signals.slopes), jnp.abs(signals.bends) / 2.6)
     # A loss with few values, such as pass or fail, cannot show that much in one step.
-    return (response <= tuning.clear * noise) & (signals.blocked == 0) & ~signals.ties
+    return (response <= tuning.clear * model.capped_noise) & (signals.blocked == 0) & ~signals.ties
 
 
 def vote_on_length(

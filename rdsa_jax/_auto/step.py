@@ -307,10 +307,9 @@ class _Step:
             last_move = jnp.where(back, self.retained * self.last_move, self.taken)
             moves = jnp.stack([self.lag * (1 - self.weight), last_move], axis=1)
             frame = Frame(self.probes, jnp.stack([*slopes, *self.normals.T], axis=1), moves)
-            factors = jnp.where(self.unfelt, self.tuning.clear, resize * self.factors)
-            key = self.meter.direction_key()
-            mixed = frame.rotated(factors, self.secant, key)
-            frame = keep_if(self.unfelt.any(), frame.scaled(factors), mixed)
+            frame = frame.scaled(jnp.where(self.unfelt, self.tuning.clear, resize * self.factors))
+            mixed = frame.rotated(self.secant, self.meter.direction_key())
+            frame = keep_if(self.unfelt.any(), frame, mixed)
         else:
             frame = self.frame.stretched(
                 growth * diagonal_factors(self.directions, self.log_excess)

@@ -16,10 +16,10 @@ from rdsa_jax._loop.plan import first_run
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._measure.jaxprs import Footprint, footprint
 from rdsa_jax._measure.seam import Measure
+from rdsa_jax._measure.traced import CACHE_ELEMENTS
 from rdsa_jax._problem.inputs import Values
 
-# Elements in a tile's largest array: about a core's cache, or a small share of an accelerator.
-_CACHE_ELEMENTS = 2**17
+# The most elements in a tile's largest array: on a CPU, and as a small share of an accelerator.
 _MOST_CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**27
 _LANES = 16
@@ -43,7 +43,7 @@ def choose_tiling(
 ) -> Tiling:
     fits_lanes = on_cpu and not step.observable and step.largest * _LANES <= _MOST_CPU_ELEMENTS
     if fits_lanes:
-        limit = min(max(_CACHE_ELEMENTS // step.largest, _LANES), _MOST_LANES)
+        limit = min(max(CACHE_ELEMENTS // step.largest, _LANES), _MOST_LANES)
     else:
         limit = max((_MOST_CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // step.largest, 1)
     limit = min(widest or limit, runs)

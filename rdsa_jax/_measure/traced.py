@@ -18,7 +18,7 @@ from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
 
 _CHUNK_ELEMENTS = 2**22
-_CACHE_ELEMENTS = 2**17
+CACHE_ELEMENTS = 2**17  # about what a core's cache holds
 # Fewer measurements at once would no longer share a matrix product.
 _LEAST_IN_CACHE = 32
 # Below this much work a step, waiting for other devices costs more than they save.
@@ -91,7 +91,7 @@ class TracedMeasure:
     def _chunk_size(self, largest: int, batch: Batch) -> int:
         """As many as memory allows, or as a CPU's cache holds if the objective has large arrays."""
         most = _CHUNK_ELEMENTS // max(largest, batch.centre.size)
-        cached = max(_CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
+        cached = max(CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
         on_cpu = (self.devices[0].platform if self.devices else jax.default_backend()) == "cpu"
         # Chunks take longer to compile, which a few of them do not repay.
         pays = on_cpu and largest > batch.centre.size and batch.size > 4 * cached
