@@ -56,6 +56,7 @@ class Observed(NamedTuple):
     values: Array
     offset: Array | float = 0.0
     constraints: Array | None = None  # the noisy ones, a row for each point
+    residuals: Array | None = None  # a row for each point
 
 
 Measure = Callable[[Batch], Observed]
@@ -76,6 +77,7 @@ class Objective:
     decode: Callable[[PyTree, bool], PyTree] = lambda params, round: params
     whole: PyTree = None  # for each leaf, whether it holds integers
     known: Any = None  # the known constraints
+    maximize: bool = False  # `Meter.read` then negates the values, so algorithms always minimize.
     # The loop knows the step and its stage without looking at any run's state.
     step: Array | None = None
     stage: int | None = None
@@ -93,6 +95,7 @@ class Readings(NamedTuple):
     centres: Array  # (repeats,)
     offset: Array | float
     constraints: Array | None  # the noisy ones, a row for each point
+    residuals: Array | None = None  # a row for each point
 
     @property
     def failures(self) -> Array:
@@ -106,6 +109,8 @@ class Meter:
         self._objective, self._layout, self._key = objective, layout, key
         self.scale = None if objective.scale is None else layout.ravel(objective.scale)
         self.box = None if objective.box is None else Box(*map(self.flatten, objective.box))
+        # Infinite for a parameter that does not repeat, and None if none does.
+        self.period: Array | None = None
         self.epsilon = layout.epsilon()
         self.common_random_numbers = objective.common_random_numbers
         self.whole: np.ndarray = np.zeros((), bool)
@@ -123,7 +128,7 @@ class Meter:
 
     def sibling(self, measure: Measure) -> "Meter":
         """A meter for another function of the same parameters, with keys of its own."""
-        objective = dataclasses.replace(self._objective, measure=measure)
+        objective = dataclasses.replace(self._objective, measure=measure, maximize=False)
         return Meter(objective, self._layout, jax.random.fold_in(self.direction_key(), 1))
 
     def direction_key(self) -> Array:
@@ -138,10 +143,13 @@ class Meter:
         repeats: int,
     ) -> Readings:
         batch = Batch(table, expand, width, centre, repeats, self._to_params, self._key_of)
-        values, offset, constraints = self.last_values = self._objective.measure(batch)
+        found = self._objective.measure(batch)
+        if self._objective.maximize:
+            found = found._replace(values=-found.values, offset=-found.offset)
+        values, offset, constraints, residuals = self.last_values = found
         split = batch.rows * width
         probes = values[:split].reshape(width, batch.rows)
-        return Readings(probes, values[split:], offset, constraints)
+        return Readings(probes, values[split:], offset, constraints, residuals)
 
     def unflatten(self, point: Array) -> PyTree:
         params = self._layout.unravel(point if self.scale is None else point * self.scale)

@@ -86,7 +86,7 @@ def _half_infidelity(fidelity: Any, batch: Batch) -> Observed:
     host = dataclasses.replace(
         fidelity, fun=functools.partial(_on_host, fidelity.fun, where, generator)
     )
-    values, offset, _ = host.measure((), pairs)
+    values, offset, *_ = host.measure((), pairs)
     return Observed(-values / 2, (1 - offset) / 2)
 
 

@@ -180,7 +180,7 @@ def _step(
             # A schedule computes in float64 only if its count is int64.
             outcome = stage.step(meter, x, state, (count - start).astype(int))
             assert meter.last_values is not None
-            values, offset, noisy = meter.last_values
+            values, offset, noisy, _ = meter.last_values
             if noisy is not None and not hasattr(state, "duals"):
                 raise ValueError(NEEDS_AUTO)
             low = jnp.min(jnp.where(jnp.isfinite(values), values, jnp.inf))
