@@ -18,7 +18,7 @@ from rdsa_jax._loop.program import Program
 from rdsa_jax._loop.tiles import Loop
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.jaxprs import fingerprint
-from rdsa_jax._measure.traced import TracedMeasure
+from rdsa_jax._measure.traced import TracedMeasure, count_outputs
 from rdsa_jax._methods.transformation import is_bare_estimate
 from rdsa_jax._problem.inputs import Inputs, Values
 from rdsa_jax._problem.stop import without_clock
@@ -79,9 +79,7 @@ def device_session(
     devices, chunk_size, run_chunk_size = placement
 
     def build() -> CompiledLoop:
-        loop = make_loop(
-            fun, inputs, settings, chunk_size, devices if (inputs.runs or 1) == 1 else ()
-        )
+        loop = make_loop(fun, inputs, settings, chunk_size, devices)
         return CompiledLoop(loop, inputs, devices, run_chunk_size)
 
     # An object's attributes are compiled in and may have changed, which only a trace can show.
@@ -106,11 +104,16 @@ def _trace(fun: Any, inputs: Inputs) -> Any:
 def make_loop(
     fun: Any, inputs: Inputs, settings: Settings, chunk_size: int | None, devices: tuple[Any, ...]
 ) -> Loop:
+    # Many runs divide the devices among themselves, so only a single one shares out its steps.
+    sharing = devices if (inputs.runs or 1) == 1 else ()
+    platform = devices[0].platform if devices else None
+
     def measure_with(args: tuple[Any, ...]) -> Any:
         if isinstance(fun, Host):
             return functools.partial(fun.measure, args)
-        return TracedMeasure(fun, args, chunk_size, devices)
+        return TracedMeasure(fun, args, chunk_size, sharing, platform)
 
     if not isinstance(fun, Host):
-        settings = settings._replace(noisy_constraints=_trace(fun, inputs).out_avals[0].size - 1)
+        constraints, residuals = count_outputs(_trace(fun, inputs))
+        settings = settings._replace(noisy_constraints=constraints, residuals=residuals)
     return Loop(Program.of(inputs, settings), measure_with)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from rdsa_jax._measure.measured import NO_MAXIMUM
 from rdsa_jax._measure.seam import Objective
-from rdsa_jax._methods.transformation import NEEDS_AUTO, Description, MethodState
+from rdsa_jax._methods.transformation import NEEDS_AUTO, Algorithm, Description, MethodState
 from rdsa_jax._problem.inputs import Form, Inputs, Values, one_run
 from rdsa_jax._problem.stop import Stop
 
@@ -39,6 +40,12 @@ class Settings(NamedTuple):
     stop: Stop | None = None
     noisy_constraints: int = 0
     leg: Leg | None = None
+    residuals: int = 0
+
+
+def engine_for(settings: Settings) -> Callable[[Algorithm], Algorithm]:
+    """What takes an algorithm's place, given what the objective returns."""
+    return lambda algorithm: algorithm
 
 
 def is_ours(node: Any) -> bool:
@@ -92,8 +99,14 @@ class Plan:
         plan._check()
         return plan
 
+    def check_residuals(self, count: int) -> None:
+        """Refuse so many residuals, as soon as a trace or a first measurement shows them."""
+        if count and self.form.maximize:
+            raise ValueError(NO_MAXIMUM)
+
     def _check(self) -> None:
         *setup, (steps, cost) = self.description.stages
+        self.check_residuals(self.settings.residuals)
         if self.description.name is None:
             if self.settings.noisy_constraints:
                 raise ValueError(NEEDS_AUTO)

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from rdsa_jax._checks import jax_setting
 from rdsa_jax._measure.calling import call, random_argument
 from rdsa_jax._measure.jaxprs import Footprint, fingerprint, footprint
 from rdsa_jax._measure.labels import dress
-from rdsa_jax._measure.measured import Measured
+from rdsa_jax._measure.measured import Measured, residual_leaves
 from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
 
@@ -25,24 +26,62 @@ _LEAST_IN_CACHE = 32
 _WORTH_SHARING = 2**18
 
 
+def observed(rows: Array, residuals: int) -> Observed:
+    """From a row for each point: its value, its constraints, and so many residuals."""
+    split = rows.shape[1] - residuals
+    return Observed(
+        rows[:, 0],
+        constraints=rows[:, 1:split] if split > 1 else None,
+        residuals=rows[:, split:] if residuals else None,
+    )
+
+
+def count_outputs(trace: Any) -> tuple[int, int]:
+    """The numbers of noisy constraints and of residuals in what `TracedMeasure.trace` gave."""
+    first, *residuals = trace.out_avals
+    return first.size - 1, sum(part.size for part in residuals)
+
+
+def _joined(parts: list[Any]) -> Array:
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+
+def _default_platform() -> str:
+    """`jax.default_backend()` does not see `jax.default_device`."""
+    chosen = jax_setting("default_device")
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 @dataclasses.dataclass(frozen=True)
 class TracedMeasure:
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
     chunk_size: int | None = None
-    devices: tuple[Any, ...] = ()
+    devices: tuple[Any, ...] = ()  # those that may share a step
+    platform: str | None = None  # where the run is, if that is known
 
     def value(self, params: PyTree, key: Array) -> Array:
         return self.outputs(params, key)[0]
 
     def outputs(self, params: PyTree, key: Array) -> Array:
-        """The loss, then any noisy constraints."""
+        """The loss, then any noisy constraints, then any residuals."""
+        return jnp.concatenate(self.parts(params, key))
+
+    def parts(self, params: PyTree, key: Array) -> list[Array]:
+        """The loss with its constraints and, if there are any, the residuals."""
         where = random_argument(self.fun, len(self.args))
         found = call(self.fun, where, dress(params), key, self.args)
         if not isinstance(found, Measured):
-            return self._scalar(found)[None]
-        parts = [self._scalar(found.value), *jax.tree.leaves(found.constraints)]
-        return jnp.concatenate([jnp.ravel(part) for part in parts])
+            return [self._scalar(found)[None]]
+        limits = jax.tree.leaves(found.constraints)
+        if found.residuals is None:
+            return [_joined([self._scalar(found.value), *limits])]
+        residuals = _joined(residual_leaves(found.residuals))
+        residuals = residuals.astype(jnp.promote_types(residuals.dtype, "float32"))
+        value = jnp.sum(residuals**2)
+        if found.value is not None:
+            value = jnp.where(jnp.isfinite(self._scalar(found.value)), value, jnp.nan)
+        return [_joined([value, *limits]), residuals]
 
     def _scalar(self, value: Any) -> Array:
         if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
@@ -64,7 +103,7 @@ class TracedMeasure:
     def trace(self, params: PyTree, key: Array) -> Any:
         try:
             # A new function each time, or JAX would reuse the first trace.
-            traces = [jax.make_jaxpr(lambda *xs: self.outputs(*xs))(params, key) for _ in range(2)]
+            traces = [jax.make_jaxpr(lambda *xs: self.parts(*xs))(params, key) for _ in range(2)]
         except (TypeError, ValueError, IndexError) as error:
             jax_error = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
             if not (jax_error or "Tracer" in str(error) or isinstance(error.__cause__, TypeError)):
@@ -85,24 +124,23 @@ class TracedMeasure:
         return traces[0]
 
     def __call__(self, batch: Batch) -> Observed:
-        rows = self._rows(batch)
-        return Observed(rows[:, 0], constraints=rows[:, 1:] if rows.shape[1] > 1 else None)
+        trace = self.trace(batch.to_params(batch.centre), batch.key_of(jnp.uint32(0)))
+        return observed(self._rows(batch, footprint(trace.jaxpr)), count_outputs(trace)[1])
 
     def _chunk_size(self, largest: int, batch: Batch) -> int:
         """As many as memory allows, or as a CPU's cache holds if the objective has large arrays."""
         most = _CHUNK_ELEMENTS // max(largest, batch.centre.size)
         cached = max(CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
-        on_cpu = (self.devices[0].platform if self.devices else jax.default_backend()) == "cpu"
+        on_cpu = (self.platform or _default_platform()) == "cpu"
         # Chunks take longer to compile, which a few of them do not repay.
         pays = on_cpu and largest > batch.centre.size and batch.size > 4 * cached
         return min(most, cached) if pays else most
 
-    def _rows(self, batch: Batch) -> Array:
+    def _rows(self, batch: Batch, one: Footprint) -> Array:
         def measure(point: Array, index: Array) -> Array:
             value = self.outputs(batch.to_params(point), batch.key_of(index))
             return value.astype(jnp.promote_types(value.dtype, point.dtype))
 
-        one = self.inspect(batch.to_params(batch.centre), batch.key_of(jnp.uint32(0)))
         chunk = self.chunk_size or self._chunk_size(one.largest, batch)
         share = len(self.devices) > 1 and one.work * batch.size >= _WORTH_SHARING
         share &= not one.observable

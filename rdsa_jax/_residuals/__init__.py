@@ -1,0 +1,1 @@
+"""The default method for objectives that return residuals: Gauss–Newton on noisy slopes."""
