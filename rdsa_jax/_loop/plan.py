@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from rdsa_jax._measure.measured import NO_MAXIMUM
 from rdsa_jax._measure.seam import Objective
 from rdsa_jax._methods.transformation import NEEDS_AUTO, Algorithm, Description, MethodState
 from rdsa_jax._problem.inputs import Form, Inputs, Values, one_run
 from rdsa_jax._problem.stop import Stop
+from rdsa_jax._residuals.algorithm import check_size
 
 _DEFAULT_RECORDS = 51
 _DEFAULT_HISTORY_ELEMENTS = 2**24
@@ -101,8 +101,8 @@ class Plan:
 
     def check_residuals(self, count: int) -> None:
         """Refuse so many residuals, as soon as a trace or a first measurement shows them."""
-        if count and self.form.maximize:
-            raise ValueError(NO_MAXIMUM)
+        if count and self.description.name is not None:
+            check_size(self.description.layout.size, count)
 
     def _check(self) -> None:
         *setup, (steps, cost) = self.description.stages

@@ -56,6 +56,24 @@ class Row(list[float]):
     def constraints(self) -> int:
         return len(self) - 1 - self.residuals
 
+    def check_like(self, constraints: int, residuals: int, form: int | None) -> None:
+        """Refuse a measurement that is not shaped like the others of its run."""
+        counts = (
+            ("residuals", self.residuals, residuals),
+            ("constraints", self.constraints, constraints),
+        )
+        for name, ours, theirs in counts:
+            if ours != theirs:
+                raise ValueError(
+                    f"A measurement has {ours} {name}, but others have {theirs}. Return "
+                    "rdsa.Measured with the same number each time, or NaN for a failure."
+                )
+        if self.form != form:
+            raise ValueError(
+                "A measurement's residuals differ from the others' in their shape, their labels or "
+                "their labels' order. Return the same shape each time, or NaN for a failure."
+            )
+
 
 def as_row(found: Measured) -> Row:
     """For what `as_measurement` or `as_measurements` has returned."""
