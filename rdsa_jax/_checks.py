@@ -68,6 +68,14 @@ def whole_number(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1
     return whole
 
 
+def as_flag(name: str, value: Any) -> bool:
+    if is_traced(value):
+        raise TypeError(f"{name} fixes the program's shape, so pass a Python boolean.")
+    if isinstance(value, str) or np.ndim(value):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def check_name(kind: str, name: Any, valid: Collection[str]) -> None:
     if not isinstance(name, str) or name not in valid:
         raise ValueError(f"Unknown {kind} {name!r}. Choose one of: {', '.join(valid)}.")

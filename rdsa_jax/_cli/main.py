@@ -70,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--sigma", type=float, help="noise level of a built-in problem (default: 0.1)")
     add("--x0", type=float, nargs="+", help="start (default: the problem's own, or zeros)")
     add("--host", action="store_true", help="your function is plain Python rather than JAX")
+    add("--maximize", action="store_true", help="your function is a reward: higher is better")
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     add("--plot", type=Path, default=Path("comparison.png"), help="default: comparison.png")
     add("--version", action="version", version=f"rdsa-jax {rdsa.__version__}")
@@ -115,12 +116,12 @@ def _check_plot_path(path: Path) -> None:
 
 
 def _scored(result: rdsa.Result, task: Task) -> tuple[rdsa.Result, np.ndarray]:
-    """The result with each record's score as its value, and the answers' scores by seed."""
+    """The result with each record's score as its value, and the answers' losses by seed."""
     assert result.history is not None
     records = [np.asarray(task.score(x), float) for x in np.swapaxes(result.history.x, 0, 1)]
-    scores = np.where(np.isnan(records), np.inf, records)
-    history = result.history._replace(fun=scores.mean(axis=2).T)
-    return dataclasses.replace(result, history=history), scores[-1]
+    losses = np.where(np.isnan(records), np.inf, task.sign * np.array(records))
+    history = result.history._replace(fun=task.sign * losses.mean(axis=2).T)
+    return dataclasses.replace(result, history=history), losses[-1]
 
 
 def _save_plot(results: dict[str, Any], standings: Any, task: Task, title: str, path: Path) -> None:
@@ -131,7 +132,8 @@ def _save_plot(results: dict[str, Any], standings: Any, task: Task, title: str, 
         return
     curves, ends = figure.subplots(1, 2, width_ratios=(2, 1))
     rdsa.plot.compare(results, ax=curves)
-    curves.legend(frameon=False, loc="upper right", fontsize="small", ncols=1 + len(results) // 5)
+    corner, side = ("upper right", "above") if task.sign > 0 else ("lower right", "below")
+    curves.legend(frameon=False, loc=corner, fontsize="small", ncols=1 + len(results) // 5)
     curves.set(title="median and 10–90% band", ylabel=task.score_name)
     for row, (name, (excess, low, high)) in enumerate(standings.items()):
         colour = f"C{list(results).index(name)}"
@@ -144,7 +146,7 @@ def _save_plot(results: dict[str, Any], standings: Any, task: Task, title: str, 
         ends.locator_params(axis="x", nbins=3)
     ends.axvline(0, color="0.6", lw=1, zorder=0)
     ends.set_yticks(range(len(standings)), standings)
-    ends.set(title="median above the best, 95% CI", ylim=(len(standings) - 0.5, -0.5))
+    ends.set(title=f"median {side} the best, 95% CI", ylim=(len(standings) - 0.5, -0.5))
     figure.suptitle(title, parse_math=False)
     figure.savefig(path, dpi=110)
     print(f"\nSaved {path}")
@@ -172,7 +174,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         ":" in options.problem,
     )
     how = ", remeasured with the same seeds for every answer" * own
-    print(f"{title}\nFinal {task.score_name}{how}. Lower is better. Seconds include compilation.\n")
+    best = "Higher" if options.maximize else "Lower"
+    print(
+        f"{title}\nFinal {task.score_name}{how}. {best} is better. Seconds include compilation.\n"
+    )
     print(f"{'method':<15}{'median':>11}{'10%':>11}{'90%':>11}{'steps':>9}{'seconds':>9}")
     results, scores = {}, {}
     for name, method in methods.items():
@@ -181,19 +186,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             "runs": options.runs,
             "key": options.seed,
             "history": _OWN_RECORDS if own else None,
+            "maximize": options.maximize,
         }
         result = rdsa.minimize(task.fun, task.x0, options.budget, method=method, **settings)
         if np.any(result.status == rdsa.Status.INTERRUPTED.value):
             return 130
         seconds = time.perf_counter() - began
         results[name], scores[name] = _scored(result, task)
-        quantiles = np.quantile(scores[name].mean(axis=1), [0.5, 0.1, 0.9], method="nearest")
+        levels = [0.5, 0.9, 0.1] if options.maximize else [0.5, 0.1, 0.9]
+        quantiles = task.sign * np.quantile(scores[name].mean(axis=1), levels, method="nearest")
         figures = "".join(f"{q:>11.4g}" for q in quantiles)
         print(f"{name:<15}{figures}{int(result.nit[0]):>9,}{seconds:>9.1f}", flush=True)
-        if not result.success.all():
+        if not result.success.all() or np.any(result.blind):
             print(result.message)
     standings = ranking.rank(scores)
     if len(standings) > 1:
-        print(f"\n{ranking.describe(standings)}")
+        print(f"\n{ranking.describe(standings, options.maximize)}")
     _save_plot(results, standings, task, title, options.plot)
     return 0

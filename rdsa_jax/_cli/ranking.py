@@ -42,9 +42,10 @@ def rank(scores: dict[str, np.ndarray]) -> dict[str, Standing]:
     return standings
 
 
-def describe(standings: dict[str, Standing]) -> str:
+def describe(standings: dict[str, Standing], maximize: bool = False) -> str:
     best, *others = standings
-    lines = [f"Best: {best}. The others' medians lie above its median by (95% interval):"]
+    side = "below" if maximize else "above"
+    lines = [f"Best: {best}. The others' medians lie {side} its median by (95% interval):"]
     for name in others:
         excess, low, high = standings[name]
         tie = "" if low > 0 or np.isinf(excess) else f"  cannot be told apart from {best}"

@@ -25,6 +25,7 @@ class Task(NamedTuple):
     x0: Any
     score_name: str
     score: Callable[[Any], Any]  # from points (P, N) to scores (P, seeds), with the same seeds
+    sign: int = 1  # −1 if higher scores are better
 
 
 def _load(spec: str) -> Any:
@@ -53,8 +54,9 @@ def read_task(options: argparse.Namespace) -> Task:
         raise ValueError("--sigma is for the built-in problems. Your function has its own noise.")
     fun, x0 = _load(options.problem), np.array(options.x0 or np.zeros(whole_number("--dim", dim)))
     title = f"{options.problem}, N = {dim}"
+    name, sign = ("reward", -1) if options.maximize else ("loss", 1)
     if options.host:
-        return Task(title, rdsa.host(fun), x0, "loss", _host_score(fun, options.seed))
+        return Task(title, rdsa.host(fun), x0, name, _host_score(fun, options.seed), sign)
     measure = TracedMeasure(fun)
     try:
         measure.inspect(x0, jax.random.key(0))
@@ -68,13 +70,15 @@ def read_task(options: argparse.Namespace) -> Task:
     keys = jax.random.split(jax.random.key(options.seed + 1), count)
     at_all_points = jax.vmap(measure.value, (0, None))
     score = jax.jit(lambda xs: jax.lax.map(lambda key: at_all_points(xs, key), keys).T)
-    return Task(title, fun, x0, "loss", score)
+    return Task(title, fun, x0, name, score, sign)
 
 
 def _built_in(options: argparse.Namespace, dim: int) -> Task:
     check_name("problem", options.problem, (*rdsa.paper.PROBLEMS, "file.py:function"))
     if options.host:
         raise ValueError("--host is for your own function. The built-in problems are JAX.")
+    if options.maximize:
+        raise ValueError("--maximize is for your own function. The built-in problems are losses.")
     sigma = 0.1 if options.sigma is None else options.sigma
     problem = rdsa.paper.problem(options.problem, dim, sigma)
     if options.x0:

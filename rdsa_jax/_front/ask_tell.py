@@ -56,12 +56,13 @@ class AskTell:
         constraints: Any = None,
         stop: Stop | None = None,
         resume: Result | None = None,
+        maximize: bool = False,
     ) -> None:
         settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)
         self._deadline = time.monotonic() + ((stop and stop.seconds) or np.inf)
         with on_host():
             inputs = read_inputs(
-                Problem(x0, (), runs, key, bounds, scale, mask, constraints), float
+                Problem(x0, (), runs, key, bounds, scale, mask, constraints, maximize), float
             )
         self._run = Run(functools.partial(replay_session, inputs), settings, None, ())
         if resume is not None:

@@ -58,6 +58,7 @@ def minimize(
     constraints: Any = None,
     stop: Stop | None = None,
     resume: Result | None = None,
+    maximize: bool = False,
 ) -> Result:
     """Minimize the mean of a noisy function within a budget of measurements.
 
@@ -93,6 +94,7 @@ def minimize(
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, one or a list.
         stop: An `rdsa.Stop`, to end by time, by precision or at a target.
         resume: The result of the same call, to go on from. `budget` counts what it has spent.
+        maximize: Seek the largest mean, as of a reward. Everything you read keeps your sign.
 
     >>> def loss(x, key):
     ...     return jnp.sum((x - 1.5) ** 2) + 0.1 * jax.random.normal(key)
@@ -110,7 +112,7 @@ def minimize(
     args, hosted, seconds = as_args(args), isinstance(fun, Host), stop and stop.seconds
     if hosted:  # Tracing checks any other objective.
         random_argument(fun.fun, len(args))
-    problem = Problem(x0, args, runs, key, bounds, scale, mask, constraints)
+    problem = Problem(x0, args, runs, key, bounds, scale, mask, constraints, maximize)
     attended = any(option is not None for option in (callback, checkpoint, resume, seconds))
 
     if is_tracing():

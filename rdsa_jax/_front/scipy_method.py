@@ -14,7 +14,7 @@ from rdsa_jax._measure.host import host
 from rdsa_jax._problem.stop import StepLimit, Stop
 
 _PASSED_ON = ("method", "key", "scale", "remeasure", "history", "progress", "checkpoint", "stop")
-_OPTIONS = ("budget", "maxfev", "maxiter", "disp", "executor", *_PASSED_ON)
+_OPTIONS = ("budget", "maxfev", "maxiter", "disp", "executor", "maximize", *_PASSED_ON)
 _UNUSED = ("jac", "hess", "hessp", "tol")
 _STOPPED_BY_CALLBACK = 99  # SciPy's own code
 
@@ -37,8 +37,8 @@ def scipy_method(
     """Run `minimize` under SciPy's protocol, which qiskit-algorithms' VQE also accepts.
 
     Options are `budget` (or `maxfev`; 1,000·N by default), `maxiter`, `disp`, `executor`, and
-    `method`, `key`, `scale`, `remeasure`, `history`, `progress`, `checkpoint` and `stop` of
-    `minimize`.
+    `method`, `key`, `scale`, `remeasure`, `history`, `progress`, `checkpoint`, `stop` and
+    `maximize` of `minimize`.
     `remeasure` defaults to 1, so that `fun` is a value at `x`. `jac`, `hess`, `hessp` and `tol`
     are not used. Constraints may be SciPy's classes or dicts.
 

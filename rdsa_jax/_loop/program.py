@@ -76,6 +76,7 @@ class Program(Plan):
             decode=functools.partial(codec.decode, x0, shared.limits),
             whole=select(self.form.free_part(x0), whole),
             known=self.form.known,
+            maximize=self.form.maximize,
         )
 
     def meter(self, shared: Values, x0: PyTree, params: PyTree) -> tuple[Meter, Array]:
@@ -174,6 +175,8 @@ class Program(Plan):
                 part[len(part) - self.settings.noisy_constraints :] for part in found.constraints
             )
             fit &= jnp.all(levels <= 2 * errors)
+        if stop.fun is not None:
+            stop = dataclasses.replace(stop, fun=self.form.sign * stop.fun)
         return watch.after(stop, step + 1, ours.tally.last_value, precise, fit)
 
     def _project(self, shared: Values, x0: PyTree, params: PyTree) -> PyTree:

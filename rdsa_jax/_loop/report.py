@@ -12,7 +12,7 @@ from rdsa_jax._loop.plan import our_state
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._loop.result import SUCCESSES, History, Result, Status
 from rdsa_jax._measure.trees import PyTree, merge, select
-from rdsa_jax._methods.transformation import Tally, keep_if
+from rdsa_jax._methods.transformation import Tally, all_finite, keep_if
 from rdsa_jax._problem.inputs import Values
 
 
@@ -54,21 +54,23 @@ def _report_run(
             fun_stderr = jnp.where(ended, error, jnp.nan)
             if noisy is not None:
                 noisy = jnp.where(ended, carry.remeasured[3:].reshape(2, -1), noisy)
-    history = None
+    history, sign = None, program.form.sign
     if program.stride and carry.past_values is not None:
         steps = jnp.minimum(program.first_step + np.arange(program.records) * program.stride, nit)
         last, past = steps == nit, carry.past_params
         if carry.watch is not None or program.form.known or not program.form.codec.trivial:
             at_end = jax.vmap(keep_if, (0, None, 0))(last, carry.params, past)
             past = select(carry.params, jax.vmap(in_user_units)(at_end))
-        history = History(program.spent(steps), past, jnp.where(last, fun, carry.past_values))
+        values = jnp.where(last, fun, carry.past_values)
+        history = History(program.spent(steps), past, sign * values)
     constraints, feasible = _constraints(program, x, noisy)
+    finite = all_finite(select(carry.params, x))
     return Result(
         x=x,
-        fun=fun,
+        fun=sign * fun,
         nfev=program.spent(step) - unspent + program.spent(nit),
         nit=nit - program.first_step,
-        status=_status(status, tally, nit, feasible),
+        status=_status(status, tally, nit, feasible, found.runaway, finite),
         hess=_hessian(program, shared, x0, carry.params, found.hessian),
         history=history,
         x_stderr=x_stderr,
@@ -77,6 +79,7 @@ def _report_run(
         nskipped=tally.steps_skipped,
         nfailed=failures,
         constraints=constraints,
+        blind=None if found.blind is None else found.blind & (nit > 0),
     )
 
 
@@ -91,7 +94,9 @@ def _constraints(program: Program, x: PyTree, noisy: Array | None) -> tuple[Arra
     return jnp.concatenate(parts) if parts else None, feasible
 
 
-def _status(status: Array, tally: Tally, nit: Array, feasible: Array) -> Array:
+def _status(
+    status: Array, tally: Tally, nit: Array, feasible: Array, runaway: Array | None, finite: Array
+) -> Array:
     # A few such steps at the end are bad luck; a long streak is not.
     streak = jnp.clip(nit // 4, jnp.clip(nit, 1, 10), 200)
     # Later entries are more specific, and win.
@@ -101,12 +106,13 @@ def _status(status: Array, tally: Tally, nit: Array, feasible: Array) -> Array:
         Status.DELTA_TOO_SMALL: tally.delta_vanished,
         Status.DIVERGED: tally.steps_above_alarm >= jnp.clip(nit // 2, 2, 10),
         Status.NOT_FINITE: tally.skipped_in_a_row >= streak,
+        Status.RAN_AWAY: ~finite if runaway is None else ~finite | runaway,
     }
     trouble = status
     for code, found in troubles.items():
         trouble = jnp.where(found, code.value, trouble)
     good = jnp.isin(status, np.array(SUCCESSES))
-    reached = (status == Status.TARGET_REACHED.value) & feasible
+    reached = (status == Status.TARGET_REACHED.value) & feasible & finite
     return jnp.where(good & ~reached, trouble, status).astype("int32")
 
 
@@ -114,7 +120,11 @@ def _hessian(
     program: Program, shared: Values, x0: PyTree, params: PyTree, hessian: Array | None
 ) -> Array | None:
     """In the user's units. For a logarithmic parameter, that holds where the slope is zero."""
-    if hessian is None or (shared.scale is None and program.form.codec.trivial):
+    if hessian is None:
+        return None
+    if not program.description.reports_metric:
+        hessian *= program.form.sign
+    if shared.scale is None and program.form.codec.trivial:
         return hessian
     layout = program.description.layout
     units = program.standard_error(shared, x0, params, jnp.ones(layout.size, layout.dtype))

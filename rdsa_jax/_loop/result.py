@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 10
     DIVERGED = 11
     LOSS_NEVER_CHANGED = 12
+    RAN_AWAY = 13
 
     @property
     def message(self) -> str:
@@ -51,25 +52,33 @@ _MESSAGES = {
     Status.RAISED: "An exception ended the run. To continue, repeat the call with resume=.",
     Status.NOT_FINITE: (
         "The objective kept returning NaN or infinity, so the run stalled. Check it near "
-        "result.x. If the run diverged, lower the learning rate or add bounds."
+        "result.x. If the run diverged, add bounds, or lower a learning rate that you set."
     ),
     Status.DELTA_TOO_SMALL: DELTA_VANISHED,
     Status.OUT_OF_TIME: "The time is up. To continue, repeat the call with resume=.",
     Status.PRECISE_ENOUGH: "Every standard error is as small as was asked.",
-    Status.TARGET_REACHED: "The mean loss has reached the target.",
+    Status.TARGET_REACHED: "The objective's mean has reached the target.",
     Status.INFEASIBLE: (
         "No point was found that meets the constraints; result.constraints shows which fail. "
         "Check that they can all hold within the bounds, or try another start or a larger budget."
     ),
     Status.DIVERGED: (
-        "The run diverged: the loss ended far above where it began. Lower the learning rate, "
-        "raise delta, add bounds, or use rdsa.auto()."
+        "The run diverged: the objective ended far worse than it began. Add bounds or a scale. "
+        "If the method has gains, lower the learning rate or raise delta."
     ),
     Status.LOSS_NEVER_CHANGED: (
         "The loss never changed from probe to probe, so nothing was optimized. Check that the "
         "objective works at the start and depends on the parameters, or give scale or bounds."
     ),
+    Status.RAN_AWAY: (
+        "The run flew off, with no optimum in sight. A reward needs maximize=True, and a loss "
+        "must go without it. If the direction is right, the parameters need bounds."
+    ),
 }
+_BLIND = (
+    "The run could not tell any point from its start: the noise hid every difference. Give it a "
+    "larger budget, common_random_numbers=True, or a scale over which the objective changes."
+)
 SUCCESSES = (Status.BUDGET_SPENT.value, Status.PRECISE_ENOUGH.value, Status.TARGET_REACHED.value)
 _UNSETTLED = (
     "not given: the run has not settled at a clear, smooth minimum, or the loss has no noise."
@@ -108,6 +117,7 @@ class Result:
         nskipped: Steps that changed nothing because of NaN or infinity.
         nfailed: Measurements that were NaN or infinite, or that `host` caught or timed out.
         constraints: Their values at `x`, known ones first, each at most 0 if met. Or None.
+        blind: From `auto`, whether the run could not tell any point from its start. Or None.
 
     >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200, runs=3)
     >>> result.x.shape, result.run(0).x.round(2).tolist(), bool(result.success.all())
@@ -127,6 +137,7 @@ class Result:
     nskipped: Any
     nfailed: Any
     constraints: Any = None
+    blind: Any = None
 
     def _for_user(self, source: Any = None) -> "Result":
         """Give the parameters the user's types back, and remember the state to resume from."""
@@ -159,10 +170,12 @@ class Result:
     def message(self) -> str:
         """What happened and what to try. With many runs, one line for each status."""
         codes, counts = np.unique(self.status, return_counts=True)
+        lines = [(n, Status(code).message) for n, code in zip(counts, codes, strict=True)]
+        if np.any(self.blind):
+            lines.append((np.sum(self.blind), _BLIND))
         if np.ndim(self.status) == 0:
-            return Status(codes[0]).message
-        lines = zip(counts, map(Status, codes), strict=True)
-        return "\n".join(f"{n} of {counts.sum()} runs: {status.message}" for n, status in lines)
+            return " ".join(text for _, text in lines)
+        return "\n".join(f"{n} of {counts.sum()} runs: {text}" for n, text in lines)
 
     @with_usual_settings
     def run(self, index: int) -> "Result":

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from rdsa_jax._checks import as_key, whole_number
+from rdsa_jax._checks import as_flag, as_key, whole_number
 from rdsa_jax._measure.bounds import as_box
 from rdsa_jax._measure.calling import random_argument
 from rdsa_jax._measure.host import Host
@@ -27,6 +27,7 @@ def read_keywords(
     bounds: Any = None,
     budget: int | None = None,
     common_random_numbers: bool = False,
+    maximize: bool = False,
     **_meant_for_others: Any,
 ) -> tuple[Objective, Array]:
     if params is None:
@@ -47,5 +48,6 @@ def read_keywords(
         box=as_box(bounds, params, params if free is None else free),
         budget=None if budget is None else whole_number("budget", budget),
         common_random_numbers=common_random_numbers,
+        maximize=as_flag("maximize", maximize),
     )
     return objective, as_key(0 if key is None else key)

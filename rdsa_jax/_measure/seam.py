@@ -126,6 +126,10 @@ class Meter:
         vector = self._layout.ravel(tree)
         return vector if self.scale is None else vector / self.scale
 
+    def rounded(self, point: Array) -> Array:
+        """Where a flat point is really measured, once its integers are rounded."""
+        return jnp.where(self.whole, jnp.floor(point + 0.5), point)
+
     def sibling(self, measure: Measure) -> "Meter":
         """A meter for another function of the same parameters, with keys of its own."""
         objective = dataclasses.replace(self._objective, measure=measure, maximize=False)

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from rdsa_jax._checks import check_gain, check_name, check_number, is_traced, whole_number
+from rdsa_jax._checks import as_flag, check_gain, check_name, check_number, is_traced, whole_number
 from rdsa_jax._estimate.differences import Stencil
 from rdsa_jax._methods.approximation import Approximation, Projection
 from rdsa_jax._methods.gains import Gain
@@ -82,7 +82,9 @@ def estimate_newton_direction(
     [1.0, -2.0]
     """
     check_gain("delta", delta)
-    algorithm = _approximation(Stencil(scheme, True, _flag("diagonal", diagonal)), delta, delta_per)
+    algorithm = _approximation(
+        Stencil(scheme, True, as_flag("diagonal", diagonal)), delta, delta_per
+    )
     return finish(_curved(algorithm, hessian_weight, initial_hessian, damping, projection), mask)
 
 
@@ -109,7 +111,7 @@ def first_order(
     >>> result.x.round(2).tolist()
     [3.0, 3.0]
     """
-    stencil = Stencil(scheme, one_measurement=_flag("one_measurement", one_measurement))
+    stencil = Stencil(scheme, one_measurement=as_flag("one_measurement", one_measurement))
     algorithm = _approximation(stencil, delta, delta_per)
     if one_measurement:
         if not (scheme.sampled or scheme.has_cycle):
@@ -154,9 +156,9 @@ def second_order(
     >>> rdsa.minimize(loss, [0, 0], budget=200, method=method).x.round(2).tolist()
     [1.0, -1.0]
     """
-    base = _approximation(Stencil(scheme, True, _flag("diagonal", diagonal)), delta, delta_per)
+    base = _approximation(Stencil(scheme, True, as_flag("diagonal", diagonal)), delta, delta_per)
     curved = _curved(base, hessian_weight, initial_hessian, damping, projection)
-    curved = dataclasses.replace(curved, feedback=_flag("feedback", feedback))
+    curved = dataclasses.replace(curved, feedback=as_flag("feedback", feedback))
     algorithm = _descending(curved, learning_rate)
     return finish(_warmed(algorithm, warm_start, warm_share, warm_steps), mask)
 
@@ -193,12 +195,6 @@ def natural_gradient(
     plain = _descending(_approximation(Stencil(scheme), delta, "step"), learning_rate)
     fields: dict[str, Any] = vars(plain) | {"damping": regularization, "fidelity": fidelity}
     return finish(NaturalGradient(**fields), mask)
-
-
-def _flag(name: str, flag: bool) -> bool:
-    if is_traced(flag):
-        raise TypeError(f"{name} fixes the program's shape, so pass a Python boolean.")
-    return bool(flag)
 
 
 def _approximation(stencil: Stencil, delta: Gain | None, delta_per: str) -> Approximation:

@@ -51,6 +51,9 @@ class Report(NamedTuple):
     standard_error: Array | None = None
     gains: dict[str, Any] | None = None
     constraints: tuple[Array, Array] | None = None  # their means, and those means' errors
+    normals: Array | None = None  # the constraints' slopes, a row for each
+    runaway: Array | None = None  # whether the run is flying off with no minimum in sight
+    blind: Array | None = None  # whether it could not tell any point from its start
 
 
 class Algorithm(Protocol):
@@ -71,6 +74,7 @@ class Description(NamedTuple):
     clip: tuple[float, float] | None
     # Set by an algorithm with no settings. Checkpoints then know it by name, even once improved.
     name: str | None
+    reports_metric: bool = False  # Its `Report.hessian` is then not the objective's.
 
 
 class Tally(NamedTuple):
@@ -137,7 +141,8 @@ class Update:
         if objective.describe is not None:
             costs = tuple((stage.steps or 0, stage.cost) for stage in stages)
             name = getattr(self.algorithm, "name", None)
-            objective.describe(Description(costs, layout, self.clip, name))
+            metric = hasattr(self.algorithm, "fidelity")
+            objective.describe(Description(costs, layout, self.clip, name, metric))
             return optax.tree.zeros_like(params), state
 
         count = state.tally.steps_taken if objective.step is None else objective.step

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rdsa_jax._checks import as_key, is_traced, whole_number
+from rdsa_jax._checks import as_flag, as_key, is_traced, whole_number
 from rdsa_jax._measure.bounds import Box, as_box, check_pair
 from rdsa_jax._measure.labels import undress, undress_like
 from rdsa_jax._measure.trees import PyTree, as_arrays, as_start, merge, select, spread
@@ -30,6 +30,7 @@ class Problem(NamedTuple):
     scale: PyTree = None
     mask: Any = None
     constraints: Any = None
+    maximize: Any = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,12 @@ class Form:
     key_impl: Any
     codec: Codec
     known: Known | None
+    maximize: bool
+
+    @property
+    def sign(self) -> int:
+        """Between the user's values and those that a run's state holds, which are minimized."""
+        return -1 if self.maximize else 1
 
     def assemble(self, shared: Values, own: Values) -> tuple[PyTree, PyTree, tuple[Any, ...]]:
         """Return one run's start, that start's free leaves, and its args."""
@@ -160,6 +167,7 @@ def read_inputs(problem: Problem, dtype: Any = None) -> Inputs:
         key_impl,
         codec,
         known,
+        as_flag("maximize", problem.maximize),
     )
     sorted_leaves = list(zip(leaves, numeric, owned, strict=True))
     shared = [leaf if number and not own else None for leaf, number, own in sorted_leaves]

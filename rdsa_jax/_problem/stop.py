@@ -17,7 +17,7 @@ class Stop:
         seconds: Time since the call began. The step under way is finished first.
         x_stderr: The standard error that every parameter must reach, as one number or a tree like
             the parameters. It needs `rdsa.auto()`.
-        fun: A target that the mean loss must clearly reach, over at least 16 steps.
+        fun: A target that the objective's mean must clearly reach, over at least 16 steps.
 
     >>> loss = lambda x, key: jnp.sum((x - 1) ** 2) + 0.1 * jax.random.normal(key)
     >>> result = rdsa.minimize(loss, [0.0, 0.0], 100_000, stop=rdsa.Stop(x_stderr=0.01))
