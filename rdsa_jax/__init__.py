@@ -16,8 +16,8 @@ from rdsa_jax._methods.factories import (
     natural_gradient,
     second_order,
 )
-from rdsa_jax._problem.inputs import per_run
 from rdsa_jax._problem.kinds import integer, real
+from rdsa_jax._problem.runs import per_run
 from rdsa_jax._problem.stop import Stop
 from rdsa_jax._schemes.dense import (
     asymmetric_bernoulli,

@@ -9,6 +9,7 @@ import numpy as np
 from rdsa_jax._checks import import_extra
 from rdsa_jax._loop.result import History, Result
 from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.trees import merge
 from rdsa_jax._settings import without_mesh
 
 __all__ = ["compare", "convergence", "path"]
@@ -58,7 +59,8 @@ def compare(
     histories = {name: _history(result) for name, result in results.items()}
     ax, lowest = _axes(ax), np.inf
     for name, history in histories.items():
-        scores = np.asarray(history.fun if metric is None else _scores(metric, history.x), float)
+        points = _with_frozen(history.x, results[name])
+        scores = np.asarray(history.fun if metric is None else _scores(metric, points), float)
         # A failed run counts as the worst, rather than dropping out of the quantiles.
         scores = np.where(np.isnan(scores), np.inf, scores)
         levels = [quantiles[0], 0.5, quantiles[1]]
@@ -113,7 +115,8 @@ def path(
         grid[..., dims[0]], grid[..., dims[1]] = mesh
         pieces = np.split(grid, np.cumsum([part.shape[-1] for part in parts])[:-1], axis=-1)
         shaped = [p.reshape(50, 50, *x.shape[2:]) for p, x in zip(pieces, leaves, strict=True)]
-        heights = _scores(background, jax.tree.unflatten(treedef, shaped))
+        first = result.run(0) if np.ndim(result.status) else result
+        heights = _scores(background, _with_frozen(jax.tree.unflatten(treedef, shaped), first))
         levels = np.unique(np.nanquantile(heights, np.linspace(0.1, 0.98, 12) ** 2))
         ax.contour(*mesh, heights, levels, colors="0.75", linewidths=0.8, zorder=0)
     ax.set(xlabel=f"parameter {dims[0]}", ylabel=f"parameter {dims[1]}")
@@ -135,6 +138,17 @@ def _history(result: Result) -> History:
         raise ValueError("This result comes from a sweep. Pick one setting with result.run(i).")
     index = ... if np.ndim(result.status) else None
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], result._plain.history)
+
+
+def _with_frozen(points: Any, result: Result) -> Any:
+    """Put back the leaves that a history leaves out. `points` has the axes (runs, records)."""
+    shape, many = jax.tree.leaves(points)[0].shape[:2], np.ndim(result.status)
+
+    def repeated(leaf: Any) -> np.ndarray:
+        by_run = np.asarray(leaf)[:, None] if many else np.asarray(leaf)[None, None]
+        return np.broadcast_to(by_run, shape + by_run.shape[2:])
+
+    return merge(points, jax.tree.map(repeated, result._plain.x))
 
 
 def _scores(metric: Metric, points: Any) -> np.ndarray:

@@ -74,6 +74,17 @@ def fit_in_box(meter: Meter, x: Array, reach: Array, least: float) -> tuple[Arra
     return jnp.clip(x, lower + room, upper - room) - x, room / reach
 
 
+def fit_in_period(meter: Meter, reach: Array, shrink: Array | None) -> Array:
+    """Shorten probes to a quarter of a period. At a half, a pair would be the same point."""
+    assert meter.period is not None
+    return jnp.minimum(1 if shrink is None else shrink, meter.period / (4 * reach))
+
+
+def short_of_opposite(meter: Meter, step: Array) -> Array:
+    """Cut off the rare entry of an unbounded scheme that passes its reach."""
+    return step if meter.period is None else jnp.clip(step, -meter.period / 4, meter.period / 4)
+
+
 def _on_lattice(
     meter: Meter, stencil: Stencil, x: Array, delta: Array, shift: Any, shrink: Any
 ) -> tuple[Array | None, Array]:
@@ -119,10 +130,13 @@ def estimate(
     width = 1 if stencil.one_measurement else 2 * len(tables)
 
     shift = shrink = None
+    reach = deltas.max() * scheme.reach * len(tables)
     if meter.box is not None:
         # A full Hessian can undo the shift, so it keeps longer and less noisy probes.
         least = 0.5 if stencil.full_hessian else 0.1
-        shift, shrink = fit_in_box(meter, x, deltas.max() * scheme.reach * len(tables), least)
+        shift, shrink = fit_in_box(meter, x, reach, least)
+    if meter.period is not None:
+        shrink = fit_in_period(meter, reach, shrink)
     if meter.whole.any():
         shift, shrink = _on_lattice(meter, stencil, x, deltas.mean(), shift, shrink)
     centre = x if shift is None else x + shift
@@ -135,7 +149,7 @@ def estimate(
             if not stencil.second_order:
                 base = jnp.where(step == 0, x, centre)
             step, *second = (s * shrink for s in (step, *second))
-        pair = both_ways(base, step)
+        pair = both_ways(base, short_of_opposite(meter, step))
         return jnp.concatenate([pair, pair + second[0]]) if second else pair[:width]
 
     readings = meter.read((deltas, *tables), expand, width, centre, stencil.centres(n))

@@ -15,9 +15,10 @@ from rdsa_jax._front.sessions import read_settings, replay_session
 from rdsa_jax._loop.plan import Leg
 from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.labels import dress
-from rdsa_jax._measure.measured import Measured, as_measurements, as_values
+from rdsa_jax._measure.matching import in_point_order
+from rdsa_jax._measure.measured import Measured, as_measurements, as_row, as_values
 from rdsa_jax._measure.trees import PyTree
-from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._problem.inputs import Problem, match_stop, read_inputs
 from rdsa_jax._problem.stop import Stop
 from rdsa_jax._settings import on_host, without_mesh
 from rdsa_jax._storage.checkpoint import Checkpoint
@@ -59,10 +60,11 @@ class AskTell:
         maximize: bool = False,
     ) -> None:
         settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)
+        settings = settings._replace(stop=match_stop(settings.stop, x0))
         self._deadline = time.monotonic() + ((stop and stop.seconds) or np.inf)
         with on_host():
             inputs = read_inputs(
-                Problem(x0, (), runs, key, bounds, scale, mask, constraints, maximize), float
+                Problem(x0, (), runs, key, bounds, scale, mask, constraints, maximize), on_host=True
             )
         self._run = Run(functools.partial(replay_session, inputs), settings, None, ())
         if resume is not None:
@@ -105,16 +107,19 @@ class AskTell:
 
         With `indices`, give those of some points only, in any order. The step is taken when the
         last one is in. With `runs`, `indices` are (run, point) pairs, or points of every run.
+        A Series of values is matched to the points by its index, which counts as `ask`'s does.
         """
         self._check_unfinished()
         session, wanted = self._session, self._wanted()
-        if indices is None and not (session.ledger or session.owed or _has_measured(values)):
-            shape = wanted.shape if session.inputs.runs else wanted.shape[1:]
-            if not session.program.settings.noisy_constraints:
-                session.tell(as_values("tell()", values, shape).reshape(*wanted.shape, 1))
-                return self._after_step()
-        places, shape = self._places(indices, wanted.shape)
-        rows = [[y.value, *y.constraints] for y in as_measurements("tell()", values, shape)]
+        points, settings = self._points(indices, wanted.shape), session.program.settings
+        labels, shape = points if session.inputs.runs else points[..., 1:], points.shape[:-1]
+        values = in_point_order("tell()", values, labels)
+        begun = indices is not None or session.ledger or session.owed
+        if not (begun or settings.noisy_constraints or settings.residuals or _has_measured(values)):
+            session.tell(as_values("tell()", values, shape).reshape(*wanted.shape, 1))
+            return self._after_step()
+        places = [(run, point) for run, point in points.reshape(-1, 2).tolist()]
+        rows = list(map(as_row, as_measurements("tell()", values, shape)))
         told = self._owed_values if session.owed else session.ledger.get(session.moment, {})
         if repeated := [place for place in places if place in told]:
             raise ValueError(
@@ -179,8 +184,8 @@ class AskTell:
             wanted[place] = False
         return wanted
 
-    def _places(self, indices: Any, size: tuple[int, ...]) -> tuple[list[Any], tuple[int, ...]]:
-        """Return (run, point) pairs, and the shape that their values must have."""
+    def _points(self, indices: Any, size: tuple[int, ...]) -> np.ndarray:
+        """Return (run, point) pairs, in the shape that their values must have."""
         many = self._session.inputs.runs is not None
         given = np.arange(size[1]) if indices is None else np.asarray(indices)
         pairs = given
@@ -190,10 +195,9 @@ class AskTell:
         whole = given.dtype.kind in "iu" or not given.size
         if not whole or pairs.shape[-1] != 2 or np.any((pairs < 0) | (pairs >= size[:2])):
             raise ValueError(f"indices must be whole numbers below {size[1]}, not {indices!r:.80}.")
-        places = [(int(run), int(point)) for run, point in pairs.reshape(-1, 2)]
-        if len(set(places)) < len(places):
+        if indices is not None and len(np.unique(pairs.reshape(-1, 2), axis=0)) < pairs.size // 2:
             raise ValueError(f"indices names a point twice: {indices!r:.80}.")
-        return places, pairs.shape[:-1]
+        return pairs.astype(int)
 
     def _settle(self) -> None:
         """Count a step that version 1 handed out. Its points are gone, so it moves nothing."""

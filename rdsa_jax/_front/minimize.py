@@ -26,7 +26,8 @@ from rdsa_jax._loop.result import Result
 from rdsa_jax._measure.calling import random_argument
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.trees import PyTree
-from rdsa_jax._problem.inputs import Problem, args_by_run, as_args, count_runs, read_inputs
+from rdsa_jax._problem.inputs import Problem, as_args, match_stop, read_inputs
+from rdsa_jax._problem.runs import args_by_run
 from rdsa_jax._problem.stop import Stop
 from rdsa_jax._settings import is_tracing, on_host, without_mesh
 from rdsa_jax._storage.checkpoint import Checkpoint
@@ -70,8 +71,9 @@ def minimize(
         fun: A JAX function `fun(params, key, *args)`, or `fun(params, *args)` if it draws no
             random numbers, that returns a scalar or an `rdsa.Measured`. Wrap any other function in
             `rdsa.host`.
-        x0: The start: an array, a list of numbers, a pytree, a dataclass or a pandas Series.
-            `rdsa.real` and `rdsa.integer` may stand in it. It is moved inside `bounds`.
+        x0: The start: an array, a list of numbers, a pytree, a dataclass, a pandas Series, or an
+            Equinox or Flax NNX model. `rdsa.real` and `rdsa.integer` may stand in it. It is moved
+            inside `bounds`.
         budget: The most measurements that one run may take, everything included.
         method: `rdsa.auto()` by default. Any rdsa method, or an Optax chain that starts with one.
         runs: The number of independent runs. It adds a leading axis to the result's arrays.
@@ -103,6 +105,7 @@ def minimize(
     """
     began = time.monotonic()
     settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)
+    settings = settings._replace(stop=match_stop(settings.stop, x0))
     callback_every = whole_number("callback_every", callback_every)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     if run_chunk_size is not None:
@@ -127,7 +130,7 @@ def minimize(
 
     if hosted:
         with on_host():
-            inputs = read_inputs(problem._replace(args=(), runs=count_runs(runs, args)), float)
+            inputs = read_inputs(problem, on_host=True)
         run = Run(functools.partial(replay_session, inputs), settings, fun, args)
     else:
         placement = Placement(as_devices(devices), chunk_size, run_chunk_size)

@@ -11,10 +11,9 @@ import numpy as np
 import optax
 from jax import Array
 
-from rdsa_jax._loop.plan import Plan, is_ours, our_state
+from rdsa_jax._loop.plan import Plan, engine_for, is_ours, our_state
 from rdsa_jax._loop.watch import Watch
 from rdsa_jax._measure.bounds import Box
-from rdsa_jax._measure.labels import undress_like
 from rdsa_jax._measure.seam import Measure, Meter, Objective
 from rdsa_jax._measure.trees import Layout, PyTree, merge, select, spread
 from rdsa_jax._methods.transformation import (
@@ -23,6 +22,7 @@ from rdsa_jax._methods.transformation import (
     skip_counts,
 )
 from rdsa_jax._problem.inputs import Values
+from rdsa_jax._residuals.remeasure import unbiased_losses
 
 
 class Carry(NamedTuple):
@@ -45,9 +45,10 @@ class Program(Plan):
         state, dtype = self.settings.method.init(params), self.description.layout.dtype
         known = 0 if self.form.known is None else len(self.form.known.equal)
         count = known + self.settings.noisy_constraints
-        if count and self.description.name is not None:
-            ours = our_state(state)
-            ours = ours._replace(algorithm_state=ours.algorithm_state.with_constraints(count))
+        if (count or self.settings.residuals) and self.description.name is not None:
+            fresh = self.description.algorithm.init(self.description.layout.size, dtype)
+            fresh = fresh.with_constraints(count) if count else fresh
+            ours = our_state(state)._replace(algorithm_state=fresh)
             state = jax.tree.map(lambda x: ours if is_ours(x) else x, state, is_leaf=is_ours)
         past_params = past_values = remeasured = watch = None
         if self.records:
@@ -75,8 +76,10 @@ class Program(Plan):
             embed=lambda free: merge(free, x0),
             decode=functools.partial(codec.decode, x0, shared.limits),
             whole=select(self.form.free_part(x0), whole),
+            period=select(self.form.free_part(x0), codec.periods(x0, shared.limits)),
             known=self.form.known,
             maximize=self.form.maximize,
+            engine=engine_for(self.settings),
         )
 
     def meter(self, shared: Values, x0: PyTree, params: PyTree) -> tuple[Meter, Array]:
@@ -88,6 +91,7 @@ class Program(Plan):
             box=shared.box and Box(*map(moving, shared.box)),
             scale=moving(shared.scale),
             whole=moving(objective.whole),
+            period=moving(objective.period),
             embed=lambda part: merge(merge(part, params), x0),
         )
         meter = Meter(objective, layout, None)  # type: ignore[arg-type]
@@ -163,8 +167,7 @@ class Program(Plan):
         assert stop is not None
         if stop.x_stderr is not None:
             errors = self.standard_error(shared, x0, params, found.standard_error)
-            wanted = undress_like("Stop(x_stderr=)", stop.x_stderr, x0)
-            wanted = spread("Stop(x_stderr=)", wanted, x0, np.inf)
+            wanted = spread("Stop(x_stderr=)", stop.x_stderr, x0, np.inf)
             met = jax.tree.map(
                 lambda e, most: jnp.all((e <= most) | (most == np.inf)), errors, wanted
             )
@@ -214,6 +217,8 @@ class Program(Plan):
         x = meter.flatten(answer)
         readings = meter.read(jnp.zeros(self.settings.remeasure), lambda _: x[None], 1, x, 0)
         rows = readings.probes.T
+        if readings.residuals is not None and self.description.name is not None:
+            rows = unbiased_losses(readings.probes[0], readings.residuals)[:, None]
         if readings.constraints is not None:
             rows = jnp.hstack([rows, readings.constraints])
         finite = jnp.isfinite(rows)

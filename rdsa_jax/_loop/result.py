@@ -11,7 +11,7 @@ import numpy as np
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._estimate.differences import DELTA_VANISHED
-from rdsa_jax._measure.labels import dress, has_labels
+from rdsa_jax._measure.labels import dress, has_labels, is_table
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._settings import with_usual_settings
 
@@ -97,7 +97,6 @@ class History(NamedTuple):
 _behind: weakref.WeakKeyDictionary[Any, tuple[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of `minimize`. With `runs`, every array has a leading axis of that length.
@@ -141,13 +140,25 @@ class Result:
 
     def _for_user(self, source: Any = None) -> "Result":
         """Give the parameters the user's types back, and remember the state to resume from."""
-        result = self
-        if has_labels(self.x):
-            history = self.history and self.history._replace(x=dress(self.history.x))
-            dressed = {"x": dress(self.x), "x_stderr": dress(self.x_stderr), "history": history}
-            result = dataclasses.replace(self, **dressed)
-        _behind[result] = source, None if result is self else self
+        if not has_labels(self.x):
+            _behind[self] = source, None
+            return self
+        result = _to_dress(self, source)
+        for name in () if is_traced(self) else _HOLD_PARAMETERS:
+            getattr(result, name)
         return result
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _HOLD_PARAMETERS or self._plain is self:
+            raise AttributeError(f"'Result' object has no attribute {name!r}")
+        vars(self)[name] = dress(getattr(self._plain, name))
+        return vars(self)[name]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        plain = self._plain
+        return (
+            object.__reduce_ex__(self, protocol) if plain is self else (Result._for_user, (plain,))
+        )
 
     @property
     def _source(self) -> Any:
@@ -184,7 +195,11 @@ class Result:
             raise ValueError("This result holds a single run. Pass runs= to minimize for more.")
         if not is_traced(index) and not -len(self.status) <= index < len(self.status):
             raise IndexError(f"There is no run {index}: the result holds {len(self.status)}.")
-        return jax.tree.map(lambda leaf: leaf[index], self._plain)._for_user()
+
+        def pick(leaf: Any) -> Any:  # An older pickle holds tables rather than arrays.
+            return leaf.loc[index % len(self.status)] if is_table(leaf) else leaf[index]
+
+        return jax.tree.map(pick, self._plain)._for_user()
 
     @with_usual_settings
     def __repr__(self) -> str:
@@ -221,6 +236,30 @@ class Result:
             return _UNSETTLED
         note = f"\nIn {unsettled} of {runs} runs, {_UNSETTLED}" if unsettled else ""
         return _arrays(self.x_stderr) + note
+
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Result))
+_HOLD_PARAMETERS = ("x", "x_stderr", "history")
+
+
+def _to_dress(plain: Result, source: Any = None) -> Result:
+    """Its parameters take the user's types only when read: JAX may put anything in `plain`."""
+    result = object.__new__(Result)
+    vars(result).update((k, v) for k, v in vars(plain).items() if k not in _HOLD_PARAMETERS)
+    _behind[result] = source, plain
+    return result
+
+
+def _flatten(result: Result) -> tuple[list[tuple[Any, Any]], bool]:
+    plain = result._plain
+    return [(jax.tree_util.GetAttrKey(k), getattr(plain, k)) for k in _FIELDS], plain is not result
+
+
+def _unflatten(dressed: bool, fields: Any) -> Result:
+    return _to_dress(Result(*fields)) if dressed else Result(*fields)
+
+
+jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 
 def _arrays(tree: PyTree) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 _RANDOM_NAMES = ("key", "rng", "rng_key", "prng_key", "seed", "random_state")
+_POINT_NAMES = ("x", "params", "theta")
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -28,7 +29,16 @@ def random_argument(fun: Callable[..., Any], extra: int) -> int | str | None:
         return True
 
     positional = [p.name for p in signature.parameters.values() if p.kind in _POSITIONAL]
-    if positional[1:2] and positional[1] in _RANDOM_NAMES and accepts(2 + extra):
+    first, second = [*positional, None, None][:2]
+    key_is_first = first in _RANDOM_NAMES and second not in (*_RANDOM_NAMES, None)
+    unnamed = set(signature.parameters).isdisjoint(_RANDOM_NAMES) and not accepts(1 + extra)
+    if key_is_first or (second in _POINT_NAMES and unnamed and accepts(2 + extra)):
+        raise TypeError(
+            f"The objective's signature {signature} seems to take the key first, as evosax does. "
+            f"Here the parameters come first: pass lambda {second}, key: fun(key, {second}). If "
+            f"{second} is other data, pass it in args=."
+        )
+    if second in _RANDOM_NAMES and accepts(2 + extra):
         return 1
     for name in _RANDOM_NAMES:
         if name in signature.parameters and accepts(1 + extra, name):

@@ -1,34 +1,96 @@
-"""A pandas Series or a plain dataclass as parameters. JAX knows neither, so a node stands in."""
+"""A Series, a plain dataclass or a model as parameters. A node of arrays stands in for each."""
 
+import contextlib
 import dataclasses
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from rdsa_jax._measure.models import ModelOutfit, has_weights, is_model
+
 PyTree = Any
+
+
+class SeriesOutfit(NamedTuple):
+    kind: type
+    names: tuple[Any, ...]
+    title: Any
+    index_titles: tuple[Any, ...]
+    packed: bool  # One array holds every entry, along its last axis.
+
+    def dress(self, parts: Any) -> Any:
+        """With leading axes, a Series becomes the rows of a DataFrame."""
+        import pandas as pd
+
+        index = pd.Index(self.names).set_names(self.index_titles)
+        if self.packed:
+            parts = [None if parts[0] is None else parts[0][..., i] for i in range(len(index))]
+        if not all(
+            isinstance(p, np.ndarray | np.generic | float | int) or _is_ready(p) for p in parts
+        ):
+            boxed = np.empty(len(parts), object)
+            for position, part in enumerate(parts):
+                boxed[position] = part
+            return self.kind(boxed, index, name=self.title)
+        parts = [np.asarray(part) for part in parts]
+        if parts[0].ndim == 0:
+            mixed = len({part.dtype for part in parts}) > 1
+            return self.kind([p[()] for p in parts], index, object if mixed else None, self.title)
+        rows = pd.MultiIndex.from_product(map(range, parts[0].shape)) if parts[0].ndim > 1 else None
+        table = pd.DataFrame(dict(enumerate(part.ravel() for part in parts)), rows)
+        return table.set_axis(index, axis="columns")
+
+
+def _is_ready(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+
+
+class RecordOutfit(NamedTuple):
+    kind: Any
+    names: tuple[str, ...]
+    fixed: tuple[tuple[str, Any], ...]  # the fields that hold text, a flag or a function
+    derives: bool  # whether its constructor works out further attributes
+
+    def dress(self, parts: Any) -> Any:
+        fields = dict(zip(self.names, parts, strict=True)) | dict(self.fixed)
+        record = object.__new__(self.kind)
+        if self.derives:
+            # A __post_init__ that checks one point may choke on a tracer or a stack of points.
+            with contextlib.suppress(Exception):
+                record.__init__(**fields)
+        for name, value in fields.items():
+            object.__setattr__(record, name, value)
+        return record
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Labelled:
-    def __init__(self, kind: type, names: tuple, extra: tuple, parts: tuple) -> None:
-        # For a Series, `extra` is its name, its index's names, and whether each entry is a part.
-        # A dataclass has a part for each field in `names`, and its other fields in `extra`.
-        self.kind, self.names, self.extra, self.parts = kind, names, extra, parts
+    """The arrays of one of the user's objects, and the outfit that makes that object of them."""
+
+    def __init__(self, outfit: SeriesOutfit | RecordOutfit | ModelOutfit, parts: Any) -> None:
+        self.outfit, self.parts = outfit, tuple(parts)
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        return self.outfit.names
 
     @property
     def is_packed(self) -> bool:
-        return not dataclasses.is_dataclass(self.kind) and not self.extra[-1]
+        return isinstance(self.outfit, SeriesOutfit) and self.outfit.packed
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         names = [list(self.names)] if self.is_packed else self.names
         keys = (jax.tree_util.GetAttrKey(str(name)) for name in names)
-        return list(zip(keys, self.parts, strict=True)), (self.kind, self.names, self.extra)
+        return list(zip(keys, self.parts, strict=True)), self.outfit
 
     @classmethod
-    def tree_unflatten(cls, labels: tuple, parts: Any) -> "Labelled":
-        return cls(*labels, tuple(parts))  # type: ignore[call-arg]
+    def tree_unflatten(cls, outfit: Any, parts: Any) -> "Labelled":
+        return cls(outfit, parts)
+
+    def __repr__(self) -> str:
+        return repr({key.name: part for key, part in self.tree_flatten_with_keys()[0]})
 
 
 def is_labelled(node: Any) -> bool:
@@ -39,85 +101,85 @@ def has_labels(tree: PyTree) -> bool:
     return any(map(is_labelled, jax.tree.leaves(tree, is_leaf=is_labelled)))
 
 
-def _is_series(value: Any) -> bool:
+def is_series(value: Any) -> bool:
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].Series)
 
 
-def _is_record(value: Any) -> bool:
+def is_table(value: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def is_record(value: Any) -> bool:
     ours = type(value).__module__.startswith("rdsa_jax.")
     return dataclasses.is_dataclass(value) and not isinstance(value, type) and not ours
 
 
-def undress(tree: PyTree) -> PyTree:
+def undress(tree: PyTree, by_run: bool = False) -> PyTree:
+    """If `by_run`, the first axis counts runs, so a DataFrame holds a Series for each."""
+    # A module of plain numbers is a record of parameters rather than a network.
+    networks = any(has_weights(node) for node in jax.tree.leaves(tree, is_leaf=is_model))
+
     def convert(leaf: Any) -> Any:
-        if _is_series(leaf):
-            if not leaf.index.is_unique:
-                raise ValueError("A Series of parameters needs a different label for each entry.")
-            parts = tuple(leaf) if leaf.dtype == object else (leaf.to_numpy(),)
-            extra = leaf.name, tuple(leaf.index.names), leaf.dtype == object
-            return Labelled(type(leaf), tuple(leaf.index), extra, parts)
-        if not _is_record(leaf):
-            return leaf
-        fields = {f.name: getattr(leaf, f.name) for f in dataclasses.fields(leaf) if f.init}
-        fixed = {k: v for k, v in fields.items() if isinstance(v, str | bool) or callable(v)}
-        names = tuple(name for name in fields if name not in fixed)
-        parts = tuple(undress(fields[name]) for name in names)
-        return Labelled(type(leaf), names, tuple(fixed.items()), parts)
+        if is_model(leaf):
+            return Labelled(*ModelOutfit.split(leaf))
+        if is_table(leaf) if by_run else is_series(leaf):
+            return _undress_series(leaf)
+        return _undress_record(leaf, by_run) if is_record(leaf) else leaf
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, tree, is_leaf=is_model if networks else None)
 
 
-def undress_like(name: str, given: PyTree, params: PyTree) -> PyTree:
-    """Match bounds, a scale or a mask to labelled parameters, by label."""
-    if is_labelled(params) and (_is_series(given) or _is_record(given) or isinstance(given, dict)):
-        try:
-            parts = [getattr(given, k) if _is_record(given) else given[k] for k in params.names]
-        except (KeyError, AttributeError) as error:
-            raise ValueError(f"{name} has no entry {error}. Give one for each parameter.") from None
-        if params.is_packed:
-            parts = [parts]
-        parts = [undress_like(name, *pair) for pair in zip(parts, params.parts, strict=True)]
-        return Labelled(params.kind, params.names, params.extra, tuple(parts))
-    if isinstance(given, dict) and isinstance(params, dict) and given.keys() == params.keys():
-        return {key: undress_like(name, given[key], params[key]) for key in given}
-    return given
+def _undress_series(given: Any) -> Labelled:
+    index, values = given.axes[-1], given.to_numpy()
+    if not index.is_unique:
+        raise ValueError("A Series of parameters needs a different label for each entry.")
+    kind, title = (
+        (type(given), given.name) if is_series(given) else (sys.modules["pandas"].Series, None)
+    )
+    packed = values.dtype != object
+    outfit = SeriesOutfit(kind, tuple(index), title, tuple(index.names), packed)
+    return Labelled(outfit, [values] if packed else undress(values.T.tolist()))
 
 
-def dress(tree: PyTree) -> PyTree:
-    """Give the user's types back. With leading axes, a Series becomes the rows of a DataFrame."""
+def _undress_record(record: Any, by_run: bool) -> Labelled:
+    declared = dataclasses.fields(record)
+    fields = {field.name: getattr(record, field.name) for field in declared if field.init}
+    fixed = {
+        name: value
+        for name, value in fields.items()
+        if isinstance(value, str | bool) or (callable(value) and not is_model(value))
+    }
+    names = tuple(name for name in fields if name not in fixed)
+    derives = len(fields) < max(len(declared), len(getattr(record, "__dict__", ())))
+    outfit = RecordOutfit(type(record), names, tuple(fixed.items()), derives)
+    return Labelled(outfit, (undress(fields[name], by_run) for name in names))
+
+
+def dress(tree: PyTree, only: Any = object) -> PyTree:
+    """Give the user's types back, where the outfit is of the type `only`."""
 
     def convert(node: Any) -> Any:
         if not is_labelled(node):
             return node
-        if not hasattr(node.kind, "__dataclass_fields__"):
-            return _series(node)
-        fields = dict(zip(node.names, dress(node.parts), strict=True)) | dict(node.extra)
-        if not all(field.init for field in dataclasses.fields(node.kind)):
-            return node.kind(**fields)
-        # A __post_init__ that checks one point would choke on a tracer or a stack of points.
-        record = object.__new__(node.kind)
-        for name, value in fields.items():
-            object.__setattr__(record, name, value)
-        return record
+        parts = dress(node.parts, only)
+        return (
+            node.outfit.dress(parts)
+            if isinstance(node.outfit, only)
+            else Labelled(node.outfit, parts)
+        )
 
     return jax.tree.map(convert, tree, is_leaf=is_labelled)
 
 
-def _series(node: Labelled) -> Any:
-    import pandas as pd
+def without_kept(tree: PyTree) -> PyTree:
+    """Put None in place of the arrays that a model holds but does not train."""
 
-    name, index_names, apart = node.extra
-    index = pd.Index(node.names).set_names(index_names)
-    parts = node.parts if apart else [node.parts[0][..., i] for i in range(len(index))]
-    if any(isinstance(part, jax.core.Tracer) or part is None for part in parts):
-        boxed = np.empty(len(parts), object)
-        for position, part in enumerate(parts):
-            boxed[position] = part
-        return node.kind(boxed, index, name=name)
-    parts = [np.asarray(part) for part in parts]
-    if parts[0].ndim == 0:
-        mixed = len({part.dtype for part in parts}) > 1
-        return node.kind([part[()] for part in parts], index, object if mixed else None, name)
-    rows = pd.MultiIndex.from_product(map(range, parts[0].shape)) if parts[0].ndim > 1 else None
-    table = pd.DataFrame(dict(enumerate(part.ravel() for part in parts)), rows)
-    return table.set_axis(index, axis="columns")
+    def convert(node: Any) -> Any:
+        if not is_labelled(node):
+            return node
+        if not isinstance(node.outfit, ModelOutfit):
+            return Labelled(node.outfit, without_kept(node.parts))
+        pairs = zip(node.parts, node.outfit.trained, strict=True)
+        return Labelled(node.outfit, (part if trained else None for part, trained in pairs))
+
+    return jax.tree.map(convert, tree, is_leaf=is_labelled)

@@ -40,6 +40,11 @@ def multipliers(gram: Array, excess: Array, equal: np.ndarray) -> Array:
     return jnp.where(equal, found, jnp.maximum(found, 0)) * units
 
 
+def nearest_whole(x: Array) -> Array:
+    """Halves go up. Rounding to even would merge k ± ½."""
+    return jnp.where(x == jnp.floor(x), x, jnp.floor(x + 0.5))
+
+
 def bound_rows(box: Box, x: Array) -> tuple[Array, Array]:
     """The nearer bound of each parameter as a constraint: its value, and the sign of its slope."""
     below, above = box.lower - x, x - box.upper

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._measure.bounds import Box
-from rdsa_jax._measure.region import Region
+from rdsa_jax._measure.measured import NO_MAXIMUM
+from rdsa_jax._measure.region import Region, nearest_whole
 from rdsa_jax._measure.trees import Layout, PyTree
 
 
@@ -76,8 +77,11 @@ class Objective:
     # From the real numbers that methods move to the user's kinds, with or without rounding.
     decode: Callable[[PyTree, bool], PyTree] = lambda params, round: params
     whole: PyTree = None  # for each leaf, whether it holds integers
+    period: PyTree = None  # for each leaf, and infinite where it does not repeat
     known: Any = None  # the known constraints
     maximize: bool = False  # `Meter.read` then negates the values, so algorithms always minimize.
+    # What takes an algorithm's place, given what the objective returns.
+    engine: Callable[[Any], Any] = lambda algorithm: algorithm
     # The loop knows the step and its stage without looking at any run's state.
     step: Array | None = None
     stage: int | None = None
@@ -110,7 +114,7 @@ class Meter:
         self.scale = None if objective.scale is None else layout.ravel(objective.scale)
         self.box = None if objective.box is None else Box(*map(self.flatten, objective.box))
         # Infinite for a parameter that does not repeat, and None if none does.
-        self.period: Array | None = None
+        self.period = None if objective.period is None else self.flatten(objective.period)
         self.epsilon = layout.epsilon()
         self.common_random_numbers = objective.common_random_numbers
         self.whole: np.ndarray = np.zeros((), bool)
@@ -128,12 +132,24 @@ class Meter:
 
     def rounded(self, point: Array) -> Array:
         """Where a flat point is really measured, once its integers are rounded."""
-        return jnp.where(self.whole, jnp.floor(point + 0.5), point)
+        return jnp.where(self.whole, nearest_whole(point), point)
 
     def sibling(self, measure: Measure) -> "Meter":
         """A meter for another function of the same parameters, with keys of its own."""
         objective = dataclasses.replace(self._objective, measure=measure, maximize=False)
         return Meter(objective, self._layout, jax.random.fold_in(self.direction_key(), 1))
+
+    def through(self, wrap: Callable[[Measure], Measure]) -> "Meter":
+        """A meter with the same keys, which measures with `wrap(measure)`."""
+        objective = dataclasses.replace(self._objective, measure=wrap(self._objective.measure))
+        return Meter(objective, self._layout, self._key)
+
+    def measured_at(self, point: Array) -> Array:
+        """Where a flat point is measured: in the box, feasible if it must be, and rounded."""
+        point = point if self.box is None else jnp.clip(point, *self.box)
+        if self.region is not None and self._objective.known.keep_feasible:
+            point = self.region.project_whole(point)
+        return self.rounded(point)
 
     def direction_key(self) -> Array:
         return jax.random.fold_in(self._key, 0)
@@ -149,6 +165,8 @@ class Meter:
         batch = Batch(table, expand, width, centre, repeats, self._to_params, self._key_of)
         found = self._objective.measure(batch)
         if self._objective.maximize:
+            if found.residuals is not None:
+                raise ValueError(NO_MAXIMUM)
             found = found._replace(values=-found.values, offset=-found.offset)
         values, offset, constraints, residuals = self.last_values = found
         split = batch.rows * width

@@ -1,5 +1,6 @@
 """Parameters as users write them: starts, values given per parameter, and the flat vector."""
 
+import collections
 import dataclasses
 import math
 import numbers
@@ -21,21 +22,42 @@ def is_none(value: Any) -> bool:
     return value is None
 
 
-def _is_number_list(value: Any) -> bool:
+def is_number_list(value: Any) -> bool:
     """Whether `value` is a list that spells out an array, rather than a pytree of arrays."""
     if type(value) not in (list, tuple) or not value:
         return False
     if all(isinstance(item, numbers.Number) for item in value):
         return True
-    return all(_is_number_list(item) and np.shape(item) == np.shape(value[0]) for item in value)
+    return all(is_number_list(item) and np.shape(item) == np.shape(value[0]) for item in value)
 
 
-def as_arrays(tree: PyTree, keep: Any = jax.Array) -> PyTree:
-    """Turn numbers and lists of numbers into arrays, leaving leaves of the type `keep` alone."""
+def _is_unsortable(node: Any) -> bool:
+    if type(node) not in (dict, collections.defaultdict):
+        return False
+    try:
+        sorted(node)
+    except TypeError:
+        return True
+    return False
+
+
+def sortable(tree: PyTree) -> PyTree:
+    """JAX sorts a dict's keys. Where it cannot, as with an Enum's, an OrderedDict stands in."""
+    if not any(map(_is_unsortable, jax.tree.leaves(tree, is_leaf=_is_unsortable))):
+        return tree
     return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, (jax.Array, keep)) else np.array(leaf),
+        lambda node: sortable(collections.OrderedDict(node)) if _is_unsortable(node) else node,
         tree,
-        is_leaf=_is_number_list,
+        is_leaf=_is_unsortable,
+    )
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """Turn numbers and lists of numbers into arrays."""
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else np.array(leaf),
+        tree,
+        is_leaf=is_number_list,
     )
 
 

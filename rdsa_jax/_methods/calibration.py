@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._estimate.differences import Stencil, fit_in_box
+from rdsa_jax._estimate.differences import Stencil, fit_in_box, fit_in_period, short_of_opposite
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.gains import Decay
 
@@ -38,6 +38,8 @@ def rounds(budget: int | None) -> int:
 
 def typical_size(meter: Meter, x: Array) -> Array:
     """A length over which the parameters may plausibly move."""
+    if meter.period is not None:  # Where an angle starts says nothing of how far it may go.
+        x = jnp.where(jnp.isinf(meter.period), x, meter.period / (2 * jnp.pi))
     size = jnp.sqrt(jnp.mean(x**2))
     size = jnp.where(size > 1e-3, size, 1) if meter.scale is None else jnp.ones_like(size)
     if meter.box is not None:
@@ -54,13 +56,16 @@ def survey_round(meter: Meter, x: Array, survey: Survey) -> tuple[Survey, Array,
     if meter.box is not None:
         shift, shrink = fit_in_box(meter, x, 3 * length, 1.0)
         centre = x + shift
+    if meter.period is not None:
+        shrink = fit_in_period(meter, 3 * length, shrink)
     shrink = jnp.where(meter.whole, jnp.maximum(shrink, 1 / length), shrink)
     # Noise may vanish at the start itself. So once the probes have been shortened for lack of it,
     # two of the centres go to repeat a pair of probes instead.
     away = survey.probe_factor < 1
     repeats = jnp.where(away, directions[0], 0) * jnp.array([[0], [1], [-1]], x.dtype)
     table = jnp.concatenate([directions, -directions, repeats])
-    readings = meter.read(table, lambda d: (centre + length * shrink * d)[None], 1, centre, 0)
+    steps = short_of_opposite(meter, length * shrink * table)
+    readings = meter.read(steps, lambda step: (centre + step)[None], 1, centre, 0)
     probes, centres = jnp.split(readings.probes[0], [2 * _DIRECTIONS])
     at_centre = jnp.isfinite(centres) & (~away | (jnp.arange(_CENTRES) == 0))
     level = jnp.nanmedian(jnp.where(at_centre, centres, jnp.nan))

@@ -9,6 +9,9 @@ import optax
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._measure.bounds import Box
+from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.matching import match
+from rdsa_jax._measure.models import ModelOutfit, is_model
 from rdsa_jax._measure.objective import read_keywords
 from rdsa_jax._measure.trees import PyTree, merge, select, spread
 from rdsa_jax._settings import with_usual_settings
@@ -23,7 +26,9 @@ def free_leaves(mask: Any, params: PyTree) -> PyTree:
             "mask must be made of Python booleans, not traced ones. Under inject_hyperparams, "
             "pass static_args='mask'."
         )
-    flags = spread("mask", mask(params) if callable(mask) else mask, params, False)
+    if callable(mask) and not is_model(mask):
+        mask = mask(dress(params, only=ModelOutfit))
+    flags = spread("mask", match("mask", mask, params), params, False)
     if any(np.ndim(flag) for flag in jax.tree.leaves(flags)):
         raise ValueError(
             "mask takes one boolean for each leaf. To fix single entries of an array, give them "
@@ -53,6 +58,7 @@ def with_mask(
             box=None if whole.box is None else Box(*(select(free, side) for side in whole.box)),
             scale=select(free, whole.scale),
             whole=select(free, whole.whole),
+            period=select(free, whole.period),
             embed=lambda part: whole.embed(merge(part, params)),
         )
         updates, state = inner.update(None, state, free, value_fn=objective, key=key)

@@ -75,6 +75,7 @@ class Description(NamedTuple):
     # Set by an algorithm with no settings. Checkpoints then know it by name, even once improved.
     name: str | None
     reports_metric: bool = False  # Its `Report.hessian` is then not the objective's.
+    algorithm: Any = None  # the one that takes the steps: see `Objective.engine`
 
 
 class Tally(NamedTuple):
@@ -137,12 +138,13 @@ class Update:
         del updates
         objective, key = read_keywords(params, self.algorithm.random, **keywords)
         layout = Layout.of(params)
-        stages = self.algorithm.stages(layout.size, objective.budget)
+        algorithm = objective.engine(self.algorithm)
+        stages = algorithm.stages(layout.size, objective.budget)
         if objective.describe is not None:
             costs = tuple((stage.steps or 0, stage.cost) for stage in stages)
             name = getattr(self.algorithm, "name", None)
             metric = hasattr(self.algorithm, "fidelity")
-            objective.describe(Description(costs, layout, self.clip, name, metric))
+            objective.describe(Description(costs, layout, self.clip, name, metric, algorithm))
             return optax.tree.zeros_like(params), state
 
         count = state.tally.steps_taken if objective.step is None else objective.step

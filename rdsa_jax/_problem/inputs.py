@@ -1,20 +1,26 @@
 """A problem's values, checked and sorted into what runs share and what each run owns."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from rdsa_jax._checks import as_flag, as_key, is_traced, whole_number
+from rdsa_jax._checks import as_flag, as_key, is_traced
 from rdsa_jax._measure.bounds import Box, as_box, check_pair
-from rdsa_jax._measure.labels import undress, undress_like
-from rdsa_jax._measure.trees import PyTree, as_arrays, as_start, merge, select, spread
+from rdsa_jax._measure.labels import is_series, without_kept
+from rdsa_jax._measure.matching import match
+from rdsa_jax._measure.trees import PyTree, as_start, merge, select, spread
 from rdsa_jax._methods.mask import free_leaves
 from rdsa_jax._problem.constraints import Known, read_constraints
-from rdsa_jax._problem.kinds import Codec, Kind, is_kind
+from rdsa_jax._problem.kinds import Codec
 from rdsa_jax._problem.memory import check_fits
+from rdsa_jax._problem.runs import PerRun as PerRun
+from rdsa_jax._problem.runs import check_same_order, count_runs, marked_in, unmark
+from rdsa_jax._problem.start import read_start
+from rdsa_jax._problem.stop import Stop
 
 _key_data = jax.jit(jax.random.key_data)  # A compiled call dispatches faster.
 
@@ -31,22 +37,6 @@ class Problem(NamedTuple):
     mask: Any = None
     constraints: Any = None
     maximize: Any = False
-
-
-@dataclasses.dataclass(frozen=True)
-class PerRun:
-    value: PyTree
-
-
-def per_run(value: PyTree) -> PerRun:
-    """Mark a start, or an entry of `args`, whose leading axis holds one value for each run.
-
-    >>> targets = rdsa.per_run([[1.0], [2.0], [3.0]])
-    >>> loss = lambda x, target: jnp.sum((x - target) ** 2)
-    >>> rdsa.minimize(loss, [0.0], budget=200, args=(targets,)).x.round(2).tolist()
-    [[1.0], [2.0], [3.0]]
-    """
-    return PerRun(value)
 
 
 class Values(NamedTuple):
@@ -101,112 +91,109 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def args_by_run(args: tuple[Any, ...], runs: int | None) -> list[tuple[Any, ...]]:
-    """Each run's args for a host objective, which otherwise gets them untouched."""
+def read_inputs(problem: Problem, on_host: bool = False) -> Inputs:
+    """A run `on_host` computes in float64, and its args go to the objective untouched."""
+    start = read_start(problem.x0)
+    entries = jax.tree.leaves(start)
+    marked_args, owned = marked_in(problem.args), [entry for entry in entries if entry.mark]
+    runs = count_runs(problem.runs, [entry.value for entry in owned] + marked_args)
+    check_same_order("Two per_run values", [entry.mark.value for entry in owned] + marked_args)
+    check_fits(runs, 16 * sum(math.prod(entry.shape) + 2 for entry in entries))
 
-    def pick(arg: Any, run: int) -> Any:
-        if not any(isinstance(leaf, PerRun) for leaf in jax.tree.leaves(arg)):
-            return arg
-        return jax.tree.map(lambda leaf, own: leaf[run] if own else leaf, *_unmark(arg))
+    x0 = jax.tree.map(lambda entry: entry.value, start)
+    free = without_kept(free_leaves(problem.mask, _first_run(start, x0)))
+    x0 = merge(as_start("x0", select(free, x0), float if on_host else None), x0)
+    first = _first_run(start, x0)
+    free = select(free, first)
 
-    return [tuple(pick(arg, run) for arg in args) for run in range(runs or 1)]
-
-
-def count_runs(runs: Any, *values: Any) -> int | None:
-    """Return `runs`, checked against or taken from the values marked by `per_run`."""
-    runs = None if runs is None else whole_number("runs", runs)
-    marked = [as_arrays(leaf.value) for leaf in jax.tree.leaves(values) if isinstance(leaf, PerRun)]
-    for leaf in jax.tree.leaves(marked):
-        if runs is None and leaf.ndim and len(leaf):
-            runs = len(leaf)
-        if leaf.shape[:1] != (runs,):
-            raise ValueError(
-                f"A per_run value has shape {leaf.shape}, but it needs a leading axis with one "
-                f"entry for each of the {runs or 'one or more'} runs."
-            )
-    return runs
-
-
-def read_inputs(problem: Problem, dtype: Any = None) -> Inputs:
-    marked = as_arrays(undress(problem.x0), keep=(PerRun, Kind))
-    x0 = as_arrays(jax.tree.map(lambda leaf: leaf.start if is_kind(leaf) else leaf, marked), PerRun)
-    runs = count_runs(problem.runs, x0, problem.args)
-    (x0, owns_start), (args, owns_arg) = _unmark(x0), _unmark(problem.args)
-    one = jax.tree.map(_shape_for_one_run, x0, owns_start)
-    check_fits(runs, 16 * sum(leaf.size + 2 for leaf in jax.tree.leaves(one)))
-    kinds = jax.tree.map(lambda kind, part: jax.tree.map(lambda _: kind, part), marked, one)
-    codec = Codec(tuple(k.coding if is_kind(k) else "plain" for k in jax.tree.leaves(kinds)))
-    free = free_leaves(undress_like("mask", problem.mask, one), one)
-    x0 = merge(as_start("x0", select(free, x0), dtype), x0)
-    one = jax.tree.map(_shape_for_one_run, x0, owns_start)
-    free = select(free, one)
-    box, limits = as_box(_bounds(problem.bounds, kinds, one), one, free), None
-    scale = None if problem.scale is None else _scale(problem.scale, codec, one, free)
-    known = None
-    if problem.constraints is not None:
-        first = jax.tree.map(lambda leaf, own: leaf[0] if own else leaf, x0, owns_start)
-        known = read_constraints(problem.constraints, first, box is not None)
+    codec = Codec(tuple(entry.kind.coding for entry in entries))
+    box, limits = as_box(_bounds(problem.bounds, start), first, free), None
     if box is not None and not codec.trivial:
-        x0, box, limits = codec.encode(x0), codec.encode_box(one, box), box
+        x0, box, limits = codec.encode(x0), codec.encode_box(first, box), box
+    scale = None if problem.scale is None else _scale(problem.scale, codec, start, free)
+    known = read_constraints(problem.constraints, first, box is not None)
+    key = _read_key(problem.key)
 
+    args, owns_arg = unmark(() if on_host else problem.args)
     leaves, treedef = jax.tree.flatten((x0, args))
-    owned = jax.tree.leaves((owns_start, owns_arg))
-    numeric = [_is_numeric(leaf) for leaf in leaves]
-    key = as_key(problem.key)
-    if "rbg" in str(key_impl := jax.random.key_impl(key)):
-        warnings.warn(
-            "With an rbg key, JAX's random numbers depend on how calls are batched, so results "
-            "will change with runs, chunk_size, run_chunk_size and devices. To avoid that, pass "
-            "key=jax.random.key(seed, impl='threefry2x32').",
-            stacklevel=2,
-        )
+    owns = [entry.mark is not None for entry in entries] + jax.tree.leaves(owns_arg)
+    constants, shared, own = zip(*map(_sorted, leaves, owns), strict=True)
+    flags = jax.tree.map(lambda _, leaf: leaf is not None, first, free)
     form = Form(
         treedef,
-        tuple(None if keep else leaf for leaf, keep in zip(leaves, numeric, strict=True)),
-        tuple(jax.tree.leaves(jax.tree.map(lambda _, leaf: leaf is not None, one, free))),
-        key_impl,
+        constants,
+        tuple(jax.tree.leaves(flags)),
+        jax.random.key_impl(key),
         codec,
         known,
         as_flag("maximize", problem.maximize),
     )
-    sorted_leaves = list(zip(leaves, numeric, owned, strict=True))
-    shared = [leaf if number and not own else None for leaf, number, own in sorted_leaves]
-    own = [leaf if own else None for leaf, _, own in sorted_leaves]
     return Inputs(
         form,
-        Values(shared, key_data=_key_data(key), box=box, scale=scale, limits=limits),
-        Values(own, run_index=np.arange(runs or 1, dtype="uint32")),
+        Values(list(shared), key_data=_key_data(key), box=box, scale=scale, limits=limits),
+        Values(list(own), run_index=np.arange(runs or 1, dtype="uint32")),
         runs,
     )
 
 
-def _bounds(bounds: Any, kinds: PyTree, params: PyTree) -> Any:
-    """Join the bounds that the kinds carry to those that were given apart."""
-    if isinstance(bounds, tuple) and len(bounds) == 2:
-        bounds = tuple(undress_like("bounds", side, params) for side in bounds)
-    if not any(map(is_kind, jax.tree.leaves(kinds))):
-        return bounds
-    check_pair(bounds := (None, None) if bounds is None else bounds)
-
-    def side(given: Any, name: str, tighter: Any, default: float) -> PyTree:
-        given = spread(f"The {name} bound", given, params, default)
-        return jax.tree.map(
-            lambda k, b: tighter(getattr(k, name), b) if is_kind(k) else b, kinds, given
-        )
-
-    return side(bounds[0], "lower", np.maximum, -np.inf), side(
-        bounds[1], "upper", np.minimum, np.inf
+def match_stop(stop: Stop | None, x0: PyTree) -> Stop | None:
+    """Lay out its `x_stderr` as the start is."""
+    if stop is None or stop.x_stderr is None:
+        return stop
+    return dataclasses.replace(
+        stop, x_stderr=match("Stop(x_stderr=)", stop.x_stderr, read_start(x0))
     )
 
 
-def _scale(scale: PyTree, codec: Codec, params: PyTree, free: PyTree) -> PyTree:
-    scale = select(free, spread("scale", undress_like("scale", scale, params), params, 1.0))
+def _first_run(start: PyTree, x0: PyTree) -> PyTree:
+    return jax.tree.map(lambda entry, x: x[0, ...] if entry.mark else x, start, x0)
+
+
+def _sorted(leaf: Any, owned: bool) -> tuple[Any, Any, Any]:
+    """Put a leaf in its place: compiled in, shared by the runs, or owned by each."""
+    if owned:
+        return None, None, leaf
+    return (None, leaf, None) if _is_numeric(leaf) else (leaf, None, None)
+
+
+def _read_key(given: Any) -> jax.Array:
+    key = as_key(given)
+    if "rbg" in str(jax.random.key_impl(key)):
+        warnings.warn(
+            "With an rbg key, JAX's random numbers depend on how calls are batched, so results "
+            "will change with runs, chunk_size, run_chunk_size and devices. To avoid that, pass "
+            "key=jax.random.key(seed, impl='threefry2x32').",
+            stacklevel=3,
+        )
+    return key
+
+
+def _bounds(bounds: Any, start: PyTree) -> tuple[PyTree, PyTree] | None:
+    """Join the bounds that the kinds carry to those that were given apart."""
+    if bounds is None and all(entry.kind.start is None for entry in jax.tree.leaves(start)):
+        return None
+    check_pair(bounds := (None, None) if bounds is None else bounds)
+    lower, upper = bounds
+    if is_series(lower) and is_series(upper) and not _has_names(start):
+        check_same_order("The two bounds", [lower, upper])
+    lower = spread("The lower bound", match("bounds", lower, start), start, -np.inf)
+    upper = spread("The upper bound", match("bounds", upper, start), start, np.inf)
+    pairs = jax.tree.map(lambda entry, *sides: entry.kind.within(*sides), start, lower, upper)
+    return jax.tree.transpose(jax.tree.structure(start), jax.tree.structure((0, 0)), pairs)
+
+
+def _has_names(start: PyTree) -> bool:
+    return not jax.tree_util.all_leaves([start]) or bool(start.axes)
+
+
+def _scale(scale: PyTree, codec: Codec, start: PyTree, free: PyTree) -> PyTree:
+    scale = select(free, spread("scale", match("scale", scale, start), start, 1.0))
     if not is_traced(scale) and not all(
         np.all(np.isfinite(part) & (part > 0)) for part in jax.tree.leaves(scale)
     ):
         raise ValueError("scale must be positive and finite: give each parameter's usual size.")
     # Logarithms and integers have their own units.
-    return codec.map(lambda coding, part: part if coding == "plain" else part**0, params, scale)
+    return codec.map(lambda coding, x: x**0 if coding in ("log", "whole") else x, start, scale)
 
 
 def one_run(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -214,23 +201,7 @@ def one_run(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype)
 
 
-def _shape_for_one_run(leaf: Any, owned: bool) -> Any:
-    return one_run(leaf) if owned else leaf
-
-
 def _is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
-
-
-def _unmark(tree: PyTree) -> tuple[PyTree, PyTree]:
-    """Return the tree without `per_run` marks, and a tree that says which leaves had one."""
-
-    def bare(leaf: Any) -> Any:
-        return as_arrays(leaf.value) if isinstance(leaf, PerRun) else leaf
-
-    def marks(leaf: Any) -> Any:
-        return jax.tree.map(lambda _: isinstance(leaf, PerRun), bare(leaf))
-
-    return jax.tree.map(bare, tree), jax.tree.map(marks, tree)

@@ -112,3 +112,10 @@ assert not {"matplotlib", "orbax", "tqdm"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # This fails once a back end has started.
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("fun", [lambda key, x: x[0], lambda rng, w: w[0], lambda k, params: 0.0])
+@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
+def test_an_objective_that_takes_its_key_first_is_told_so(fun, wrap):
+    with pytest.raises(TypeError, match="key first"):
+        rdsa.minimize(wrap(fun), [0.0], 100)

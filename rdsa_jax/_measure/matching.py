@@ -1,0 +1,165 @@
+"""Matching by label: bounds and the like to the start, and measured values to their points."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdsa_jax._measure.labels import Labelled, is_labelled, is_record, is_series, is_table
+from rdsa_jax._measure.measured import Measured
+from rdsa_jax._measure.models import ModelOutfit, is_variable, label_of
+
+PyTree = Any
+
+
+def is_pandas(value: Any) -> bool:
+    return is_series(value) or is_table(value)
+
+
+def _children(node: Any) -> tuple[list[tuple[Any, Any]], Any]:
+    """One level of a pytree, with each child's label."""
+    entered = iter([False])  # The first node that JAX asks about is this one.
+    pairs, treedef = jax.tree.flatten_with_path(node, is_leaf=lambda _: next(entered, True))
+    return [
+        (getattr(path[0], "key", label_of(path[0])), child) for path, child in pairs if path
+    ], treedef
+
+
+def _entries(name: str, given: Any) -> dict[Any, Any]:
+    """What `given` holds by label: nothing if it is a number, an array or None."""
+    if is_series(given):
+        _check_unique(name, given)
+        return dict(given.items())
+    if is_record(given):
+        return {field.name: getattr(given, field.name, None) for field in dataclasses.fields(given)}
+    return dict(given) if isinstance(given, dict) else dict(_children(given)[0])
+
+
+def _entry(name: str, entries: dict[Any, Any], label: Any) -> Any:
+    if label not in entries:
+        raise ValueError(f"{name} has no entry {label!r}. Give one for each parameter.")
+    return entries[label]
+
+
+def _check_unique(name: str, given: Any) -> None:
+    if not all(axis.is_unique for axis in given.axes):
+        raise ValueError(f"{name} has a label twice, so it cannot be matched. Keep one of each.")
+
+
+def match(name: str, given: PyTree, start: PyTree) -> PyTree:
+    """Lay out what is `given` for each parameter as the undressed `start` is, at any depth."""
+    entries = {} if is_labelled(given) else _entries(name, given)
+    if is_labelled(start):
+        return _match_node(name, given, entries, start)
+    children, treedef = _children(start)
+    if not children:
+        return aligned(name, given, getattr(start, "axes", ()))
+    labels = [label for label, _ in children]
+    if is_pandas(given) or (is_record(given) and jax.tree_util.all_leaves([given])):
+        if entries.keys().isdisjoint(labels):  # It is meant for each of the children.
+            return treedef.unflatten(match(name, given, child) for _, child in children)
+    elif (
+        isinstance(given, list | tuple)
+        and isinstance(start, list | tuple)
+        and len(given) == len(start)
+    ):
+        if entries.keys() != set(labels):
+            entries = dict(zip(labels, given, strict=True))
+    elif entries.keys() != set(labels):
+        return given
+    return treedef.unflatten(match(name, _entry(name, entries, k), child) for k, child in children)
+
+
+def _match_node(name: str, given: Any, entries: dict[Any, Any], start: Labelled) -> PyTree:
+    outfit = start.outfit
+    if is_table(given):
+        raise ValueError(f"{name} is a DataFrame. Give one value for each label, as a Series.")
+    if isinstance(outfit, ModelOutfit) and entries:
+        places = zip(outfit.paths, outfit.trained, strict=True)
+        return Labelled(
+            outfit, (_follow(name, given, path) if use else None for path, use in places)
+        )
+    if not entries or type(given) in (list, tuple):
+        return given
+    parts = [_entry(name, entries, label) for label in start.names]
+    if start.is_packed:
+        return Labelled(outfit, [parts])
+    return Labelled(outfit, (match(name, *pair) for pair in zip(parts, start.parts, strict=True)))
+
+
+def _follow(name: str, given: Any, path: Sequence[str]) -> Any:
+    """The part of a model's prefix tree that covers `path`."""
+    for step, label in enumerate(path):
+        entries = {str(key): value for key, value in _entries(name, given).items()}
+        # A list of numbers may stand for an NNX variable.
+        if not entries or (step == len(path) - 1 and label == "value" and type(given) is list):
+            return given
+        given = _entry(name, entries, label)
+    return jax.tree.leaves(given)[0] if is_variable(given) else given
+
+
+def aligned(name: str, given: Any, axes: Sequence[Any]) -> Any:
+    """A pandas value as an array, in the order of the last `axes`. With none, in its own order."""
+    if not is_pandas(given):
+        return given
+    for axis, labels in zip(range(given.ndim - 1, -1, -1), axes[::-1], strict=False):
+        if given.axes[axis].equals(labels):
+            continue
+        _check_unique(name, given)
+        if len(absent := labels.difference(given.axes[axis], sort=False)):
+            raise ValueError(f"{name} has no entry {absent[0]!r}. Give one for each parameter.")
+        given = given.reindex(labels, axis=axis)
+    return given.to_numpy() if given.to_numpy().dtype != object else given.to_numpy().tolist()
+
+
+def in_point_order(source: str, values: Any, points: np.ndarray) -> Any:
+    """Turn the pandas parts of measured `values` into arrays, matched to the points' row labels.
+
+    `points` has the shape of the values, then an axis for the label: (point,) or (run, point).
+    """
+    if isinstance(values, Measured) and points.ndim > 1:
+        return _parts_in_order(source, values, points)
+    if isinstance(values, list | tuple) and points.ndim == 3 and len(values) == len(points):
+        rows = zip(values, points[..., 1:], strict=True)
+        return [in_point_order(source, *row) if is_series(row[0]) else row[0] for row in rows]
+    if not is_pandas(values) or points.ndim == 1:
+        return values
+    if is_table(values):
+        by_label = {(run, point): y for point in values for run, y in values[point].items()}
+    else:
+        by_label = {at if isinstance(at, tuple) else (at,): y for at, y in values.items()}
+    wanted = [tuple(label) for label in points.reshape(-1, points.shape[-1]).tolist()]
+    # A Series that was made afresh counts 0, 1, 2, which need not mean those points.
+    unclear = list(by_label) == [(i,) for i in range(len(wanted))] != wanted
+    if values.size != len(wanted) or by_label.keys() != set(wanted) or unclear:
+        raise ValueError(
+            f"The labels of the values in {source} are not those of their {len(wanted)} points. "
+            "Keep the points' own index, or pass values.to_numpy() to match them by position."
+        )
+    return (
+        np.array([by_label[label] for label in wanted], object).reshape(points.shape[:-1]).tolist()
+    )
+
+
+def _parts_in_order(source: str, found: Measured, points: np.ndarray) -> Measured:
+    """A DataFrame of constraints or residuals has a row for each point, and a column for each."""
+
+    def ordered(part: Any) -> Any:
+        return in_point_order(source, part, points)
+
+    def columns(table: Any) -> list[Any]:
+        return [ordered(column) for _, column in table.items()]
+
+    limits, residuals = found.constraints, found.residuals
+    if is_pandas(limits):
+        limits = columns(limits) if is_table(limits) else [ordered(limits)]
+    elif isinstance(limits, list | tuple):
+        limits = [ordered(limit) for limit in limits]
+    if is_pandas(residuals):
+        residuals = np.stack(columns(residuals), -1) if is_table(residuals) else ordered(residuals)
+    extras = {name: ordered(part) for name, part in found.extras.items()}
+    return dataclasses.replace(
+        found, value=ordered(found.value), constraints=limits, residuals=residuals, extras=extras
+    )

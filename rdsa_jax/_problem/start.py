@@ -1,0 +1,38 @@
+"""The start, read into one record for each of its arrays."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from rdsa_jax._measure.labels import is_table, undress
+from rdsa_jax._measure.trees import PyTree, as_arrays, is_number_list, sortable
+from rdsa_jax._problem.kinds import PLAIN, Kind
+from rdsa_jax._problem.runs import PerRun
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    value: Any
+    kind: Kind
+    mark: PerRun | None  # If it has one, `value` has a leading axis of runs.
+    axes: Any  # the labels of a DataFrame, which reaches the objective as an array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """For one run."""
+        return np.shape(self.value)[self.mark is not None :]
+
+
+def read_start(x0: PyTree, kind: Kind = PLAIN, mark: PerRun | None = None) -> PyTree:
+    """Return a pytree of `Entry`, without the user's own types, kinds and marks."""
+
+    def read(leaf: Any) -> PyTree:
+        if isinstance(leaf, Kind):
+            return read_start(leaf.start, leaf, mark)
+        if isinstance(leaf, PerRun):
+            return read_start(leaf.value, kind, leaf)
+        return Entry(kind.wrapped(as_arrays(leaf)), kind, mark, leaf.axes if is_table(leaf) else ())
+
+    return jax.tree.map(read, undress(sortable(x0), mark is not None), is_leaf=is_number_list)

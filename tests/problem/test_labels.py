@@ -1,0 +1,146 @@
+"""Anything labelled is matched by label or refused, at any depth and by every way in."""
+
+import dataclasses
+import enum
+import pickle
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rdsa_jax as rdsa
+from rdsa_jax._problem.inputs import Problem, read_inputs
+from tests.helpers import PERM, assert_same, bowl
+
+START = pd.Series({"a": 0.0, "b": 0.0, "c": 0.0})
+UPPER = pd.Series({"a": 1.0, "b": 2.0, "c": 3.0})
+
+
+def loss(p):
+    return (p["a"] - 1) ** 2 + (p["b"] - 5) ** 2 + p["c"] ** 2
+
+
+class Pair(NamedTuple):
+    mix: Any
+
+
+@dataclasses.dataclass
+class Holder:
+    mix: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Registered:
+    mix: Any
+
+
+NESTS = [lambda x: (x,), lambda x: [x], lambda x: {"mix": x}, Pair, Holder, Registered]
+
+
+def flat(tree):
+    return np.hstack(jax.tree.leaves(tree))
+
+
+@given(
+    st.permutations("abc"),
+    st.lists(st.sampled_from(NESTS), max_size=3),
+    st.sampled_from([tuple, list]),
+)
+@pytest.mark.parametrize("start", [START, dict(START), START.astype(object)])
+def test_bounds_and_scale_follow_labels_at_any_depth(start, order, nests, pair):
+    upper = UPPER[list(order)]
+    for nest in nests:
+        start, upper = nest(start), nest(upper)
+    shared = read_inputs(Problem(start, bounds=pair([None, upper]), scale=upper)).shared
+    assert flat(shared.box.upper).tolist() == flat(shared.scale).tolist() == [1, 2, 3]
+
+
+def test_a_kind_keeps_its_labels_and_matches_its_bounds():
+    start = rdsa.real(START, -9, UPPER[::-1])
+    found = rdsa.minimize(rdsa.host(loss), start, 600, method=PERM).x
+    assert dict(found) == pytest.approx({"a": 1, "b": 2, "c": 0}, abs=1e-3)
+
+
+def test_a_table_of_bounds_follows_a_table_of_starts():
+    upper = pd.DataFrame([[1.0, 2], [3, 4]], ["x", "y"], ["a", "b"])
+    box = read_inputs(Problem(0 * upper, bounds=(None, upper.iloc[::-1, ::-1]))).shared.box
+    assert box.upper.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (Problem((START,), bounds=(None, (UPPER[:2],))), "no entry 'c'"),
+        (Problem({"a": [0, 0], "z": [0, 0]}, scale=UPPER[:2]), "no entry 'z'"),
+        (Problem(START, scale=pd.concat([UPPER, UPPER])), "label twice"),
+        (Problem(np.zeros(3), bounds=(-UPPER, UPPER[::-1])), "different orders"),
+        (Problem(rdsa.per_run(UPPER), (rdsa.per_run(UPPER[::-1]),)), "different orders"),
+    ],
+)
+def test_what_cannot_be_matched_is_refused(problem, message):
+    with pytest.raises(ValueError, match=message):
+        read_inputs(problem)
+
+
+def test_told_values_follow_their_index():
+    def finish(tell, runs=None):
+        run = rdsa.AskTell(START, 18, method=PERM, runs=runs)
+        while not run.done:
+            tell(run, loss(run.ask()))
+        return np.asarray(run.result().x)
+
+    def in_parts(run, values):
+        run.tell(values[[4, 1]], [1, 4])
+        run.tell(rdsa.Measured(values[[5, 0, 3, 2]]), run.missing())
+
+    right = finish(lambda run, values: run.tell(values.to_numpy()))
+    assert_same(finish(lambda run, values: run.tell(values.sort_values())), right)
+    assert_same(finish(in_parts), right)
+    assert_same(finish(lambda run, values: run.tell(values.sort_values()), 2)[1], right, 1e-12)
+    assert_same(finish(lambda run, y: run.tell(y.unstack().iloc[::-1, ::-1]), 2)[1], right, 1e-12)
+    run = rdsa.AskTell(START, 18, method=PERM)
+    for values, indices in [(pd.Series(1.0, list("uvwxyz")), None), (pd.Series([1.0, 2]), [1, 0])]:
+        with pytest.raises(ValueError, match="to_numpy"):
+            run.tell(values, indices)
+
+
+def test_a_result_keeps_its_labels_through_jit_and_pickle():
+    starts = pd.DataFrame({"c": [0.0, 1], "b": [0.0, 1], "a": [0.0, 1]})
+    run = lambda key: rdsa.minimize(loss, rdsa.per_run(starts), 600, method=PERM, key=key)  # noqa: E731
+    result = pickle.loads(pickle.dumps(jax.jit(run)(0)))
+    assert dict(result.run(1).x) == pytest.approx({"a": 1, "b": 5, "c": 0}, abs=1e-3)
+    assert result.history.x["b"][:, 0].tolist() == [0, 1]
+
+
+def test_a_stop_is_matched_before_the_run():
+    with pytest.raises(ValueError, match=r"Stop\(x_stderr=\) has no entry 'c'"):
+        rdsa.AskTell((START,), 100, stop=rdsa.Stop(x_stderr=(UPPER[:2],)))
+
+
+@dataclasses.dataclass
+class Plate:
+    width: float
+    height: float
+
+    def __post_init__(self):
+        self.area = self.width * self.height
+
+
+class Shift(enum.Enum):
+    DAY = 1
+    NIGHT = 2
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
+def test_derived_attributes_and_keys_without_an_order(wrap):
+    def cost(plate, wanted):
+        return bowl(plate.area - wanted[Shift.NIGHT])
+
+    wanted = {Shift.DAY: 9.0, Shift.NIGHT: rdsa.per_run([1.0, 2.0])}
+    result = rdsa.minimize(wrap(cost), Plate(1.0, 1.0), 200, method=PERM, args=(wanted,))
+    assert_same(result.x.area, np.array([2, 3]), 1e-3)
