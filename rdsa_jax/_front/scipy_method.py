@@ -108,6 +108,7 @@ class _WithArgs:
 
     def __init__(self, fun: Callable[..., Any]) -> None:
         self.fun, self.__name__ = fun, getattr(fun, "__name__", type(fun).__name__)
+        self.stands_for = fun  # A checkpoint knows its objective by this.
 
     def __call__(self, x: np.ndarray, *args: Any) -> Any:
         return self.fun(x, *args)

@@ -154,7 +154,8 @@ class Program(Plan):
         new = {"params": params, "state": state}
         if carry.watch is not None:
             new["watch"] = self._watch(shared, x0, params, ours, carry.watch, step)
-            new = keep_if(carry.watch.running, new, {name: getattr(carry, name) for name in new})
+            active = carry.watch.running & (carry.watch.stopped_at <= step)
+            new = keep_if(active, new, {name: getattr(carry, name) for name in new})
         carry = carry._replace(**new)
         return (
             self._record(carry, step - self.first_step, tally.last_value) if self.stride else carry

@@ -32,7 +32,7 @@ def _report_run(
     found, nit = algorithm_state.report(), jnp.minimum(step, program.iterations)
     unspent = program.spent(nit)
     if carry.watch is not None:
-        nit = jnp.minimum(nit, carry.watch.stopped_at)
+        nit = carry.watch.stopped_at
         status = jnp.where(carry.watch.running, status, carry.watch.verdict)
     x0 = program.form.assemble(shared, own)[0]
 

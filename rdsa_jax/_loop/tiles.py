@@ -123,7 +123,7 @@ class Loop:
             _, carry = jax.lax.while_loop(
                 lambda loop: (loop[0] < stop) & loop[1].watch.running.any(),
                 lambda loop: (loop[0] + 1, body(*loop)),
-                (jnp.asarray(start), carry),
+                (jnp.maximum(start, carry.watch.stopped_at.min()), carry),
             )
             return jax.tree.map(leave, carry)
 

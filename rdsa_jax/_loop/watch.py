@@ -15,7 +15,7 @@ _STANDARD_ERRORS = 4
 
 class Watch(NamedTuple):
     verdict: Array  # the status that stopped the run, or RUNNING
-    stopped_at: Array
+    stopped_at: Array  # The run's next step. After a resume, it may wait there for the others.
     # Over the latest block of 16 steps, and over one that doubles in length:
     counts: Array
     means: Array

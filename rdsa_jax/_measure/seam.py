@@ -87,6 +87,8 @@ class Objective:
     stage: int | None = None
     # When set, `update` describes its stages to this function and measures nothing.
     describe: Callable[[Any], None] | None = None
+    # When set, a method hands this any function that the user pays for, and does not call it.
+    spare: Callable[[Any], None] | None = None
 
 
 def both_ways(centre: Array, step: Array) -> Array:
@@ -117,6 +119,7 @@ class Meter:
         self.period = None if objective.period is None else self.flatten(objective.period)
         self.epsilon = layout.epsilon()
         self.common_random_numbers = objective.common_random_numbers
+        self.spare = objective.spare
         self.whole: np.ndarray = np.zeros((), bool)
         if any(flags := jax.tree.leaves(objective.whole)):
             self.whole = np.repeat(flags, [math.prod(shape) for shape in layout.shapes])
