@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from rdsa_jax._loop.feasibility import Evidence, round_to_safe_side
 from rdsa_jax._loop.plan import Plan, engine_for, is_ours, our_state
 from rdsa_jax._loop.watch import Watch
 from rdsa_jax._measure.bounds import Box
@@ -105,6 +106,18 @@ class Program(Plan):
         project = meter.region.project_whole if whole else meter.region.settle
         return merge(meter.unflatten(project(x)), params)
 
+    def answer(self, shared: Values, x0: PyTree, carry: Carry) -> PyTree:
+        """The parameters to return, with each integer on the side that meets the constraints."""
+        params = self.feasible(shared, x0, carry.params, whole=True)
+        meter, nearest = self.meter(shared, x0, params)
+        if not (self.settings.noisy_constraints and meter.whole.any()):
+            return params
+        report = our_state(carry.state).algorithm_state.report()
+        found = Evidence.of(report, self.settings.noisy_constraints)
+        _, unrounded = self.meter(shared, x0, carry.params)
+        safe = round_to_safe_side(meter, unrounded, meter.rounded(nearest), found)
+        return merge(meter.unflatten(safe), params)
+
     def standard_error(self, shared: Values, x0: PyTree, params: PyTree, error: Array) -> PyTree:
         """From the method's units and flat vector to the user's."""
         meter, _ = self.meter(shared, x0, params)
@@ -128,7 +141,7 @@ class Program(Plan):
         objective = self.objective(shared, x0, measure_with(args))
         objective = dataclasses.replace(objective, step=step, stage=stage)
         if stage == len(self.description.stages):
-            answer = self.feasible(shared, x0, carry.params, whole=True)
+            answer = self.answer(shared, x0, carry)
             return carry._replace(remeasured=self._remeasure(objective, key, answer))
         blank = optax.tree.zeros_like(carry.params)
         updates, state = self.settings.method.update(

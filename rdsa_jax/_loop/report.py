@@ -1,13 +1,13 @@
 """From the runs' states to a `Result`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._loop.feasibility import Evidence
 from rdsa_jax._loop.plan import our_state
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._loop.result import SUCCESSES, History, Result, Status
@@ -37,33 +37,36 @@ def _report_run(
     x0 = program.form.assemble(shared, own)[0]
 
     def in_user_units(params: PyTree) -> PyTree:
-        params = merge(program.feasible(shared, x0, params, whole=True), x0)
-        return program.form.codec.decode(x0, shared.limits, params)
+        return program.form.codec.decode(x0, shared.limits, merge(params, x0))
 
-    x, x_stderr = in_user_units(carry.params), None
+    def as_recorded(params: PyTree) -> PyTree:
+        return select(params, in_user_units(program.feasible(shared, x0, params, whole=True)))
+
+    answer = program.answer(shared, x0, carry)
+    x, x_stderr = in_user_units(answer), None
     if found.standard_error is not None:
         x_stderr = program.standard_error(shared, x0, carry.params, found.standard_error)
     fun, fun_stderr, failures = tally.last_value, None, tally.failed_measurements
-    count = program.settings.noisy_constraints
-    noisy = jnp.stack(found.constraints)[:, -count:] if count else None
+    fresh = None
     if carry.remeasured is not None:
         (mean, error, failed), ended = carry.remeasured[:3], step == program.end
         fun = jnp.where(ended, mean, fun)
         failures += failed.astype("int32")
         if program.settings.remeasure > 1:
             fun_stderr = jnp.where(ended, error, jnp.nan)
-            if noisy is not None:
-                noisy = jnp.where(ended, carry.remeasured[3:].reshape(2, -1), noisy)
+            fresh = jnp.where(ended, carry.remeasured[3:].reshape(2, -1), jnp.nan)
     history, sign = None, program.form.sign
     if program.stride and carry.past_values is not None:
         steps = jnp.minimum(program.first_step + np.arange(program.records) * program.stride, nit)
         last, past = steps == nit, carry.past_params
         if carry.watch is not None or program.form.known or not program.form.codec.trivial:
-            at_end = jax.vmap(keep_if, (0, None, 0))(last, carry.params, past)
-            past = select(carry.params, jax.vmap(in_user_units)(at_end))
+            past = jax.vmap(as_recorded)(past)
+            past = jax.vmap(keep_if, (0, None, 0))(last, select(answer, x), past)
         values = jnp.where(last, fun, carry.past_values)
         history = History(program.spent(steps), past, sign * values)
-    constraints, feasible = _constraints(program, x, noisy)
+    constraints, feasible = None, jnp.array(True)
+    if program.form.known is not None or program.settings.noisy_constraints:
+        constraints, feasible = _constraints(program, shared, x0, carry, answer, fresh)
     finite = all_finite(select(carry.params, x))
     return Result(
         x=x,
@@ -83,15 +86,31 @@ def _report_run(
     )
 
 
-def _constraints(program: Program, x: PyTree, noisy: Array | None) -> tuple[Array | None, Any]:
-    parts, feasible = [], jnp.array(True)
-    if program.form.known is not None:
-        values, feasible = program.form.known.report(x)
-        parts.append(values)
-    if noisy is not None:
-        parts.append(noisy[0])
-        feasible &= jnp.all(noisy[0] <= 3 * noisy[1] + 1e-6)
-    return jnp.concatenate(parts) if parts else None, feasible
+def _constraints(
+    program: Program, shared: Values, x0: PyTree, carry: Carry, answer: PyTree, fresh: Array | None
+) -> tuple[Array, Array]:
+    """Their values at the point that is returned, and whether it meets them all."""
+    settings, known = program.settings, program.form.known
+    meter, point = program.meter(shared, x0, answer)
+    point, parts, feasible = meter.rounded(point), [], jnp.array(True)
+    # A parameter's size is 1 in the method's units, unless its start or its bounds say less.
+    start = jnp.abs(program.meter(shared, x0, program.form.free_part(x0))[1])
+    units = jnp.where(start > 0, jnp.minimum(start, 1), 1)
+    if meter.box is not None:
+        units = jnp.minimum(units, meter.box.upper - meter.box.lower)
+    if known is not None and meter.region is not None:
+        parts.append(known.figures(program.form.codec.decode(x0, shared.limits, merge(answer, x0))))
+        feasible = meter.region.excess(point, units) <= 1
+    if settings.noisy_constraints:
+        noisy = Evidence.of(
+            our_state(carry.state).algorithm_state.report(), settings.noisy_constraints
+        )
+        noisy = noisy.moved(point - program.meter(shared, x0, carry.params)[1])
+        if fresh is not None:
+            noisy = noisy.pooled(fresh[0], fresh[1], settings.remeasure, settings.budget)
+        parts.append(noisy.levels)
+        feasible &= jnp.all(noisy.excess(meter, point, units) <= 0)
+    return jnp.concatenate(parts), feasible
 
 
 def _status(

@@ -126,7 +126,15 @@ class Meter:
         self.region = None
         if (known := objective.known) is not None:
             rows = lambda point: known.rows(self._params(point, False)).astype(layout.dtype)  # noqa: E731
-            self.region = Region(rows, known.equal, known.differentiable, self.box, self.whole)
+            self.region = Region(
+                rows,
+                known.equal,
+                known.differentiable,
+                self.box,
+                self.whole,
+                known.bound,
+                self.epsilon,
+            )
         self.last_values: Observed | None = None
 
     def flatten(self, tree: PyTree) -> Array:

@@ -1,20 +1,25 @@
 """SciPy's constraint classes, as one function of the parameters."""
 
 import dataclasses
+import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.jaxprs import fingerprint
+from rdsa_jax._measure.labels import dress, is_series
+from rdsa_jax._measure.matching import aligned, match
 from rdsa_jax._measure.trees import PyTree
+from rdsa_jax._problem.runs import check_same_order
 from rdsa_jax._schemes.base import matmul
 
 # Each projection solves dense systems with a row for each constraint and each bounded parameter.
 MAX_ROWS = 500
+MAX_ENTRIES = 2**28
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,104 +47,161 @@ class Known:
         sign, bound = (jnp.asarray(v, values.dtype) for v in (self.sign, self.bound))
         return sign * (values[self.source] - bound)
 
-    def report(self, params: PyTree) -> tuple[Array, Array]:
-        """One figure for each constraint, at most 0 if met, and whether all of them are."""
+    def figures(self, params: PyTree) -> Array:
+        """One for each constraint, at most 0 if it is met."""
         rows = self.rows(params)
         rows = jnp.where(self.equal, jnp.abs(rows), rows)
-        size = jnp.abs(_flat(params)).max() + jnp.abs(self.bound)
-        met = jnp.all(rows <= 1e-6 + 16 * jnp.finfo(rows.dtype).eps * size)
-        return jnp.full(self.count, -jnp.inf, rows.dtype).at[self.source].max(rows), met
+        return jnp.full(self.count, -jnp.inf, rows.dtype).at[self.source].max(rows)
 
 
 def _flat(params: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)]) * 1.0
 
 
+class _Constraint(NamedTuple):
+    values: Callable[[PyTree], Array]
+    lower: np.ndarray
+    upper: np.ndarray
+    differentiable: bool
+    definition: Any
+
+
 def read_constraints(given: Any, start: PyTree, bounded: bool) -> Known | None:
     """`start` is one run's start, in the user's units."""
     if given is None or (isinstance(given, list | tuple) and not given):
         return None
-    from scipy import optimize, sparse
-
+    listed = given if isinstance(given, list | tuple) else [given]
     n = sum(np.size(leaf) for leaf in jax.tree.leaves(start))
-    definition: list[Any] = []
-    parts, sides, keep, differentiable = [], [], False, True
-    for each in given if isinstance(given, list | tuple) else [given]:
-        if isinstance(each, optimize.LinearConstraint):
-            matrix = np.array(each.A.toarray() if sparse.issparse(each.A) else each.A, float)
-            if matrix.shape[1] != n or not np.isfinite(matrix).all():
-                raise ValueError(
-                    f"A LinearConstraint needs a finite column for each of the {n} parameters, in "
-                    f"ravel_pytree order, but its matrix has shape {matrix.shape}."
-                )
-            part, size = _linear(matrix), len(matrix)
-            definition.append(matrix.tobytes())
-        elif isinstance(each, optimize.NonlinearConstraint):
-            part, size, traced = _nonlinear(each.fun, start)
-            differentiable &= traced
-            definition.append(each.fun)
-        else:
-            raise TypeError(
-                "constraints takes scipy.optimize.LinearConstraint or NonlinearConstraint, one or "
-                f"a list, not {each!r:.80}. For limits on single parameters, use bounds=."
-            )
-        try:
-            sides.append([np.broadcast_to(np.asarray(v, float), size) for v in (each.lb, each.ub)])
-        except ValueError:
-            raise ValueError(f"A constraint has {size} values. Give lb and ub to match.") from None
-        parts.append(part)
-        keep |= bool(np.any(each.keep_feasible))
-    lower, upper = np.concatenate(sides, axis=1)
-    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
-        raise ValueError(f"A constraint's lb must not pass its ub, but they are {lower}, {upper}.")
-    above, below = (
-        np.flatnonzero(upper < np.inf),
-        np.flatnonzero((lower > -np.inf) & (lower < upper)),
-    )
+    constraints = [_read(each, start, n) for each in listed]
+    lower, upper = np.concatenate([(each.lower, each.upper) for each in constraints], axis=1)
+    above, below = _limited(lower, upper)
     source = np.concatenate([above, below])
-    if len(source) + n * bounded > MAX_ROWS:
-        raise ValueError(
-            f"Constraints are limited to {MAX_ROWS} rows, counting one for each parameter if there "
-            f"are bounds, but there are {len(source) + n * bounded:,}. Change variables instead."
-        )
+    _check_rows(len(source) + n * bounded)
     if not len(source):
         return None
-    sign, bound = (
+    keep = any(np.any(each.keep_feasible) for each in listed)
+    return Known(
+        tuple(each.values for each in constraints),
+        source,
         np.repeat([1, -1], [len(above), len(below)]),
         np.append(upper[above], lower[below]),
+        (lower == upper)[source],
+        len(lower),
+        keep,
+        all(each.differentiable for each in constraints),
+        (*(each.definition for each in constraints), lower.tobytes(), upper.tobytes(), keep),
     )
-    definition += [lower.tobytes(), upper.tobytes(), keep]
-    rows = source, sign, bound, (lower == upper)[source], len(lower)
-    return Known(tuple(parts), *rows, keep, differentiable, tuple(definition))
 
 
-def _linear(matrix: np.ndarray) -> Callable[[PyTree], Array]:
-    def part(params: PyTree) -> Array:
+def _read(given: Any, start: PyTree, n: int) -> _Constraint:
+    from scipy import optimize
+
+    if isinstance(given, optimize.LinearConstraint):
+        return _linear(given, n)
+    if isinstance(given, optimize.NonlinearConstraint):
+        return _nonlinear(given, start)
+    raise TypeError(
+        "constraints takes scipy.optimize.LinearConstraint or NonlinearConstraint, one or "
+        f"a list, not {given!r:.80}. For limits on single parameters, use bounds=."
+    )
+
+
+def _limited(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values that need a row for their upper side, and those that need one for their lower."""
+    return np.flatnonzero(upper < np.inf), np.flatnonzero((lower > -np.inf) & (lower < upper))
+
+
+def _check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"Constraints are limited to {MAX_ROWS} rows, counting one for each parameter if there "
+            f"are bounds, but there are {rows:,}. Change variables instead."
+        )
+
+
+def _sides(given: Any, size: int, labels: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    sides = [given.lb, given.ub]
+    if labels is None:
+        check_same_order("A constraint's lb and ub", sides)
+    else:
+        sides = [match("A constraint's lb or ub", side, labels) for side in sides]
+        sides = [
+            [side[k] for k, _ in labels.items()] if isinstance(side, dict) else side
+            for side in sides
+        ]
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(side, float), size) for side in sides)
+    except ValueError:
+        raise ValueError(f"A constraint has {size} values. Give lb and ub to match.") from None
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(f"A constraint's lb must not pass its ub, but they are {lower}, {upper}.")
+    return lower, upper
+
+
+def _linear(given: Any, n: int) -> _Constraint:
+    rows, columns = given.A.shape
+    sides = _sides(given, rows)
+    _check_rows(sum(map(len, _limited(*sides))))
+    if rows * columns > MAX_ENTRIES:
+        raise ValueError(
+            f"A LinearConstraint is held densely, and limited to {MAX_ENTRIES:,} entries, but its "
+            f"matrix has shape {given.A.shape}. Use fewer rows, or change variables."
+        )
+    matrix = np.array(given.A.toarray() if hasattr(given.A, "toarray") else given.A, float)
+    if columns != n or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"A LinearConstraint needs a finite column for each of the {n} parameters, in "
+            f"ravel_pytree order, but its matrix has shape {matrix.shape}."
+        )
+
+    def values(params: PyTree) -> Array:
         x = _flat(params)
         return matmul(jnp.asarray(matrix, x.dtype), x)
 
-    return part
+    return _Constraint(values, *sides, True, hashlib.sha256(matrix.tobytes()).digest())
 
 
-def _nonlinear(fun: Callable[..., Any], start: PyTree) -> tuple[Callable[..., Array], int, bool]:
-    """Return the function, its number of values, and whether JAX can trace it."""
+def _nonlinear(given: Any, start: PyTree) -> _Constraint:
+    fun, outputs = given.fun, []
 
     def traced(params: PyTree) -> Array:
-        return jnp.hstack(jax.tree.leaves(fun(dress(params)))).ravel().astype(_flat(params).dtype)
+        return _joined(fun(dress(params)), params)
+
+    def noting(params: PyTree) -> Array:
+        found = fun(dress(params))
+        outputs.append(dict.fromkeys(sorted(found), 0) if type(found) is dict else None)
+        return _joined(found, params)
 
     try:
-        return traced, jax.eval_shape(traced, start).size, True
-    except Exception:  # A real fault in it comes up again, from the plain call below.
-        leaves, treedef = jax.tree.flatten(start)
+        trace = jax.make_jaxpr(noting)(start)
+    except Exception:  # A real fault in it comes up again, from a plain call.
+        return _called_back(given, start)
+    # What the function reads from outside is compiled in, and may have changed since.
+    definition = fun, fingerprint(trace)
+    return _Constraint(
+        traced, *_sides(given, trace.out_avals[0].size, outputs[0]), True, definition
+    )
 
-    def plain(x: np.ndarray) -> np.ndarray:
+
+def _joined(found: Any, params: PyTree) -> Array:
+    return jnp.hstack(jax.tree.leaves(found)).ravel().astype(_flat(params).dtype)
+
+
+def _called_back(given: Any, start: PyTree) -> _Constraint:
+    fun, (leaves, treedef) = given.fun, jax.tree.flatten(start)
+
+    def call(x: np.ndarray) -> Any:
         pieces = np.split(x.astype(float), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
         shaped = (
             piece.reshape(np.shape(leaf))[()] for piece, leaf in zip(pieces, leaves, strict=True)
         )
-        return np.asarray(fun(dress(jax.tree.unflatten(treedef, shaped))), float).ravel()
+        return fun(dress(jax.tree.unflatten(treedef, shaped)))
 
-    size = plain(np.concatenate([np.ravel(leaf) for leaf in leaves])).size
+    first = call(np.concatenate([np.ravel(leaf) for leaf in leaves]))
+    size, axes = np.size(first), first.axes if is_series(first) else ()
+
+    def plain(x: np.ndarray) -> np.ndarray:
+        return np.asarray(aligned("A constraint's value", call(x), axes), float).ravel()
 
     def called_back(params: PyTree) -> Array:
         x = _flat(params)
@@ -155,4 +217,4 @@ def _nonlinear(fun: Callable[..., Any], start: PyTree) -> tuple[Callable[..., Ar
         found = jax.pure_callback(on_host, shape, bits, vmap_method="expand_dims")
         return jax.lax.bitcast_convert_type(found.reshape(size, -1) if words > 1 else found, dtype)
 
-    return called_back, size, False
+    return _Constraint(called_back, *_sides(given, size, first if axes else None), False, fun)

@@ -44,11 +44,13 @@ def test_keep_feasible_holds_for_every_probe(radius, lower):
     assert_same(result.x, np.full(2, 0.5**0.5), 0.01)
 
 
-def test_integers_meet_a_constraint_after_rounding():
+@pytest.mark.parametrize("method", [None, PERM])
+def test_integers_meet_a_constraint_after_rounding(method):
     loss, most = lambda k: jnp.sum((k - 3.7) ** 2), LinearConstraint(np.ones(3), -np.inf, 11)
-    result = rdsa.minimize(loss, rdsa.integer([1, 1, 1], 0, 9), 900, constraints=most)
-    assert result.x.sum() <= 11  # Plain rounding would give 12.
-    assert set(result.x.tolist()) <= {3, 4}
+    result = rdsa.minimize(
+        loss, rdsa.integer([1, 1, 1], 0, 9), 900, method=method, constraints=most
+    )
+    assert sorted(result.x.tolist()) == [3, 4, 4]  # Plain rounding would give a sum of 12.
 
 
 def test_scipy_passes_its_constraints_on():
