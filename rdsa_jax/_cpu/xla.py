@@ -1,6 +1,8 @@
 """Steering XLA's CPU compiler."""
 
+import ctypes
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +60,12 @@ def cpu_options(
     if passes:
         wanted["xla_disable_hlo_passes"] = ",".join(passes)
     return {option: value for option, value in wanted.items() if _is_known(option, value)}
+
+
+def release_memory() -> None:
+    """glibc keeps what the compiler and each thread have freed, and other threads cannot use it."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 def quick_jit(fun: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from rdsa_jax._checks import is_traced
 
 PyTree = Any
+_NOT_COPIED = 2**18
 
 
 def is_none(value: Any) -> bool:
@@ -75,8 +76,10 @@ def as_start(name: str, tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
         target = jax.dtypes.canonicalize_dtype(dtype or (leaf.dtype if floating else float))
         if is_traced(leaf):
             return leaf.astype(target)
+        # A copy is safe from the user's later changes and can go to any device, but takes room.
+        large = isinstance(leaf, jax.Array) and leaf.size >= _NOT_COPIED and not leaf.committed
         with np.errstate(over="ignore"):
-            converted = np.array(leaf, target)
+            converted = leaf if large and leaf.dtype == target else np.array(leaf, target)
         if not np.isfinite(converted).all():
             raise ValueError(
                 f"{where} holds NaN or infinity in {target}. Start from finite values."
