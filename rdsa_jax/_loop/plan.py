@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from rdsa_jax._auto.algorithm import Auto
+from rdsa_jax._measure.measured import NO_MAXIMUM
 from rdsa_jax._measure.seam import Objective
 from rdsa_jax._methods.transformation import NEEDS_AUTO, Algorithm, Description, MethodState
 from rdsa_jax._problem.inputs import Form, Inputs, Values, one_run
 from rdsa_jax._problem.stop import Stop
-from rdsa_jax._residuals.algorithm import check_size
+from rdsa_jax._residuals.algorithm import Fit, check_size
 
 _DEFAULT_RECORDS = 51
 _DEFAULT_HISTORY_ELEMENTS = 2**24
@@ -45,7 +47,13 @@ class Settings(NamedTuple):
 
 def engine_for(settings: Settings) -> Callable[[Algorithm], Algorithm]:
     """What takes an algorithm's place, given what the objective returns."""
-    return lambda algorithm: algorithm
+
+    def engine(algorithm: Algorithm) -> Algorithm:
+        if settings.residuals and isinstance(algorithm, Auto):
+            return Fit(algorithm, settings.residuals, settings.common_random_numbers)
+        return algorithm
+
+    return engine
 
 
 def is_ours(node: Any) -> bool:
@@ -87,6 +95,7 @@ class Plan:
                 None,  # type: ignore[arg-type]
                 budget=max(budget - settings.remeasure, 0),
                 describe=found.append,
+                engine=engine_for(settings),
             )
             blank = optax.tree.zeros_like(params)
             method.update(blank, state, params, value_fn=objective, key=jax.random.key(0))
@@ -101,12 +110,17 @@ class Plan:
 
     def check_residuals(self, count: int) -> None:
         """Refuse so many residuals, as soon as a trace or a first measurement shows them."""
+        if count and self.form.maximize:
+            raise ValueError(NO_MAXIMUM)
         if count and self.description.name is not None:
             check_size(self.description.layout.size, count)
 
     def _check(self) -> None:
         *setup, (steps, cost) = self.description.stages
         self.check_residuals(self.settings.residuals)
+        if isinstance(self.description.algorithm, Fit):
+            # Outside JAX its first step has been measured by now, so that one is enough.
+            (steps, cost), setup = setup[0], []
         if self.description.name is None:
             if self.settings.noisy_constraints:
                 raise ValueError(NEEDS_AUTO)

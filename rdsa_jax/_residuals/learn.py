@@ -1,0 +1,177 @@
+"""What a step's measurements change: first its centres, then its pairs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._methods.transformation import keep_if
+from rdsa_jax._residuals import lengths
+from rdsa_jax._residuals.limits import Limits
+from rdsa_jax._residuals.model import Level
+from rdsa_jax._residuals.noise import divided, length
+from rdsa_jax._residuals.probes import Pairs
+from rdsa_jax._residuals.propose import SURE, merit, merit_noise, noise_floor
+from rdsa_jax._residuals.state import FitState, Mark, Trust
+from rdsa_jax._schemes.base import matmul
+
+EASING = 4.0  # of the damping, after a leap that kept over half its promise
+GROSS = 10  # times what a probe should change: a crash, not a slope
+STALE = 4.0  # variances of a surprise, at which the old level stops counting in full
+
+
+class Centres(NamedTuple):
+    point: Array
+    mean: Array
+    weight: Array  # the number of independent measurements
+    deviations: Array  # rows of pure noise
+    degrees: Array
+    compared: Array  # `mean`, less the noise that it is known to share with the anchor
+
+
+def pool(point: Array, rows: Array, good: Array) -> Centres:
+    count = good.sum().astype(point.dtype)
+    # Equal rows must give exactly no noise.
+    first = jnp.where(count > 0, rows[jnp.argmax(good)], 0)
+    rows = jnp.where(good[:, None], rows - first, 0)
+    mean = divided(rows.sum(axis=0), count)
+    deviations, degrees = (rows - mean) * good[:, None], jnp.maximum(count - 1, 0)
+    return Centres(point, first + mean, count, deviations, degrees, first + mean)
+
+
+def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
+    """Whether the centre becomes the anchor, and how far the model is trusted from now on."""
+    proposal, trust, before = state.proposal, state.trust, state.expected(state.anchor)
+    count, old = jnp.maximum(centres.weight, 1), jnp.maximum(state.level.weight, 1)
+    noise = merit_noise(state, before, jnp.minimum(count, old))
+    luck = state.noise.variances[: state.residuals].sum() * (1 / count - 1 / old)
+    fall = merit(state, before, known) - merit(state, centres.compared, known) + luck
+    promised = proposal.fall > SURE * merit_noise(state, before, 1)
+    # Refusing a quiet move for its noise would bias the mean, so that takes far more evidence.
+    least = jnp.where(proposal.leap, jnp.where(promised, 0, -noise), -2 * SURE * noise)
+    held = jnp.all(centres.point == state.anchor)
+    accepted = (centres.weight > 0) & ((fall > least) | held | (state.level.weight == 0))
+    kept = divided(fall + noise, proposal.fall)
+    easing = jnp.where(kept > 1 / 2, EASING, jnp.where(kept < 1 / 5, 1 / 2, 1))
+    easing = jnp.where(proposal.leap & promised, easing, 2)
+    eased = Trust(
+        jnp.maximum(trust.damping / easing, jnp.finfo(fall.dtype).eps),
+        jnp.minimum(2 * trust.restoring, 1),
+        0 * trust.refusals,
+    )
+    damping = jnp.minimum(trust.damping + 2 * proposal.resistance, 1 / jnp.finfo(fall.dtype).eps)
+    tightened = Trust(damping, trust.restoring / 3, trust.refusals + 1)
+    return accepted, keep_if(accepted, eased, keep_if(held, trust, tightened))
+
+
+def after_leap(state: FitState, centres: Centres) -> FitState:
+    """Start the averages afresh. The slopes count for as much as the leap has left of them."""
+    m, frame, move = state.residuals, state.frame, centres.point - state.anchor
+    surprise, noise = centres.compared - state.expected(centres.point), noise_floor(state)
+    real = jnp.maximum(1 - 2 * divided(noise**2, jnp.sum((surprise * state.units) ** 2)), 0)
+    slopes = state.slopes.with_secant(move, real * surprise, frame.stiffness)
+    bends = matmul(frame.directions**2, frame.stiffness)
+    stale = jnp.sum(frame.stiffness * move**2) / noise * (bends / noise)
+    return state._replace(
+        level=Level(centres.point, centres.mean, centres.weight),
+        slopes=slopes._replace(counts=jnp.minimum(slopes.counts, 1) / (1 + stale)),
+        noise=state.noise.after_leap(surprise[:m]),
+        age=jnp.ones_like(state.age),
+        scatter=jnp.zeros_like(state.scatter),
+    )
+
+
+def after_rest(state: FitState, centres: Centres) -> FitState:
+    """Weigh each step by its age, and forget faster if the old centres no longer fit."""
+    level, noise = state.level, noise_floor(state)
+    bend = jnp.sum(state.frame.stiffness * (centres.point - level.point) ** 2) / 2
+    surprise = length((centres.mean - state.expected(centres.point)) * state.units)
+    # A long run looks often, so each look asks for more evidence.
+    chance = (STALE + 3 * jnp.log(state.age)) * divided(
+        level.weight + centres.weight, level.weight * centres.weight
+    )
+    error = jnp.maximum((bend / noise) ** 2, (surprise / noise) ** 2 - chance)
+    keep = state.age / (state.age + 1)
+    keep /= jnp.maximum(keep * level.weight * error, 1)
+    level = level.with_centres(centres.point, centres.mean, centres.weight, keep)
+    return state._replace(
+        level=level,
+        slopes=state.slopes._replace(counts=keep * state.slopes.counts),
+        noise=state.noise._replace(degrees=keep * state.noise.degrees),
+        age=state.age + 1,
+        scatter=state.scatter * (1 - divided(centres.weight, level.weight)) ** 2,
+    )
+
+
+def learn_from_centres(state: FitState, centres: Centres, known: int) -> tuple[FitState, Array]:
+    m, leap = state.residuals, state.proposal.leap
+
+    def hearing(state: FitState) -> FitState:
+        noise = state.noise.heard(centres.deviations, centres.degrees, centres.mean[:m])
+        return state._replace(noise=noise)
+
+    heard = hearing(state)
+    accepted, trust = judge(keep_if(leap, state, heard), centres, known)
+    new = keep_if(leap, hearing(after_leap(state, centres)), after_rest(heard, centres))
+    new = new._replace(anchor=centres.point)
+    return keep_if(accepted, new, state)._replace(trust=trust), accepted
+
+
+def learn_from_pairs(
+    state: FitState, limits: Limits, pairs: Pairs, failed: Array
+) -> tuple[FitState, Array, Array]:
+    """Also returns what `Slopes.with_pairs` does, for the error bars."""
+    frame, noise = state.frame, noise_floor(state)
+    bends = length(pairs.bends_given(state.slopes.jacobian) * state.units)
+    gross = (bends > GROSS * (frame.signal + frame.bend)) & (pairs.worth > 0)
+    pairs = pairs._replace(worth=jnp.where(gross, 0, pairs.worth))
+    slopes, surprises, gains = state.slopes.with_pairs(frame, pairs)
+    visits = pairs.columns == jnp.arange(state.anchor.size)[:, None]
+    passed, crashed = (jnp.any(visits & flags, axis=1) for flags in (pairs.worth > 0, gross))
+    rises, bends, blur = lengths.shown(frame, slopes, state.units, noise)
+    steepness = length(slopes.jacobian * state.units)
+    extents = lengths.adapted(frame, limits, steepness, rises, bends, blur) / state.caution
+    extents = jnp.where(passed, extents, state.extents)
+    extents = jnp.where(crashed, state.extents / lengths.MOST_SHRINKING, extents)
+    counts = (
+        jnp.sum(visits & flags, axis=1).astype(rises.dtype) for flags in (failed, pairs.worth > 0)
+    )
+    caution = lengths.after_failures(state.caution, *counts, state.failure_rate)  # type: ignore[call-arg]
+    clear = (rises > SURE * blur) | (bends > 4 * SURE * blur)
+    sighted = state.sighted | jnp.any(passed & clear)
+    state = state._replace(slopes=slopes, extents=extents, caution=caution, sighted=sighted)
+    return state, surprises, gains
+
+
+def with_tip(state: FitState, points: Array, rows: Array, good: Array, known: int) -> FitState:
+    """Remember the best probe that meets the known constraints."""
+    m = state.residuals
+    good &= jnp.all(rows[:, m : m + known] <= 0, axis=1)
+    losses = jnp.where(good, merit(state, rows, known), jnp.inf)
+    best = jnp.argmin(losses)
+    ceiling = losses[best] + SURE * merit_noise(state, rows[best], 1)
+    return state._replace(
+        tip=keep_if(ceiling < state.tip.ceiling, Mark(points[best], ceiling), state.tip)
+    )
+
+
+def with_record(state: FitState, known: int) -> FitState:
+    """Go back to the best anchor, if small moves have added up to a sure loss."""
+    m, level, record = state.residuals, state.level, state.record
+    count = jnp.maximum(level.weight, 1)
+    loss = jnp.sum(level.mean[:m] ** 2) - state.noise.variances[:m].sum() / count
+    margin = SURE * merit_noise(state, level.mean, count)
+    # Meeting a noisy constraint may rightly cost any amount, and a few repeats may hide the noise.
+    fit = jnp.all(level.mean[m + known :] <= 0) & (state.noise.degrees >= 4)
+    better = fit & (loss + margin < record.ceiling)
+    state = state._replace(record=keep_if(better, Mark(state.anchor, loss + margin), record))
+    worse = (loss - margin > record.ceiling) & (state.noise.degrees >= 4)
+    back = state._replace(
+        anchor=record.point,
+        level=level._replace(point=record.point, weight=0 * count),
+        slopes=state.slopes._replace(counts=0 * state.slopes.counts),
+        extents=state.extents / 2,
+        age=jnp.ones_like(state.age),
+        record=record._replace(ceiling=jnp.full_like(loss, jnp.inf)),
+    )
+    return keep_if(worse, back, state)

@@ -1,0 +1,61 @@
+"""Where a fit may measure: the box, whole numbers, and how long a probe may be."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._measure.seam import Meter
+
+FIRST_PROBE = 0.45
+_LONGEST_ARC = 0.2  # of a period
+_REACH = 20  # times the usual longest probe, for a parameter that shows no effect
+
+
+class Limits(NamedTuple):
+    """One entry for each parameter."""
+
+    lower: Array
+    upper: Array
+    whole: Array
+    size: Array  # a guess at the distance over which the parameter matters
+    usual: Array  # the longest probe of a parameter whose effect shows
+    longest: Array
+    rounding: Array
+
+    @property
+    def movable(self) -> Array:
+        return self.lower < self.upper
+
+    def room(self, x: Array) -> Array:
+        return jnp.minimum(x - self.lower, self.upper - x)
+
+    def confined(self, extents: Array) -> Array:
+        extents = jnp.maximum(jnp.minimum(extents, self.longest), 64 * self.rounding)
+        return jnp.where(self.whole, jnp.maximum(extents, 1), extents)
+
+
+def sizes(meter: Meter, origin: Array) -> Array:
+    size = jnp.where((origin == 0) | (meter.scale is not None), 1, jnp.abs(origin))
+    if meter.box is not None:
+        quarter = meter.box.upper / 4 - meter.box.lower / 4
+        size = jnp.where((quarter > 0) & (quarter < 1e6 * jnp.maximum(size, 1)), quarter, size)
+    if meter.period is None:
+        return size
+    return jnp.where(meter.period < jnp.inf, meter.period / (2 * jnp.pi), size)
+
+
+def read_limits(meter: Meter, origin: Array, x: Array) -> Limits:
+    whole, endless = jnp.broadcast_to(meter.whole, x.shape), jnp.full_like(x, jnp.inf)
+    lower, upper = meter.box or (-endless, endless)
+    lower, upper = jnp.where(whole, jnp.ceil(lower), lower), jnp.where(whole, upper // 1, upper)
+    first = sizes(meter, origin)
+    span = jnp.where(lower < upper, upper / 4 - lower / 4, first)
+    size = jnp.maximum(first, jnp.abs(x))
+    if meter.period is not None:
+        span = jnp.minimum(span, _LONGEST_ARC * meter.period)
+    # A start near zero says little about how far the parameter has to go.
+    usual = jnp.minimum(jnp.maximum(size, 1) / 2, span)
+    rounding = meter.epsilon * jnp.maximum(jnp.abs(x), meter.epsilon * first)
+    longest = jnp.minimum(_REACH * usual, span)
+    return Limits(lower, upper, whole, jnp.minimum(size, 4 * span), usual, longest, rounding)

@@ -1,0 +1,87 @@
+"""A fit's first step, which measures the points of the plain default's first step.
+
+Outside JAX those points are handed out before anyone knows that residuals will come back.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._measure.seam import Batch, Meter, Observed
+from rdsa_jax._methods.transformation import Outcome
+from rdsa_jax._residuals import lengths
+from rdsa_jax._residuals.frame import along_axes
+from rdsa_jax._residuals.learn import learn_from_pairs, pool, with_tip
+from rdsa_jax._residuals.limits import read_limits
+from rdsa_jax._residuals.model import Level
+from rdsa_jax._residuals.noise import length
+from rdsa_jax._residuals.probes import Pairs, read_pairs
+from rdsa_jax._residuals.propose import count_known, noise_floor
+from rdsa_jax._residuals.state import FitState
+from rdsa_jax._residuals.step import begin, conclude, rows_of
+
+
+class _Asked(Exception):
+    """Ends a step once it has said what it would measure."""
+
+
+def batch_of(take_step: Callable[[Meter], Any], meter: Meter) -> Batch:
+    def interrupt(batch: Batch) -> Observed:
+        raise _Asked(batch)
+
+    try:
+        take_step(meter.through(lambda _: interrupt))
+    except _Asked as asked:
+        return asked.args[0]
+    raise AssertionError("The step measured nothing.")
+
+
+def pairs_on_axes(offsets: Array, rises: Array, good: Array, lengths: Array) -> tuple[Pairs, Array]:
+    """Each axis's two outermost points, among those that move one parameter. And their reach."""
+    alone = (offsets != 0) & (jnp.sum(offsets != 0, axis=1) == 1)[:, None]
+    usable, axes = alone & good[:, None], jnp.arange(lengths.size)
+    ends = jnp.stack(
+        [jnp.argmax(jnp.where(usable, s * offsets, -jnp.inf), axis=0) for s in (1, -1)]
+    )
+    found = usable.any(axis=0)
+    reach = jnp.where(found, jnp.abs(offsets[ends, axes]).mean(axis=0), lengths)
+    return read_pairs(axes, offsets[ends, axes] / reach, offsets[ends], rises[ends], found), reach
+
+
+def opening(
+    plain_step: Callable[[Meter, Array], Any], meter: Meter, x: Array, state: FitState, _: Array
+) -> Outcome:
+    batch = batch_of(lambda spy: plain_step(spy, x), meter)
+    readings = meter.read(batch.table, batch.expand, batch.width, batch.centre, batch.repeats)
+    points = jax.vmap(meter.measured_at)(batch.points())
+    return open_with(state, meter, x, points, *rows_of(meter, points, readings))
+
+
+def open_with(
+    state: FitState, meter: Meter, x: Array, points: Array, rows: Array, good: Array
+) -> Outcome:
+    """The last point is a centre. Of the others, only those on its axes tell their slopes."""
+    anchor, m = points[-1], state.residuals
+    state = old = begin(state, meter, x, anchor)
+    centres = pool(anchor, rows, good & jnp.all(points == anchor, axis=1))
+    if meter.common_random_numbers:
+        centres = centres._replace(weight=jnp.minimum(centres.weight, 1), degrees=0 * centres.weight)
+    usable = good & (centres.weight > 0)
+    pairs, reach = pairs_on_axes(points - anchor, rows - centres.mean, usable, state.extents)
+    state = state._replace(
+        level=Level(anchor, centres.mean, centres.weight),
+        last_row=centres.mean,
+        noise=state.noise.heard(centres.deviations, centres.degrees, centres.mean[:m]),
+        extents=reach,
+    )
+    noise = noise_floor(state) + jnp.finfo(x.dtype).eps * length(pairs.differences[:, :m]).max()
+    bend, signal = lengths.aims(length(centres.mean[:m]), noise, state.slopes.counts)
+    state = state._replace(frame=along_axes(reach)._replace(bend=bend, signal=signal))
+    failed = jnp.any((points != anchor) & ~good[:, None], axis=0)
+    state, _, _ = learn_from_pairs(state, read_limits(meter, x, anchor), pairs, failed)
+    state = state._replace(column=jnp.argmin(state.slopes.counts > 0).astype("int32"))
+    state = with_tip(state, points, rows, good, count_known(meter))
+    return conclude(old, state, meter, x, good)

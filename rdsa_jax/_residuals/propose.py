@@ -1,0 +1,171 @@
+"""From the model to the next step's frame and centre."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rdsa_jax._measure.seam import Meter
+from rdsa_jax._residuals import lengths
+from rdsa_jax._residuals.frame import whitened
+from rdsa_jax._residuals.limits import Limits
+from rdsa_jax._residuals.move import (
+    PENALTY,
+    Bowl,
+    Move,
+    Walls,
+    confined_move,
+    free_move,
+    whole_move,
+)
+from rdsa_jax._residuals.noise import divided, length
+from rdsa_jax._residuals.state import FitState, Proposal
+from rdsa_jax._schemes.base import matmul
+
+SURE = 3.0  # standard errors
+NOISE_DAMPING = 1.0  # A gradient that is all noise then moves the answer by under a probe.
+BLIND_DAMPING = 10.0  # times more, along a direction that shows no slope
+QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
+FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
+MOST_REFUSALS = 3
+
+
+def noise_floor(state: FitState) -> Array:
+    """The noise of a measurement as one length, with its constraints and its rounding."""
+    m, info = state.residuals, jnp.finfo(state.anchor.dtype)
+    rounding = length(matmul(state.rounding, jnp.abs(state.slopes.jacobian[:, :m])))
+    rounding += info.eps * length(state.level.mean[:m]) + info.tiny**0.4
+    return jnp.sqrt(jnp.sum(state.noise.variances * state.units**2)) + rounding
+
+
+def merit(state: FitState, row: Array, known: int) -> Array:
+    """The loss, and a penalty on broken noisy constraints. Known ones hold at every centre."""
+    m = state.residuals
+    broken = jnp.maximum(row[..., m + known :], 0) * state.duals.prices[known:]
+    return jnp.sum(row[..., :m] ** 2, axis=-1) + PENALTY * broken.sum(axis=-1)
+
+
+def merit_noise(state: FitState, row: Array, count: Array | float) -> Array:
+    m, epsilon = state.residuals, jnp.finfo(row.dtype).eps
+    noise = state.noise.of_loss(row[:m], PENALTY / 2 * state.duals.prices, count)
+    return noise + 2 * epsilon * jnp.sum(row[:m] ** 2)
+
+
+def count_known(meter: Meter) -> int:
+    return 0 if meter.region is None else len(meter.region.equal)
+
+
+def constraint_units(state: FitState) -> Array:
+    """What a constraint's unit is worth in residuals, or 0 for one that is far from mattering."""
+    m, rises = state.residuals, matmul(state.frame.directions, state.slopes.jacobian)
+    normals, spreads = rises[:, m:].T, jnp.sqrt(state.noise.variances[m:])
+    across = length(matmul(divided(normals, length(normals)[:, None]), rises[:, :m]))
+    near = (state.duals.prices != 0) | (state.expected(state.anchor)[m:] > -SURE * spreads)
+    worth = near * divided(across, jnp.maximum(length(normals), spreads))
+    return jnp.concatenate([state.units[:m], worth])
+
+
+def reframed(state: FitState, limits: Limits) -> FitState:
+    m, old = state.residuals, state.frame
+    misfit = length(state.expected(state.anchor)[:m])
+    bend, signal = lengths.aims(misfit, noise_floor(state), state.slopes.counts)
+    growth = jnp.where((old.bend > 0) & state.sighted, jnp.sqrt(divided(bend, old.bend)), 1)
+    longest = jnp.maximum(limits.usual, state.extents)
+    extents = limits.confined(jnp.minimum(state.extents * growth, longest))
+    usable = limits.confined(extents * state.caution)
+    apart = limits.whole | (limits.room(state.anchor) < usable)
+    frame = whitened(state.slopes.jacobian[:, :m], usable, bend, signal, apart, limits.whole)
+    return state._replace(frame=frame, extents=extents, slopes=state.slopes.reframed(old, frame))
+
+
+def bowl_of(state: FitState, limits: Limits, remainder: Array) -> tuple[Bowl, Array]:
+    """The model around the anchor, and the metric in which its damping is measured.
+
+    `remainder` is what is expected to be left of the residuals after the move.
+    """
+    m, frame, slopes, prices = state.residuals, state.frame, state.slopes, state.duals.prices
+    rises, now = matmul(frame.directions, slopes.jacobian[:, :m]), state.expected(state.anchor)[:m]
+    counts = jnp.maximum(slopes.counts, 1)
+    faint = jnp.sum(rises**2, axis=1) * counts < state.noise.variances[:m].sum()
+    blur = state.noise.of_product(remainder, prices) / jnp.sqrt(counts)
+    # The slopes belong to the mean of the centres, so what they leave out is counted from there.
+    stiff = jnp.maximum(matmul(slopes.bends, jnp.concatenate([remainder, prices])), 0)
+    stiff += jnp.where(faint, BLIND_DAMPING, 1) * NOISE_DAMPING * blur
+    behind = matmul(state.level.point - state.anchor, frame.inverse)
+    misfit = jnp.maximum(length(now), frame.bend)
+    stiffness = frame.stiffness + FAR * misfit / (2 * limits.usual) ** 2
+    metric = misfit * matmul(frame.directions * stiffness, frame.directions.T)
+    hessian = matmul(rises, rises.T) + jnp.diag(stiff) + state.trust.damping * metric
+    return Bowl(matmul(rises, now) - stiff * behind, hessian), metric
+
+
+def walls_of(state: FitState, meter: Meter, limits: Limits) -> Walls:
+    m, known = state.residuals, count_known(meter)
+    normals = state.slopes.jacobian[:, m + known :].T
+    variances = state.noise.variances[m + known :]
+    # Aim one standard error inside, so that a noisy constraint is more often met than not.
+    levels = state.expected(state.anchor)[m + known :]
+    levels += jnp.sqrt(divided(variances, state.level.weight))
+    # A normal that may be all noise is followed for one probe only.
+    probe = length(matmul(normals, state.frame.directions.T))
+    clear = probe**2 > SURE * variances * jnp.sum(1 / jnp.maximum(state.slopes.counts, 1))
+    most = jnp.where(clear, length(normals * 2 * limits.usual), probe)
+    levels = jnp.where(levels > 0, state.trust.restoring * jnp.minimum(levels, most), levels)
+    equal = np.zeros(len(levels), bool)
+    if meter.region is None:
+        return Walls(levels, normals, equal)
+    values, slopes, _ = meter.region.linearized(state.anchor)
+    return Walls(
+        jnp.concatenate([values[:known], levels]),
+        jnp.concatenate([slopes[:known], normals]),
+        np.concatenate([meter.region.equal, equal]),
+    )
+
+
+def best_move(state: FitState, meter: Meter, limits: Limits, bowl: Bowl) -> Move:
+    if meter.box is None and not state.duals.prices.size:
+        return free_move(bowl, state.frame, state.anchor)
+    solve = whole_move if meter.whole.any() else confined_move
+    move = solve(bowl, state.frame, state.anchor, limits, walls_of(state, meter, limits))
+    if meter.region is None:
+        return move
+    return move._replace(point=meter.rounded(meter.region.project_whole(move.point)))
+
+
+def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
+    state = state._replace(rounding=limits.rounding, unmoved=limits.whole | ~limits.movable)
+    state = reframed(state._replace(units=constraint_units(state)), limits)
+    m, known, anchor = state.residuals, count_known(meter), state.anchor
+    now = state.expected(anchor)
+    # The residuals' bends count in proportion to what a first, free move would leave of them.
+    first = free_move(bowl_of(state, limits, now[:m])[0], state.frame, anchor)
+    confined = jnp.any(state.proposal.forces != 0) | jnp.any(state.duals.prices != 0)
+    bowl, metric = bowl_of(state, limits, jnp.where(confined, now, state.expected(first.point))[:m])
+    move = best_move(state, meter, limits, bowl)
+    # After many refusals the anchor's own measurement is suspect, so it is repeated.
+    moving = jnp.isfinite(move.point).all() & (state.trust.refusals < MOST_REFUSALS)
+    moving &= state.level.weight > 0
+    point = jnp.where(moving, move.point, anchor)
+    prices = jnp.where(moving, move.prices, state.duals.prices)
+    state = state._replace(duals=state.duals._replace(prices=prices))
+
+    loss = merit(state, now, known)
+    fall, sure = (
+        loss - merit(state, state.expected(point), known),
+        SURE * merit_noise(state, now, 1),
+    )
+    bend = jnp.sum(state.frame.stiffness * (point - anchor) ** 2) / 2
+    leap = (fall > sure) | (bend > QUIET_BEND * noise_floor(state))
+    # At a saddle or on a plateau the model sees no way down, but a probe may have.
+    gain = jnp.where(state.level.weight > 0, loss - sure, jnp.inf) - state.tip.ceiling
+    tipped = (gain > 0) & (fall < gain / 100)
+    z = matmul(point - anchor, state.frame.inverse)
+    resistance = divided(*(jnp.sum(z * matmul(form, z)) for form in (bowl.hessian, metric)))
+    proposal = Proposal(
+        jnp.where(tipped, state.tip.point, point),
+        leap | tipped,
+        jnp.where(tipped, jnp.minimum(gain, loss), fall),
+        jnp.where(tipped, 0, resistance),
+        jnp.where(moving, move.forces, state.proposal.forces),
+    )
+    tip = state.tip._replace(ceiling=jnp.where(tipped, jnp.inf, state.tip.ceiling))
+    return state._replace(proposal=proposal, tip=tip)
