@@ -68,7 +68,9 @@ def open_with(
     state = old = begin(state, meter, x, anchor)
     centres = pool(anchor, rows, good & jnp.all(points == anchor, axis=1))
     if meter.common_random_numbers:
-        centres = centres._replace(weight=jnp.minimum(centres.weight, 1), degrees=0 * centres.weight)
+        centres = centres._replace(
+            weight=jnp.minimum(centres.weight, 1), degrees=0 * centres.weight
+        )
     usable = good & (centres.weight > 0)
     pairs, reach = pairs_on_axes(points - anchor, rows - centres.mean, usable, state.extents)
     state = state._replace(
