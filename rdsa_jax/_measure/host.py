@@ -119,18 +119,18 @@ def _side_by_side(executor: Executor, task: Any, jobs: list[Any], finish: Any) -
             errors.append(error)
         while pending:
             future = finished.get()
-            place = pending.pop(future)
+            if (place := pending.pop(future, None)) is None:
+                continue  # It was cancelled below.
             try:
                 finish(*place, future.result())
             except (Exception, CancelledError) as error:
+                if not errors:
+                    pending = {other: at for other, at in pending.items() if not other.cancel()}
                 errors.append(error)
-                pending = {other: at for other, at in pending.items() if not other.cancel()}
-                finished = queue.SimpleQueue()
-                for other in pending:
-                    other.add_done_callback(finished.put)
     finally:
-        for future, place in pending.items():
-            if not future.cancel() and future.done() and future.exception() is None:
+        begun = [(future, place) for future, place in pending.items() if not future.cancel()]
+        for future, place in begun:
+            if future.done() and future.exception() is None:
                 finish(*place, future.result())
     if errors and isinstance(errors[0], BrokenExecutor):
         raise type(errors[0])(
@@ -151,8 +151,8 @@ def request_for(batch: Batch) -> tuple[PyTree, Array]:
     if batch.size * batch.centre.size > MAX_HOST_ELEMENTS:
         raise ValueError(
             f"One step has {batch.size:,} points of {batch.centre.size:,} parameters, above the "
-            f"limit of {MAX_HOST_ELEMENTS:,} numbers for an objective outside JAX. Use "
-            "rdsa.auto() or rdsa.bernoulli(), which need few points a step."
+            f"limit of {MAX_HOST_ELEMENTS:,} numbers for an objective outside JAX. Use a method "
+            "with fewer points a step: a smaller width, or rdsa.bernoulli()."
         )
 
     def seed(index: Array) -> Array:

@@ -2,10 +2,12 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from rdsa_jax._checks import is_key, is_traced
@@ -75,3 +77,20 @@ def fingerprint(closed: Any) -> str:
 
     add(closed)
     return total.hexdigest()
+
+
+def steady_trace(fun: Callable[..., Any], *args: Any) -> Any:
+    """The trace of `fun`, or None if tracing it again gives another one."""
+
+    def trace() -> Any:
+        # A new function each time, or JAX would reuse the first trace.
+        return jax.make_jaxpr(lambda *xs: fun(*xs))(*args)
+
+    def afresh(mark: str) -> str:
+        # JAX also keeps the traces of jitted helpers and loop bodies, but apart for each mark.
+        with set_xla_metadata(rdsa_trace=mark):
+            return fingerprint(trace())
+
+    first, second = trace(), afresh("second")
+    # A helper's first trace may be an old one, from before the user changed what it reads.
+    return first if fingerprint(first) == second or second == afresh("third") else None
