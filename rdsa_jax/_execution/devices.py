@@ -15,7 +15,6 @@ from rdsa_jax._checks import is_key, jax_setting
 from rdsa_jax._cpu.xla import cpu_options
 from rdsa_jax._execution.session import Compiled, Session
 from rdsa_jax._loop.program import Carry
-from rdsa_jax._loop.result import Status
 from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
 from rdsa_jax._problem.inputs import Inputs
 
@@ -140,9 +139,8 @@ class DeviceSession(Session):
     def carry(self) -> Carry:
         return self.compiled.gather(self.position[1], self.inputs.runs or 1)
 
-    def running(self) -> np.ndarray:
-        verdicts = self.compiled.gather([c.watch for c in self.position[1]], self.inputs.runs or 1)
-        return np.asarray(verdicts.verdict) == Status.RUNNING
+    def watch(self) -> Any:
+        return self.compiled.gather([c.watch for c in self.position[1]], self.inputs.runs or 1)
 
     def advance(self, stop: int) -> None:
         """Take the steps up to `stop`, which must not pass the end of the current stage."""

@@ -3,6 +3,7 @@
 A step is pure, so both passes see the same points, and no algorithm needs a second form.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -14,22 +15,22 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._cpu.xla import quick_jit
-from rdsa_jax._execution.session import Compiled, Session
-from rdsa_jax._loop.plan import is_ours, our_state
+from rdsa_jax._execution.session import Compiled, Session, with_ours
+from rdsa_jax._loop.plan import our_state
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._measure.host import request_for
+from rdsa_jax._measure.measured import Row
 from rdsa_jax._measure.seam import Batch, Measure, Observed
+from rdsa_jax._measure.traced import observed
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._problem.inputs import Inputs, Values
 from rdsa_jax._settings import host_device
 
 Place = tuple[int, int]  # a run, and the index of one of its step's points
-# For a stage and step, the measurements that are in: each a value, then its constraints.
-Ledger = dict[tuple[int, int], dict[Place, list[float]]]
-
-
-def _observed(rows: Array) -> Observed:
-    return Observed(rows[:, 0], constraints=rows[:, 1:] if rows.shape[1] > 1 else None)
+# For a stage and step, the measurements that are in. A ledger never outlives its leg, within which
+# a place always stands for one point and seed.
+Ledger = dict[tuple[int, int], dict[Place, Row]]
+OWED = -1  # in a ledger, the stage of a step that is `owed`
 
 
 def _step(
@@ -45,7 +46,8 @@ def _record(program: Program, stage: int, shared: Values, count: Array, *run: An
 
     def record(batch: Batch) -> Observed:
         requests.append(request_for(batch))
-        return _observed(jnp.zeros((batch.size, 1 + program.settings.noisy_constraints)))
+        constraints, residuals = program.settings.noisy_constraints, program.settings.residuals
+        return observed(jnp.zeros((batch.size, 1 + constraints + residuals)), residuals)
 
     _step(program, stage, shared, count, record, *run)
     return requests[0]
@@ -54,7 +56,8 @@ def _record(program: Program, stage: int, shared: Values, count: Array, *run: An
 def _replay(
     program: Program, stage: int, shared: Values, count: Array, values: Array, *run: Any
 ) -> Carry:
-    return _step(program, stage, shared, count, lambda batch: _observed(values), *run)
+    found = observed(values, program.settings.residuals)
+    return _step(program, stage, shared, count, lambda batch: found, *run)
 
 
 class CompiledReplay(Compiled):
@@ -69,23 +72,63 @@ class CompiledReplay(Compiled):
         self.replay = for_each_stage(_replay, 0, 0, 0)
 
 
+@dataclasses.dataclass
+class _InHand:
+    """What is known of the step in hand, so that entering a value costs the same at any size."""
+
+    position: tuple[int, Any]
+    wanted: np.ndarray
+    left: int
+    outputs: tuple[int, int] | None  # the numbers of constraints and residuals, once they show
+    request: Any = None
+
+
 class ReplaySession(Session):
     compiled: CompiledReplay
     on_host = True
-    # The size of a step that a version-1 `AskTell` may have handed out before it was saved.
+    # The size of a step that an earlier release's method may have handed out. Its points are gone,
+    # so its values are counted before this leg's first step, and move nothing.
     owed = 0
-    _measured = False
+    handed_out: tuple[int, int] | None = None  # the latest moment whose points the user has
+    _form: int | None = None  # of the first residuals
+    _in_hand: _InHand | None = None
 
     def __init__(self, compiled: CompiledReplay, inputs: Inputs) -> None:
         super().__init__(compiled, inputs)
         with self.precision():
             self._shared, self._own = jax.device_put((inputs.shared, inputs.own), host_device())
         self.ledger: Ledger = {}
-        self._request: tuple[int, Any] = -1, None
 
     def restore(self, step: int, carry: Carry) -> None:
         # Placed like a step's output, or the second step would be compiled afresh.
         self.position = step, jax.device_put(carry, host_device())
+
+    @property
+    def done(self) -> bool:
+        return super().done and not self.owed
+
+    @property
+    def moment(self) -> tuple[int, int]:
+        return OWED if self.owed else self.program.stage_at(self.step), self.step
+
+    @property
+    def entries(self) -> dict[Place, Row]:
+        """The step's measurements so far."""
+        return {} if self.done else self.ledger.get(self.moment, {})
+
+    @property
+    def in_mid_step(self) -> bool:
+        return not self.done and bool(self.owed or self.entries or self.handed_out == self.moment)
+
+    @property
+    def takes_bare_values(self) -> bool:
+        """Whether a value for each point, and nothing else, makes up the step."""
+        settings = self.program.settings
+        return not (self.entries or settings.noisy_constraints or settings.residuals)
+
+    def skip_if_stopped(self) -> None:
+        if not self.owed:
+            super().skip_if_stopped()
 
     def _call(self, halves: list[Callable[..., Any]], *values: np.ndarray) -> Any:
         step, carry = self.position
@@ -95,10 +138,11 @@ class ReplaySession(Session):
 
     def ask(self) -> tuple[PyTree, np.ndarray]:
         """The next step's points and seeds, with leading axes (runs, size)."""
+        step = self._step_in_hand()
         try:
-            if self._request[0] != self.step:
-                self._request = self.step, self._call(self.compiled.record)
-            return jax.tree.map(np.array, self._request[1])
+            if step.request is None:
+                step.request = self._ask_owed() if self.owed else self._call(self.compiled.record)
+            return jax.tree.map(np.array, step.request)
         except jax.errors.UnexpectedTracerError as error:
             raise ValueError(
                 "The method measures inside a conditional, so its points cannot be handed out. "
@@ -106,61 +150,105 @@ class ReplaySession(Session):
                 "chain, not around it."
             ) from error
 
-    @property
-    def moment(self) -> tuple[int, int]:
-        return self.program.stage_at(self.step), self.step
+    def hand_out(self) -> tuple[PyTree, np.ndarray]:
+        """Ask on behalf of a user, who may come back with the values after a save."""
+        request, self.handed_out = self.ask(), self.moment
+        return request
+
+    def _ask_owed(self) -> Any:
+        """The answer stands in for each point, as it does in remeasuring."""
+        settings = self.program.settings._replace(remeasure=self.owed)
+        program = dataclasses.replace(self.program, settings=settings)
+        record = functools.partial(_record, program, len(program.description.stages))
+        with self.precision():
+            return quick_jit(jax.vmap(record, (None, None, 0, 0)))(
+                self._shared, np.int32(self.step - 1), self._own, self.carry()
+            )
+
+    def _step_in_hand(self) -> _InHand:
+        if self._in_hand is None or self._in_hand.position is not self.position:
+            size = self.owed or self.program.cost_at(self.step)
+            wanted = np.repeat(self._taking_part()[:, None], size, axis=1)
+            settings, tally = self.program.settings, our_state(self.carry().state).tally
+            outputs = settings.noisy_constraints, settings.residuals
+            shown = any(outputs) or np.isfinite(tally.last_value).any()
+            step = _InHand(self.position, wanted, int(wanted.sum()), outputs if shown else None)
+            self._note(step, self.entries)
+            self._in_hand = step
+        return self._in_hand
+
+    def _taking_part(self) -> np.ndarray:
+        if self.owed:
+            return self.running()
+        if self.step >= self.program.iterations:
+            everyone = np.ones(self.inputs.runs or 1, bool)
+            return everyone if self.earlier is None else ~self.earlier.settled
+        watch = self.watch()
+        return self.running() & (watch is None or np.asarray(watch.stopped_at) <= self.step)
 
     def missing(self) -> np.ndarray:
-        """Which of the step's points, by run, still need a value."""
-        wanted = np.ones((self.inputs.runs or 1, self.program.cost_at(self.step)), bool)
-        if self.step < self.program.iterations:
-            wanted &= self.running()[:, None]
-        if entries := self.ledger.get(self.moment):
-            wanted[tuple(zip(*entries, strict=True))] = False
-        return wanted
+        """Which of the step's points, by run, still need a value. Do not write to it."""
+        return self._step_in_hand().wanted
 
-    def enter(self, rows: dict[Place, list[float]]) -> None:
-        entries = self.ledger.setdefault(self.moment, {})
-        width = 1 + self.program.settings.noisy_constraints
-        if width == 1 and not self._has_measured():
-            others = (row for row in (*entries.values(), *rows.values()) if math.isfinite(row[0]))
-            width = len(next(others, [0]))
-        for row in rows.values():
-            if len(row) != width and math.isfinite(row[0]):
-                raise ValueError(
-                    f"A measurement has {len(row) - 1} constraints, but others have {width - 1}. "
-                    "Return rdsa.Measured with the same number each time, or NaN for a failure."
-                )
-        entries.update(rows)
+    @property
+    def complete(self) -> bool:
+        return not self._step_in_hand().left
 
-    def _has_measured(self) -> bool:
-        """Whether any value has come in that shows how many constraints there are."""
-        if not self._measured:
-            tally = our_state(self.carry().state).tally
-            self._measured = bool(np.isfinite(tally.last_value).any())
-        return self._measured
+    def outputs(self) -> tuple[int, int]:
+        """How many constraints and residuals a measurement has. The first good one shows it."""
+        return self._step_in_hand().outputs or (0, 0)
+
+    def enter(self, rows: dict[Place, Row]) -> None:
+        step = self._step_in_hand()
+        self._in_hand = None  # Should Ctrl-C come now, it is made again from the ledger.
+        self._note(step, rows)
+        self.ledger.setdefault(self.moment, {}).update(rows)
+        self._in_hand = step
+
+    def _note(self, step: _InHand, rows: dict[Place, Row]) -> None:
+        if good := [row for row in rows.values() if math.isfinite(row[0])]:
+            outputs = step.outputs or (good[0].constraints, good[0].residuals)
+            form = good[0].form if self._form is None else self._form
+            for row in good:
+                row.check_like(*outputs, form)
+            self.program.check_residuals(outputs[1])
+            step.outputs, self._form = outputs, form
+        for place in rows:
+            step.left -= bool(step.wanted[place])
+            step.wanted[place] = False
 
     def rows(self) -> np.ndarray:
         """The step's measurements, shaped (runs, size, outputs). NaN fills the gaps."""
-        entries = self.ledger.get(self.moment, {})
-        good = {place: row for place, row in entries.items() if math.isfinite(row[0])}
-        width = max([1 + self.program.settings.noisy_constraints, *map(len, good.values())])
-        rows = np.full((self.inputs.runs or 1, self.program.cost_at(self.step), width), np.nan)
+        good = {place: row for place, row in self.entries.items() if math.isfinite(row[0])}
+        rows = np.full((*self.missing().shape, 1 + sum(self.outputs())), np.nan)
         if good:
             rows[tuple(zip(*good, strict=True))] = list(good.values())
         return rows
 
     def take_over(self, other: "ReplaySession") -> None:
         """Stand in for a session in which every measurement so far has failed."""
-        carry, tally = self.carry(), our_state(other.carry().state).tally
-        state = jax.tree.map(
-            lambda x: x._replace(tally=tally) if is_ours(x) else x, carry.state, is_leaf=is_ours
-        )
-        self.position = other.step, carry._replace(state=state, watch=other.carry().watch)
-        self.ledger, self.earlier = other.ledger, other.earlier
+        carry, theirs = self.carry(), other.carry()
+        state = with_ours(carry.state, tally=our_state(theirs.state).tally)
+        self.position = other.step, carry._replace(state=state, watch=theirs.watch)
+        self.ledger, self._form = other.ledger, other._form
+        if other.earlier is not None:  # What was remeasured had failed too, and has another width.
+            self.earlier = other.earlier._replace(settled=other.earlier.settled & False)
 
     def tell(self, rows: np.ndarray) -> None:
         moment = self.moment
-        self.position = self.step + 1, self._call(self.compiled.replay, rows)
+        if self.owed:
+            self._count_owed(rows[..., 0])
+        else:
+            self.position = self.step + 1, self._call(self.compiled.replay, rows)
         # A new dict, because results that were handed out share the old one.
         self.ledger = {at: entries for at, entries in self.ledger.items() if at != moment}
+
+    def _count_owed(self, values: np.ndarray) -> None:
+        assert self.earlier is not None
+        earlier, running = self.earlier, self.running()
+        earlier = earlier._replace(
+            nfev=earlier.nfev + running * self.owed,
+            nit=earlier.nit + running,
+            nfailed=earlier.nfailed + running * (~np.isfinite(values)).sum(axis=1),
+        )
+        self.earlier, self.owed, self._in_hand = earlier, 0, None

@@ -6,13 +6,15 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rdsa_jax._cpu.xla import quick_jit
-from rdsa_jax._loop.plan import first_run, our_state
+from rdsa_jax._loop.plan import first_run, is_ours, our_state
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._loop.report import report
 from rdsa_jax._loop.result import History, Result, Status
+from rdsa_jax._methods.transformation import Report
 from rdsa_jax._problem.inputs import Inputs
 from rdsa_jax._problem.memory import check_fits
 from rdsa_jax._settings import on_host
@@ -34,18 +36,52 @@ class Compiled:
 
 
 class Earlier(NamedTuple):
-    """What the legs before this one had reached, shaped like a result."""
+    """What each run had reached when this leg began. Every array has a leading axis of runs."""
 
-    nfev: Any
-    nit: Any
-    failed_remeasurements: Any
+    nfev: np.ndarray
+    nit: np.ndarray
+    nfailed: np.ndarray  # beside those in the method's tally
+    joins_at: np.ndarray  # the step of this leg from which the run takes part
+    settled: np.ndarray  # whether its answer was remeasured, and stays as it is
+    remeasured: np.ndarray
     history: History | None
+
+
+class Kept(NamedTuple):
+    """What a method whose state is gone had found. It holds for a run until that takes a step."""
+
+    steps_taken: Any
+    hessian: Any
+    standard_error: Any
+    levels: Any
+    level_errors: Any
+
+    def report(self) -> Report:
+        constraints = (self.levels, self.level_errors) if self.levels.size else None
+        return Report(self.hessian, self.standard_error, constraints=constraints)
+
+
+def with_ours(state: Any, **parts: Any) -> Any:
+    """Replace parts of the rdsa method's state, however deep in a chain it sits."""
+    return jax.tree.map(lambda x: x._replace(**parts) if is_ours(x) else x, state, is_leaf=is_ours)
+
+
+def by_run(chosen: np.ndarray, these: Any, others: Any) -> Any:
+    """Take the `chosen` runs, or records of runs, from one tree and the rest from another."""
+
+    def pick(this: Any, other: Any) -> Any:
+        return np.where(
+            chosen.reshape(chosen.shape + (1,) * (other.ndim - chosen.ndim)), this, other
+        )
+
+    return jax.tree.map(pick, these, others)
 
 
 class Session:
     # One tuple, so that Ctrl-C cannot leave the step count and the state out of step.
     position: tuple[int, Any]
     earlier: Earlier | None = None
+    kept: Kept | None = None
     on_host = False  # If so, the run computes in float64 and reports NumPy arrays.
 
     def __init__(self, compiled: Compiled, inputs: Inputs) -> None:
@@ -64,6 +100,11 @@ class Session:
     def done(self) -> bool:
         return self.step == self.program.end
 
+    @property
+    def in_mid_step(self) -> bool:
+        """Whether some of the next step's points have been measured or handed out."""
+        return False
+
     def restore(self, step: int, carry: Carry) -> None:
         self.position = step, carry
 
@@ -71,67 +112,117 @@ class Session:
         """Every run's state, along a leading axis."""
         return self.position[1]
 
-    def continue_from(self, params: Any, state: Any, earlier: Earlier) -> None:
-        carry = self.carry()._replace(params=params, state=state)
-        with self.precision():
-            self.restore(self.step, carry)
-        self.earlier = earlier
-
-    def earlier_from(self, leaves: list[Any]) -> Earlier:
-        history, treedef = None, jax.tree.structure(self.carry().params)
-        if past := leaves[3:]:
-            history = History(past[0], jax.tree.unflatten(treedef, past[1:-1]), past[-1])
-        return Earlier(*leaves[:3], history)  # type: ignore[call-arg]
-
-    def reached(self) -> Earlier:
-        result = jax.tree.map(np.asarray, self.result(Status.RUNNING))
-        in_steps = np.reshape(
-            our_state(self.carry().state).tally.failed_measurements, result.nit.shape
-        )
-        return Earlier(result.nfev, result.nit, result.nfailed - in_steps, result.history)
-
-    def skip_if_stopped(self) -> None:
-        """Once every run has stopped, only remeasuring is left."""
-        may_stop = self.program.settings.stop is not None and self.step < self.program.iterations
-        if may_stop and not self.running().any():
-            self.position = self.program.iterations, self.position[1]
+    def watch(self) -> Any:
+        return self.carry().watch
 
     def running(self) -> np.ndarray:
-        watch = self.carry().watch
-        return np.asarray(watch.verdict) == Status.RUNNING if watch else np.ones(1, bool)
+        watch = self.watch()
+        if watch is None:
+            return np.ones(self.inputs.runs or 1, bool)
+        return np.asarray(watch.verdict) == Status.RUNNING
+
+    def skip_if_stopped(self) -> None:
+        """Pass over the steps that no run would take, and a remeasuring that none needs."""
+        step, last = self.step, self.program.iterations
+        if self.program.settings.stop is not None and step < last:
+            waiting_at = np.asarray(self.watch().stopped_at)[self.running()]
+            step = max(step, int(waiting_at.min(initial=last)))
+        if step == last and self.earlier is not None and self.earlier.settled.all():
+            step = self.program.end
+        if step != self.step:
+            self.position = step, self.position[1]
+
+    def reached(self) -> Earlier:
+        """What a leg that began here would start from."""
+        result = jax.tree.map(np.asarray, self._with_runs(self.result(Status.RUNNING)))
+        carry = self._settled_carry()
+        in_steps = np.asarray(our_state(carry.state).tally.failed_measurements)
+        settled, remeasured = np.zeros(len(in_steps), bool), np.zeros((len(in_steps), 0))
+        if carry.remeasured is not None:
+            settled |= self.done or (self.earlier is not None and self.earlier.settled)
+            remeasured = np.asarray(carry.remeasured)
+        counts = result.nfev, result.nit, result.nfailed - in_steps
+        return Earlier(*counts, result.nit, settled, remeasured, result.history)
 
     def result(self, status: Status) -> Result:
-        ending = np.int32(self.step), np.int32(Status.BUDGET_SPENT if self.done else status)
-        with self.precision():
-            result = self.compiled.finish(
-                self.inputs.shared, self.inputs.own, self.carry(), *ending
-            )
-        if self.on_host:
-            # Outside x64, JAX would round its own arrays to float32 at their first use.
-            result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+        carry = self._settled_carry()
+        result = self._report(carry, status)
+        if self.kept is not None:
+            result = self._with_kept(result, carry, status)
         step = self.step
         if self.program.settings.stop is not None:
-            step = self.program.first_step + int(np.max(result.nit))
+            step = min(step, self.program.first_step + int(np.max(result.nit)))
         reached = self.program.records_after(step)
         if reached < self.program.records:
-            result = dataclasses.replace(result, history=self._records(result.history, 0, reached))
+            part = np.s_[:, :reached] if self.inputs.runs else np.s_[:reached]
+            history = jax.tree.map(lambda leaf: leaf[part], result.history)
+            result = dataclasses.replace(result, history=history)
         return result if self.earlier is None else self._after_earlier(result, self.earlier)
 
-    def _records(self, history: Any, start: int, stop: int | None) -> Any:
-        part = np.s_[:, start:stop] if self.inputs.runs else np.s_[start:stop]
-        return jax.tree.map(lambda leaf: leaf[part], history)
+    def _settled_carry(self) -> Carry:
+        carry, earlier = self.carry(), self.earlier
+        if earlier is None or not earlier.settled.any():
+            return carry
+        remeasured = by_run(earlier.settled, earlier.remeasured, carry.remeasured)
+        return carry._replace(remeasured=remeasured)
+
+    def _report(self, carry: Carry, status: Status) -> Result:
+        ending = np.int32(self.step), np.int32(Status.BUDGET_SPENT if self.done else status)
+        with self.precision():
+            result = self.compiled.finish(self.inputs.shared, self.inputs.own, carry, *ending)
+        # Outside x64, JAX would round its own arrays to float32 at their first use.
+        return jax.tree.map(lambda leaf: np.array(leaf)[()], result) if self.on_host else result
+
+    def _with_runs(self, result: Any) -> Any:
+        return result if self.inputs.runs else jax.tree.map(lambda x: np.asarray(x)[None], result)
+
+    def _as_reported(self, tree: Any) -> Any:
+        """From NumPy arrays with a leading axis of runs."""
+        tree = tree if self.inputs.runs else jax.tree.map(lambda leaf: leaf[0], tree)
+        return tree if self.on_host else jax.tree.map(jnp.asarray, tree)
+
+    def _with_kept(self, result: Result, carry: Carry, status: Status) -> Result:
+        assert self.kept is not None
+        unmoved = np.asarray(our_state(carry.state).tally.steps_taken) == self.kept.steps_taken
+        if not unmoved.any():
+            return result
+        state = with_ours(carry.state, algorithm_state=self.kept)
+        kept = self._report(carry._replace(state=state), status)
+        if unmoved.all():
+            return kept
+        shared = {
+            name: self._as_reported(by_run(unmoved, old, getattr(result, name)))
+            for name, old in vars(kept).items()
+            if jax.tree.map(np.shape, old) == jax.tree.map(np.shape, getattr(result, name))
+        }
+        return dataclasses.replace(result, **shared)
 
     def _after_earlier(self, result: Result, earlier: Earlier) -> Result:
-        history = earlier.history
-        if history is not None and result.history is not None:
-            new = self._records(result.history, 1, None)
-            new = new._replace(nfev=new.nfev + earlier.nfev[..., None])
-            axis = int(bool(self.inputs.runs))
-            history = jax.tree.map(lambda *parts: np.concatenate(parts, axis), history, new)
-        return dataclasses.replace(
-            result,
-            nfev=result.nfev + earlier.nfev,
-            nit=result.nit + earlier.nit,
-            nfailed=result.nfailed + earlier.failed_remeasurements,
-            history=history if self.on_host else jax.tree.map(jax.numpy.asarray, history),
+        """A report counts every run from the leg's first step, and remeasures each one."""
+        program = self.program
+        nfev, nit, nfailed, recent = self._with_runs(
+            jax.tree.map(np.asarray, (result.nfev, result.nit, result.nfailed, result.history))
         )
+        not_spent, history = program.spent(earlier.joins_at), earlier.history
+        if history is not None and recent is not None:
+            recent = jax.tree.map(lambda leaf: leaf[:, 1:], recent)
+            waiting = recent.nfev <= not_spent[:, None]
+            recent = recent._replace(nfev=recent.nfev + (earlier.nfev - not_spent)[:, None])
+            recent = by_run(waiting, jax.tree.map(lambda leaf: leaf[:, -1:], history), recent)
+            history = jax.tree.map(
+                lambda a, b: np.concatenate([a, b], 1, dtype=a.dtype), history, recent
+            )
+        elif history is not None and self.done and program.settings.remeasure:
+            # A leg without steps has no record of its own for the remeasured value.
+            values = np.column_stack([history.fun[:, :-1], np.reshape(result.fun, -1)])
+            history = history._replace(fun=values)
+        if earlier.settled.any():
+            not_spent = not_spent + earlier.settled * self.done * program.settings.remeasure
+            nfailed = nfailed - earlier.settled * earlier.remeasured[:, 2]
+        counts = {
+            "nfev": earlier.nfev + nfev - not_spent,
+            "nit": earlier.nit + nit - (earlier.joins_at - program.first_step),
+            "nfailed": earlier.nfailed + nfailed,
+        }
+        counts = {name: count.astype(getattr(result, name).dtype) for name, count in counts.items()}
+        return dataclasses.replace(result, **self._as_reported(counts | {"history": history}))

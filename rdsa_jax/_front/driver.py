@@ -63,11 +63,12 @@ def drive(
 @contextlib.contextmanager
 def _saving(run: Run, checkpoint: Checkpoint | None) -> Iterator[None]:
     """Save however the run ends. With no step taken, a save would only block a corrected call."""
-    first = run.session.step
+    session, step = run.session, run.session.step
     try:
         yield
     finally:
-        if checkpoint is not None and (run.session.step > first or (first and not checkpoint.used)):
+        moved = run.session is not session or run.session.step != step
+        if checkpoint is not None and (moved or run.resumed or run.unlogged):
             checkpoint.save(run.snapshot())
 
 
@@ -110,16 +111,16 @@ def _progress_bar(run: Run, wanted: bool | None) -> Iterator[Callable[[], Any]]:
     if tqdm is None:
         yield lambda: None
         return
-    program, earlier = run.session.program, run.session.program.settings.leg
-    before = earlier.spent if earlier else 0
-    total = before + int(program.spent(program.end))
     bars: list[Any] = []
 
     def show() -> None:
-        spent = before + int(program.spent(run.session.step))
+        program, earlier = run.session.program, run.session.earlier
+        before = 0 if earlier is None else int(earlier.nfev.min())
+        spent, total = (before + int(program.spent(at)) for at in (run.session.step, program.end))
         if not bars:
             style = {"delay": 0 if wanted else _BAR_DELAY_SECONDS, "leave": bool(wanted)}
             bars.append(tqdm.tqdm(total=total, initial=spent, unit=" measurements", **style))
+        bars[0].total = total
         bars[0].update(spent - bars[0].n)
 
     # Otherwise the bar starts after the first step, so that compiling is not taken for a long run.

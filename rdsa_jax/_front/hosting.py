@@ -1,5 +1,6 @@
 """Taking a step's measurements from a host objective, and keeping each as soon as it finishes."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from rdsa_jax._execution.replay import ReplaySession
 from rdsa_jax._front.run import Run
 from rdsa_jax._measure.host import Host
+from rdsa_jax._measure.measured import Measured, as_row
+from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._storage.checkpoint import Checkpoint
 from rdsa_jax._storage.log import Log
 
@@ -19,7 +22,8 @@ class Hosting:
     ) -> None:
         self._run, self._host, self._args, self._checkpoint = run, host, args, checkpoint
         self._log: Log | None = None
-        self._saved = self._warned = False
+        self._saved: ReplaySession | None = None
+        self._warned = False
 
     def step(self) -> None:
         session = self._run.session
@@ -27,25 +31,48 @@ class Hosting:
         points, seeds = session.ask()
         if self._host.log is not None and self._log is None:
             self._log = Log(self._host.log, jax.tree.map(lambda leaf: leaf[0, 0], points))
+        self._write_log()
+        keep = functools.partial(self._keep, session, points, seeds)
+        self._host.evaluate(points, np.asarray(seeds), self._args, session.missing(), keep)
+        self._run.complete_step()
 
-        def keep(run: int, indices: list[int], found: list[Any], failure: str | None) -> None:
-            rows = {
-                (run, i): [y.value, *y.constraints] for i, y in zip(indices, found, strict=True)
-            }
-            session.enter(rows)
+    def _keep(
+        self,
+        session: ReplaySession,
+        points: PyTree,
+        seeds: np.ndarray,
+        run: int,
+        indices: list[int],
+        found: list[Measured],
+        failure: str | None,
+    ) -> None:
+        rows = {(run, i): as_row(y) for i, y in zip(indices, found, strict=True)}
+        session.enter(rows)
+        try:
             if self._log is not None:
                 for index, measured in zip(indices, found, strict=True):
                     point = jax.tree.map(lambda leaf, i=index: leaf[run, i], points)
-                    self._log.write(run, session.step, seeds[run, index], point, measured)
-            if self._checkpoint is not None:
-                if not self._saved:  # A journal means nothing without a save to say whose it is.
-                    self._checkpoint.save(self._run.snapshot())
-                    self._saved = True
-                self._checkpoint.journal.append(*session.moment, rows)
-            if failure is not None and not self._warned:
-                self._warned = True
-                note = "A measurement failed. This one and later ones count in nfailed."
-                warnings.warn(f"{note}\n{failure}", RuntimeWarning, stacklevel=1)
+                    entry = self._log.entry(run, session.step, seeds[run, index], point, measured)
+                    self._run.unlogged.append(entry)
+                self._write_log()
+        finally:
+            self._record(session, rows)
+        if failure is not None and not self._warned:
+            self._warned = True
+            note = "A measurement failed. This one and later ones count in nfailed."
+            warnings.warn(f"{note}\n{failure}", RuntimeWarning, stacklevel=1)
 
-        self._host.evaluate(points, np.asarray(seeds), self._args, session.missing(), keep)
-        self._run.complete_step()
+    def _write_log(self) -> None:
+        """If this fails, the rows stay with the run, for when it is resumed."""
+        if self._log is not None and self._run.unlogged:
+            self._log.write(self._run.unlogged)
+            self._run.unlogged.clear()
+
+    def _record(self, session: ReplaySession, rows: dict[Any, Any]) -> None:
+        if self._checkpoint is None:
+            return
+        if self._saved is session:
+            self._checkpoint.record({session.moment: rows})
+        else:  # A journal means nothing without a save to say whose it is.
+            self._checkpoint.save(self._run.snapshot())
+            self._saved = session

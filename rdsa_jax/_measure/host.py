@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import queue
 import warnings
 from collections.abc import Callable, Sequence
@@ -201,4 +202,5 @@ def host(
     kinds = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch takes exception types, such as (RuntimeError,), not {catch!r}.")
+    log = None if str(log) == os.devnull else log
     return Host(fun, bool(batched), executor, timeout, kinds, log)

@@ -50,7 +50,7 @@ class NaturalGradient(Approximation):
         tuned = dataclasses.replace(self, **(state.calibrated_gains or {}))
         delta = tuned._delta_at(count, x)
         found = estimate(self.stencil, meter, x, delta)
-        overlaps = meter.sibling(functools.partial(_half_infidelity, self.fidelity))
+        overlaps = meter.sibling(functools.partial(_half_infidelity, self.fidelity, meter.spare))
         bent = estimate(self._metric.stencil, overlaps, x, delta, prior=state.hessian_average)
         averaged = self._metric._average(state, bent, x.size)
         usable = (found.failures + bent.failures == 0) & all_finite(averaged.hessian_average)
@@ -70,18 +70,24 @@ def fidelity_key(fidelity: Any) -> int | str | None:
     return random_argument(functools.partial(fun, None), 0)
 
 
-def _half_infidelity(fidelity: Any, batch: Batch) -> Observed:
+def _half_infidelity(fidelity: Any, spare: Any, batch: Batch) -> Observed:
     """(1 − F)/2 between the centre and each point, whose Hessian is the metric."""
     where, on_host = fidelity_key(fidelity), isinstance(fidelity, Host)
     pairs = dataclasses.replace(
         batch, to_params=lambda point: (batch.to_params(batch.centre), batch.to_params(point))
     )
+
+    def between(pair: Any, key: Array) -> Any:
+        return call(functools.partial(fidelity, pair[0]), where, pair[1], key, ())
+
+    traced = TracedMeasure(between)
+    if spare is not None:
+        example = pairs.to_params(batch.centre), batch.key_of(jnp.uint32(0))
+        if on_host or traced.inspect(*example).observable:
+            spare(fidelity.fun if on_host else fidelity)
+            return Observed(_FIRST_METRIC / 2 * ((batch.points() - batch.centre) ** 2).sum(axis=1))
     if not on_host:
-
-        def between(pair: Any, key: Array) -> Any:
-            return call(functools.partial(fidelity, pair[0]), where, pair[1], key, ())
-
-        return Observed((1 - TracedMeasure(between)(pairs).values) / 2)
+        return Observed((1 - traced(pairs).values) / 2)
     generator = wants_generator(functools.partial(fidelity.fun, None), where)
     host = dataclasses.replace(
         fidelity, fun=functools.partial(_on_host, fidelity.fun, where, generator)

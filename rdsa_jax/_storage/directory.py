@@ -2,9 +2,11 @@
 
 import contextlib
 import errno
+import functools
 import os
 import re
 import shutil
+import struct
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -16,7 +18,7 @@ import numpy as np
 
 from rdsa_jax._checks import import_extra
 
-_held: set[Path] = set()  # The system's locks do not keep a process from itself.
+_held: dict[Path, Any] = {}  # the lock files that this process has open
 
 
 def local_path(name: str, path: Any) -> Path:
@@ -31,15 +33,30 @@ def local_path(name: str, path: Any) -> Path:
 
 
 def _lock(descriptor: int) -> None:
+    """Lock the open file itself. A process loses `lockf`'s lock when it so much as copies it."""
     if sys.platform == "win32":
         import msvcrt
 
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
+        return
+    import fcntl
 
-        # Unlike flock, this is not inherited by forked workers, which may outlive a kill.
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    if hasattr(fcntl, "F_OFD_SETLK"):  # Linux, where flock would not see an older release's lockf
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqq", fcntl.F_WRLCK, 0, 0, 0, 0))
+    else:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@functools.cache
+def _close_locks_after_fork() -> None:
+    """A forked worker shares the lock, and would keep it if it outlived a kill."""
+
+    def close() -> None:
+        while _held:
+            _held.popitem()[1].close()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=close)
 
 
 @contextlib.contextmanager
@@ -52,10 +69,10 @@ def locked(folder: Path) -> Iterator[None]:
     )
     if path in _held:
         raise busy
+    _close_locks_after_fork()
     with contextlib.ExitStack() as stack:
-        _held.add(path)
-        stack.callback(_held.discard, path)
-        file = stack.enter_context(path.open("ab"))
+        _held[path] = file = stack.enter_context(path.open("ab", buffering=0))
+        stack.callback(_held.pop, path, None)
         try:
             _lock(file.fileno())
         except OSError as error:
@@ -67,6 +84,22 @@ def locked(folder: Path) -> Iterator[None]:
         if sys.platform != "win32":
             stack.callback(path.unlink, missing_ok=True)
         yield
+
+
+def sync(*paths: Path) -> None:
+    """Wait until files, or the names in folders, would survive a power cut."""
+    for path in paths:
+        try:
+            descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        except PermissionError:  # Windows opens no folder.
+            continue
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # It cannot, here.
+                raise
+        finally:
+            os.close(descriptor)
 
 
 def _checkpointer() -> Any:

@@ -1,160 +1,130 @@
 """What tells one run from another, so that a checkpoint resumes only its own.
 
-Code and compiled programs change between releases, so an objective and a method are recognized by
-what they compute. Lists of floats are compared up to rounding, and everything else exactly.
+Every field of the checked problem and of the settings counts, unless it is left out here by name.
+Code changes between releases, so functions are recognized by what they compute. Lists of floats are
+compared up to rounding, and everything else exactly.
 """
 
-import dataclasses
-import functools
-import hashlib
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from rdsa_jax._checks import is_key
-from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._execution.session import Session
+from rdsa_jax._loop.program import Program
 from rdsa_jax._measure.host import Host
-from rdsa_jax._measure.traced import TracedMeasure
-from rdsa_jax._measure.trees import merge
-from rdsa_jax._problem.inputs import PerRun, Values
+from rdsa_jax._measure.trees import is_none
+from rdsa_jax._problem.inputs import Inputs
+from rdsa_jax._storage.behaviour import constraint_values, method_moves, objective_outputs
+from rdsa_jax._storage.digests import digest, given_fields
+from rdsa_jax._storage.snapshot import SHOWN
+
+Identity = dict[str, Any]
+
+_MAY_CHANGE = ("budget", "stop", "leg", *SHOWN)
+_DESCRIBED_APART = ("leaves", "treedef", "constants", "run_index", "known", "method")
+_CODE_OF_CONSTRAINTS = ("parts", "definition", "differentiable")
+# What the user calls a field.
+_TITLES = {
+    "free": "mask",
+    "box": "bounds",
+    "limits": "bounds",
+    "codec": "kinds",
+    "key_data": "key",
+    "key_impl": "key",
+    "history": "history setting",
+}
+_MOST_OUTPUTS = 64
 
 
-def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> dict[str, Any]:
-    program, (form, shared, own, runs) = session.program, session.inputs
-    first = jax.tree.map(lambda leaf: leaf[0], own)
-    starts = len(form.free)
+def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> Identity:
+    """It is that of the run as first planned, so it holds through every leg."""
+    inputs, settings = session.inputs, session.program.settings
+    first_leg = {"budget": session.program.planned_budget, "leg": None, "stop": None}
+    settings = settings._replace(**first_leg, **dict.fromkeys(SHOWN, 0))
+    if session.program.description.name is not None:  # Its steps may change between releases.
+        settings = settings._replace(leg=session.program.settings.leg)
     with session.precision():
-        objective = _objective(session, fun, first)
-        method = quick_jit(functools.partial(_method_behaviour, session))(shared, first)
-    identity = {
-        "start": digest((shared.leaves[:starts], own.leaves[:starts])),
-        "mask": digest(form.free),
-        "bounds": digest(shared.box),
-        "scale": digest(shared.scale),
-        "key": digest(shared.key_data),
-        "runs": runs,
-        "remeasure": program.settings.remeasure,
-        "common_random_numbers": program.settings.common_random_numbers,
-        "args": digest(args),
-        "objective": objective,
-        "method": np.nan_to_num(np.asarray(method, float)).tolist(),
-        "history setting": program.settings.history,
-        "kinds": "" if form.codec.trivial else " ".join(form.codec.codings),
-        "constraints": _constraints(session, first),
-    }
-    if program.description.name is None:  # `auto` may change its steps from release to release.
-        identity["method's steps"] = str([list(stage) for stage in program.stages])
-        identity["history"] = program.records
-    return identity
+        program = Program.of(inputs, settings)
+        return {
+            **_values(inputs, program),
+            "args": digest(args),
+            **_objective(inputs, fun),
+            **_constraints(inputs),
+            **_method(inputs, program),
+        }
 
 
-def _constraints(session: Session, first: Values) -> list[float]:
-    form, shared = session.inputs.form, session.inputs.shared
-    if form.known is None:
-        return []
-    with session.precision():
-        x0 = form.assemble(*jax.tree.map(jnp.asarray, (shared, first)))[0]
-        moved = jax.tree.map(lambda x: x + _pattern(x) / 100, x0)
-        rows = form.known.rows(form.codec.decode(x0, shared.limits, moved, False))
-    return [*np.nan_to_num(np.asarray(rows, float)).tolist(), float(form.known.keep_feasible)]
-
-
-def differences(saved: dict[str, Any], current: dict[str, Any]) -> list[str]:
+def differences(saved: Identity, current: Identity) -> list[str]:
     def same(name: str, a: Any, b: Any) -> bool:
-        if isinstance(a, list) and isinstance(b, list):
-            # A method's differences magnify rounding, which varies with the machine and with JAX.
-            slack = 1e-2 if name == "method" else 1e-4
-            return len(a) == len(b) and np.allclose(a, b, rtol=slack, atol=0)
-        return a == b
+        if not (isinstance(a, list) and isinstance(b, list)):
+            return a == b
+        if np.shape(a) != np.shape(b):
+            return False
+        # A method's differences magnify rounding, which varies with the machine and with JAX.
+        share = 1e-2 if name == "method" else 1e-4
+        # Where a column of a table passes through zero, its other entries show the rounding.
+        floor = 1e-6 * np.median(np.abs(b), axis=0) if np.ndim(b) == 2 else 0
+        with np.errstate(over="ignore"):
+            return bool(np.all(np.abs(np.subtract(a, b)) <= share * np.abs(b) + floor))
 
-    saved = {"kinds": "", "constraints": []} | saved  # Version 1 had neither.
+    names = [*current, *(name for name in saved if name not in current and name != "budget")]
     if saved["objective"] is None or current["objective"] is None:  # An `AskTell` has none.
-        saved = saved | {"objective": current["objective"]}
-    return [
-        name for name, value in current.items() if not same(name, saved.get(name, value), value)
-    ]
+        names.remove("objective")
+    return [name for name in names if not same(name, saved.get(name), current.get(name))]
 
 
-def digest(tree: Any) -> str:
-    """Hash the numbers and strings in `tree`. Other objects count by their type alone."""
-    total = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, PerRun):
-            total.update(digest(leaf.value).encode())
-            continue
-        if is_key(leaf):
-            leaf = jax.random.key_data(leaf)
-        plain = isinstance(leaf, int | float | complex | str | bytes) or hasattr(leaf, "__array__")
-        array = np.asarray(leaf if plain else None)
-        if array.dtype == object:
-            array = np.asarray(type(leaf).__name__)
-        total.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
-    return total.hexdigest()[:32]
+def _values(inputs: Inputs, program: Program) -> Identity:
+    form, shared, own, runs = inputs
+    starts, fields = len(form.free), dict[str, list[Any]]()
+    for record in (form, shared, own, program.settings):
+        for name, value in given_fields(record).items():
+            if name not in _MAY_CHANGE + _DESCRIBED_APART:
+                # The start's labels have an entry of their own.
+                held = jax.tree.leaves(value, is_leaf=is_none)
+                fields.setdefault(_TITLES.get(name, name), []).append((name, held))
+    return {
+        "start": digest((shared.leaves[:starts], own.leaves[:starts])),
+        "start's labels": digest(form.treedef.children()[0]),
+        "runs": runs,
+        **{title: digest(values) for title, values in fields.items()},
+    }
 
 
-def _name(fun: Any) -> str:
-    if isinstance(fun, functools.partial):
-        return f"{_name(fun.func)}:{digest((fun.args, fun.keywords))}"
-    return getattr(fun, "__name__", type(fun).__name__)
+def _objective(inputs: Inputs, fun: Any) -> Identity:
+    if fun is None:
+        return {"objective": None}
+    outputs = None if isinstance(fun, Host) else objective_outputs(inputs, fun)
+    if outputs is None:
+        return {"objective": digest(fun.fun if isinstance(fun, Host) else fun)}
+    if outputs.shape[1] > _MOST_OUTPUTS:
+        groups = np.array_split(outputs[:, 1:], _MOST_OUTPUTS - 1, axis=1)
+        sizes = (np.abs(group / group.shape[1]).sum(axis=1) for group in groups)
+        outputs = np.column_stack([outputs[:, 0], *sizes])
+    return {"objective": np.nan_to_num(outputs).tolist()}
 
 
-def _objective(session: Session, fun: Any, first: Values) -> Any:
-    """Values at three points near the start, unless the objective could notice the calls."""
-    if fun is None or isinstance(fun, Host):
-        return fun and _name(fun.fun)
-    shared = session.inputs.shared
-    x0, free, args = session.inputs.form.assemble(*jax.tree.map(jnp.asarray, (shared, first)))
-    decode = functools.partial(session.inputs.form.codec.decode, x0, shared.limits)
-    measure, key = TracedMeasure(fun, args), jax.random.key(0, impl="threefry2x32")
-    if measure.inspect(decode(x0), key).observable:
-        return _name(fun)
-
-    def value(offset: Array) -> Array:
-        moved = jax.tree.map(lambda x: (x + offset * _pattern(x)).astype(x.dtype), free)
-        moved = moved if shared.box is None else shared.box.clip(moved)
-        return measure.value(decode(merge(moved, x0)), key)
-
-    values = np.asarray(quick_jit(jax.vmap(value))(jnp.array([0.0, 0.3, -0.7])), float)
-    return np.nan_to_num(values).tolist()
+def _constraints(inputs: Inputs) -> Identity:
+    if inputs.form.known is None:
+        return {}
+    fields = given_fields(inputs.form.known)
+    return {
+        "constraints": constraint_values(inputs).tolist(),
+        "constraints' limits": digest({k: fields[k] for k in fields.keys() - _CODE_OF_CONSTRAINTS}),
+    }
 
 
-def _pattern(x: Array) -> Array:
-    return 1 + jnp.cos(jnp.arange(x.size, dtype="float32")).reshape(x.shape) / 2
-
-
-def _method_behaviour(session: Session, shared: Values, first: Values) -> Array:
-    """Where the method probes and moves on a fixed function, early and late in each stage."""
-    program, seen = session.program, []
-    if program.description.name is not None:
-        return jnp.asarray(list(program.description.name.encode()), "float32")
-
-    def summary(tree: Any) -> Array:
-        return sum(jnp.sum(jnp.abs(x) * _pattern(x)) for x in jax.tree.leaves(tree))  # type: ignore
-
-    def stand_in(params: Any) -> Array:
-        free = [
-            x for x, keep in zip(jax.tree.leaves(params), program.form.free, strict=True) if keep
-        ]
-        return summary([jnp.exp(jnp.tanh(x + _pattern(x))) for x in free])
-
-    # From zero and without bounds, the parameters are the sum of the updates.
-    shared = shared._replace(box=None, scale=None, limits=None)
-    program = dataclasses.replace(program, form=dataclasses.replace(program.form, known=None))
-    carry = program.start(shared, first)
-    origin = jax.tree.map(jnp.zeros_like, carry.params)
-    key = jax.random.key(0, impl="threefry2x32")
-    for stage, start, stop in program.pieces(0, program.iterations):
-
-        def probe(carry: Any, count: Array, stage: int = stage) -> tuple[Any, Array]:
-            run = first, key, carry._replace(params=origin)
-            carry = program.step(lambda _: TracedMeasure(stand_in), stage, (shared, count), run)
-            return carry, summary(carry.params)
-
-        counts = jnp.asarray(np.linspace(start, stop - 1, 4).round(), "int32")
-        carry, moves = jax.lax.scan(probe, carry, counts)
-        seen.append(moves)
-    return jnp.concatenate(seen)
+def _method(inputs: Inputs, program: Program) -> Identity:
+    description, layout = program.description, program.description.layout
+    moved = jax.tree.leaves(layout.treedef.unflatten([True] * len(layout.shapes)), is_leaf=is_none)
+    identity = {"method's mask": digest(moved)}
+    if description.name is not None:
+        options = given_fields(description.algorithm)
+        return identity | {"method": description.name} | {k: digest(v) for k, v in options.items()}
+    moves, spared = method_moves(inputs, program)
+    return identity | {
+        "method": moves.tolist(),
+        "method's steps": str([list(stage) for stage in program.stages]),
+        "history": program.records,
+        **{"fidelity": digest(fun) for fun in spared},  # noqa: B035
+    }

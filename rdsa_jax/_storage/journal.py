@@ -5,46 +5,56 @@ import os
 import time
 from pathlib import Path
 
-from rdsa_jax._execution.replay import Ledger, Place
+from rdsa_jax._execution.replay import Ledger
+from rdsa_jax._measure.measured import Row
+from rdsa_jax._storage.directory import sync
 
 # A measurement that took this long is worth the wait for the disk itself.
 _SLOW_SECONDS = 0.1
 
 
 class Journal:
+    """Each line has the mark of its `leg`, and is read for that leg alone."""
+
     def __init__(self, path: Path) -> None:
         self._path, self._last = path, time.monotonic()
 
-    def read(self) -> Ledger:
+    def read(self, leg: str | None) -> Ledger:
         ledger: Ledger = {}
         for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
             try:
-                stage, step, run, index, row = json.loads(line)
-                ledger.setdefault((stage, step), {})[run, index] = [float(value) for value in row]
+                stage, step, run, index, numbers, *more = json.loads(line)
+                mark, *residuals = more or [None]
+                row = Row(map(float, numbers), *map(int, residuals))
             except (ValueError, TypeError):  # A torn line is simply measured again.
                 continue
+            if mark == leg:
+                ledger.setdefault((stage, step), {})[run, index] = row
         return ledger
 
-    def append(self, stage: int, step: int, entries: dict[Place, list[float]]) -> None:
-        with self._path.open("ab", buffering=0) as file:
+    def append(self, ledger: Ledger, leg: str | None) -> None:
+        with self._path.open("ab") as file:
             # The newline in front ends whatever a kill may have torn.
-            file.write(b"\n" + _lines({(stage, step): entries}))
-            if time.monotonic() - self._last > _SLOW_SECONDS:
-                os.fsync(file.fileno())
+            file.write(b"\n" + _lines(ledger, leg))
+        if time.monotonic() - self._last > _SLOW_SECONDS:
+            sync(self._path, self._path.parent)
         self._last = time.monotonic()
 
-    def replace(self, ledger: Ledger) -> None:
+    def replace(self, ledger: Ledger, leg: str | None) -> None:
         if not any(ledger.values()):
             self._path.unlink(missing_ok=True)
             return
         scratch = self._path.with_name(".journal.new")
-        with scratch.open("wb") as file:
-            file.write(_lines(ledger))
-            file.flush()
-            os.fsync(file.fileno())
+        scratch.write_bytes(_lines(ledger, leg))
+        sync(scratch)
         os.replace(scratch, self._path)
+        sync(self._path.parent)
 
 
-def _lines(ledger: Ledger) -> bytes:
-    rows = ([*at, *place, row] for at, step in ledger.items() for place, row in step.items())
+def _lines(ledger: Ledger, leg: str | None) -> bytes:
+    rows = (
+        [*at, *place, row, leg, *([row.residuals, row.form] if row.residuals else [])]
+        for at, step in ledger.items()
+        for place, row in step.items()
+    )
     return "\n".join(map(json.dumps, rows)).encode()

@@ -1,10 +1,8 @@
 """The CSV file of `host(..., log=)`: one row for each measurement, written as it finishes."""
 
-import csv
-import io
+import logging
 import numbers
-import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,8 +12,10 @@ from rdsa_jax._measure.labels import is_labelled
 from rdsa_jax._measure.measured import Measured
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._storage.directory import local_path
+from rdsa_jax._storage.table import Entry, Foreign, Table
 
 MAX_COLUMNS = 16_384  # a spreadsheet's limit
+_logger = logging.getLogger("rdsa_jax")
 
 
 def parameter_names(tree: PyTree, prefix: str = "") -> list[str]:
@@ -45,64 +45,58 @@ def _cell(value: Any) -> str:
     return f"'{text}" if text.lstrip(" \n")[:1] in tuple("=+-@\t\r") else text
 
 
-def _lines(rows: Iterable[Iterable[str]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerows(rows)
-    return text.getvalue().encode(errors="backslashreplace")
-
-
 class Log:
+    """While a spreadsheet holds the file, rows wait in a hidden one beside it."""
+
     def __init__(self, path: Any, point: PyTree) -> None:
-        self._path, names = local_path("log", path), parameter_names(point)
-        if len(names) > MAX_COLUMNS:
+        path = local_path("log", path)
+        if sum(np.size(leaf) for leaf in jax.tree.leaves(point)) > MAX_COLUMNS:
             raise ValueError(f"A log holds at most {MAX_COLUMNS:,} parameters. Leave out log=.")
         taken = ("run", "step", "seed", "value")
-        names = [_cell(f"x.{name}" if name in taken else name) for name in names]
-        self._fixed = [*taken[:3], *names, "value"]
+        names = [_cell(f"x.{name}" if name in taken else name) for name in parameter_names(point)]
+        first = [*taken[:3], *names, "value"]
+        self._names, self._table = set(first), Table(path, first)
+        self._waiting = Table(path.with_name(f".{path.name}.waiting"), first)
+        self._told = False
         try:
-            with self._path.open("ab+") as file:
-                file.seek(0)
-                content = file.read()
-        except OSError as error:
-            raise ValueError(f"log={path} cannot be written ({error}). Choose another.") from error
-        self._columns = list(self._fixed)
-        if not content:
-            self._append([self._columns])
-            return
-        self._columns = next(csv.reader(io.StringIO(content.decode("utf-8-sig", "replace"))))
-        if self._columns[: len(self._fixed)] != self._fixed:
+            self._write([])
+        except Foreign as fault:
             raise ValueError(
-                f"log={path} holds something other than a log of these parameters, so it was left "
-                "untouched. Choose another path, or restore its first row, with commas."
-            )
-        if not content.endswith(b"\n"):
-            self._mend(content)
+                f"log={path} {fault}, or choose another path. It was left untouched."
+            ) from None
+        except OSError as error:
+            raise ValueError(
+                f"log={path} cannot be written ({error}). Close any program that has it open, or "
+                "choose another path."
+            ) from error
 
-    def _mend(self, content: bytes) -> None:
-        """End the last row, which an editor left open or a power cut tore."""
-        with self._path.open("ab") as file:
-            file.write(b'"' * (content.count(b'"') % 2) + b"\r\n")
-
-    def _append(self, rows: list[list[str]]) -> None:
-        with self._path.open("ab", buffering=0) as file:
-            file.write(_lines(rows))  # One system call, which a kill cannot split.
-
-    def write(self, run: int, step: int, seed: int, point: PyTree, found: Measured) -> None:
-        entries = (entry for leaf in jax.tree.leaves(point) for entry in np.ravel(leaf).tolist())
-        row = dict(zip(self._fixed, (run, step, seed, *entries, found.value), strict=True))
-        row |= {f"constraints[{i}]": value for i, value in enumerate(found.constraints)}
+    def entry(self, run: int, step: int, seed: int, point: PyTree, found: Measured) -> Entry:
+        values = (value for leaf in jax.tree.leaves(point) for value in np.ravel(leaf).tolist())
+        cells = [_cell(value) for value in (run, step, seed, *values, found.value)]
+        named = {f"constraints[{i}]": value for i, value in enumerate(found.constraints)}
+        if found.residuals is not None and len([*cells, *named, *found.residuals]) <= MAX_COLUMNS:
+            named |= {f"residuals[{i}]": value for i, value in enumerate(found.residuals)}
         for name, value in found.extras.items():
             name = _cell(str(name))
-            row[f"extras.{name}" if name in row else name] = value
-        if added := [name for name in row if name not in self._columns]:
-            self._widen(added)
-        self._append([[_cell(row.get(name)) for name in self._columns]])
+            named[f"extras.{name}" if name in self._names or name in named else name] = value
+        return cells, {name: _cell(value) for name, value in named.items()}
 
-    def _widen(self, added: list[str]) -> None:
-        self._columns += added
-        csv.field_size_limit(max(csv.field_size_limit(), 2**31 - 1))
-        with self._path.open(newline="", encoding="utf-8-sig") as file:
-            _, *rows = csv.reader(file)
-        scratch = self._path.with_name(f".{self._path.name}.new")
-        scratch.write_bytes(_lines([self._columns, *(row + [""] * len(added) for row in rows)]))
-        os.replace(scratch, self._path)
+    def write(self, entries: Sequence[Entry]) -> None:
+        """Keep all of the entries, or raise and keep none."""
+        try:
+            self._write(entries)
+        except (PermissionError, BlockingIOError, Foreign) as error:
+            self._waiting.append(entries)
+            if not self._told:
+                self._told = True
+                # Not through `warnings`, which a filter may turn into the end of the run.
+                message = "The log %s cannot be written (%s). Rows wait in %s until it can."
+                _logger.warning(message, self._table.path, error, self._waiting.path)
+
+    def _write(self, entries: Sequence[Entry]) -> None:
+        if not self._waiting.path.exists():
+            return self._table.append(entries)
+        self._table.append([])  # While this fails, reading what waits would be a waste.
+        self._table.append([*self._waiting.entries(), *entries])
+        self._waiting.path.unlink()
+        return None

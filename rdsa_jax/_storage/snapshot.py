@@ -1,25 +1,30 @@
 """A run's whole state as plain data, and the way back from it to a session."""
 
 import dataclasses
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from rdsa_jax._checks import is_key
-from rdsa_jax._execution.replay import Ledger, ReplaySession
-from rdsa_jax._execution.session import Session
+from rdsa_jax._execution.legs import NO_CONDITION
+from rdsa_jax._execution.replay import OWED, Ledger, ReplaySession
+from rdsa_jax._execution.session import Earlier, Kept, Session
 from rdsa_jax._loop.plan import Leg, Settings
+from rdsa_jax._loop.result import History
 from rdsa_jax._problem.stop import Stop
-from rdsa_jax._storage.identity import differences
 
-Build = Callable[[Settings], Session]
+Header = dict[str, Any]  # as in run.json
+Leaves = Iterator[np.ndarray]
+# The settings that a run's measurements show, rather than the user.
+SHOWN = ("noisy_constraints", "residuals")
 
 
 class Snapshot(NamedTuple):
-    header: dict[str, Any]  # as in run.json
-    leaves: list[np.ndarray]  # the state, then what earlier legs had reached
+    header: Header
+    leaves: list[np.ndarray]  # the state, what is kept of an earlier method, and earlier legs
     ledger: Ledger
 
 
@@ -27,10 +32,11 @@ class Mismatch(ValueError):
     """The snapshot is of another run. The message names what differs."""
 
 
-def _stop_text(stop: Stop | None) -> str | None:
+def stop_text(stop: Stop | None) -> str | None:
     if stop is None:
         return None
-    return repr(jax.tree.map(lambda x: np.asarray(x).tolist(), dataclasses.astuple(stop)))
+    fields = tuple(getattr(stop, field.name) for field in dataclasses.fields(stop))
+    return repr(jax.tree.map(lambda x: np.asarray(x).tolist(), fields))
 
 
 def stored(tree: Any) -> list[np.ndarray]:
@@ -42,70 +48,84 @@ def describe(leaves: list[np.ndarray]) -> list[Any]:
     return [[leaf.dtype.name, list(leaf.shape)] for leaf in leaves]
 
 
-def take(session: Session, identity: dict[str, Any]) -> Snapshot:
+def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapshot:
     settings = session.program.settings
     header = {
         "step": session.step,
         "identity": identity | {"budget": settings.budget},
         "leg": settings.leg and list(settings.leg),
-        "stop": _stop_text(settings.stop),
-        "noisy_constraints": settings.noisy_constraints,
+        "stop": stop,
+        "watched": settings.stop is not None,
+        "kept": session.kept is not None,
+        **{name: getattr(settings, name) for name in SHOWN},
     }
-    ledger = session.ledger if isinstance(session, ReplaySession) else {}
-    return Snapshot(header, stored((session.carry(), session.earlier)), ledger)
+    ledger = {}
+    if isinstance(session, ReplaySession):
+        handed_out = not session.done and session.handed_out == session.moment
+        header |= {"owed": session.owed, "handed_out": handed_out}
+        ledger = session.ledger
+    return Snapshot(header, stored((session.carry(), session.kept, session.earlier)), ledger)
 
 
-def restore(session: Session, step: int, leaves: list[Any]) -> None:
-    fresh, treedef = jax.tree.flatten(session.carry())
-    leaves, earlier = leaves[: len(fresh)], leaves[len(fresh) :]
-    if describe(leaves) != describe(stored(fresh)):
-        raise Mismatch("method")
-    leaves = [
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like)) if is_key(like) else leaf
-        for leaf, like in zip(leaves, fresh, strict=True)
-    ]
-    with session.precision():
-        session.restore(step, jax.tree.unflatten(treedef, leaves))
-    if earlier:
-        session.earlier = session.earlier_from(earlier)
-
-
-def check_identity(saved: dict[str, Any], current: dict[str, Any], budget: int) -> None:
-    changed = differences(saved, current)
-    if budget < saved["budget"]:
-        changed.append(f"budget ({saved['budget']:,}; a budget may grow, but not shrink)")
-    if changed:
-        raise Mismatch(", ".join(changed))
-
-
-def reopen(snapshot: Snapshot, build: Build, settings: Settings) -> Session:
-    """Go on from `snapshot`, in a new leg if the budget has grown or the stop has changed."""
-    header, leaves, ledger = snapshot
-    same_stop = header["stop"] == _stop_text(settings.stop)
-    settings = settings._replace(noisy_constraints=header["noisy_constraints"])
-    then = settings._replace(
+def settings_then(header: Header, now: Settings) -> Settings:
+    """The saved leg's settings. A stop that has changed since is not applied again."""
+    stop = now.stop if header["stop"] == stop_text(now.stop) else None
+    return now._replace(
         budget=header["identity"]["budget"],
         leg=header["leg"] and Leg(*header["leg"]),
-        stop=settings.stop if same_stop else header["stop"] and Stop(fun=0.0),
+        stop=stop or (NO_CONDITION if header["watched"] else None),
+        **{name: header[name] for name in SHOWN},
     )
-    session = build(then)
-    restore(session, header["step"], leaves)
-    if not same_stop or settings.budget > then.budget:
-        session = _next_leg(session, build, settings)
-    if isinstance(session, ReplaySession):
-        session.ledger = {at: dict(step) for at, step in ledger.items() if at[1] >= session.step}
-    return session
 
 
-def _next_leg(old: Session, build: Build, settings: Settings) -> Session:
-    earlier, program = old.reached(), old.program
-    carry = old.carry()
-    step = min(old.step, program.iterations)
-    if carry.watch is not None:
-        step = min(step, int(np.max(carry.watch.stopped_at)))
-    leg = Leg(step, int(np.max(earlier.nfev)), program.planned_budget)
-    session = build(settings._replace(leg=leg))
-    if session.program.iterations == step and old.done:
-        return old  # The extra budget does not buy a step.
-    session.continue_from(carry.params, carry.state, earlier)
-    return session
+def read_like(like: Any, leaves: Leaves, name: str = "method") -> Any:
+    """Make a tree of the next leaves, which must have the dtypes and shapes of those in `like`."""
+    expected, treedef = jax.tree.flatten(like)
+    found = list(itertools.islice(leaves, len(expected)))
+    if describe(found) != describe(stored(expected)):
+        raise Mismatch(name)
+    return treedef.unflatten(
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(other)) if is_key(other) else leaf
+        for leaf, other in zip(found, expected, strict=True)
+    )
+
+
+def read_history(params: Any, leaves: list[np.ndarray]) -> History | None:
+    if not leaves:
+        return None
+    return History(leaves[0], jax.tree.structure(params).unflatten(leaves[1:-1]), leaves[-1])
+
+
+def restore(session: Session, snapshot: Snapshot) -> None:
+    """Put a session that was built with `settings_then` where the snapshot was taken."""
+    header, leaves = snapshot.header, iter(snapshot.leaves)
+    with session.precision():
+        carry = read_like(session.carry(), leaves)
+        session.restore(header["step"], carry)
+    if header["kept"]:
+        session.kept = Kept(*itertools.islice(leaves, len(Kept._fields)))
+    if header["leg"]:
+        arrays = [*itertools.islice(leaves, len(Earlier._fields) - 1)]
+        session.earlier = Earlier._make([*arrays, read_history(carry.params, list(leaves))])
+    elif any(True for _ in leaves):
+        raise Mismatch("method")
+    restore_step_in_hand(session, snapshot)
+
+
+def restore_step_in_hand(session: Session, snapshot: Snapshot) -> None:
+    if not isinstance(session, ReplaySession):
+        return
+    header, _, ledger = snapshot
+    session.owed = header.get("owed", 0)
+    if header.get("handed_out") and not session.done:
+        session.handed_out = session.moment
+    # Without the stop that applied then, the steps after the save may lead to another answer.
+    astray = header["stop"] is not None and session.program.settings.stop == NO_CONDITION
+    remeasuring = session.program.iterations
+    session.ledger = {
+        (stage, step): dict(entries)
+        for (stage, step), entries in ledger.items()
+        if step >= session.step
+        and (stage != OWED or session.owed)
+        and not (astray and step == remeasuring > session.step)
+    }

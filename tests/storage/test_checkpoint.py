@@ -13,7 +13,7 @@ import pytest
 import rdsa_jax as rdsa
 from tests.helpers import PERM, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+ROOT = Path(__file__).parents[2]
 
 
 def chain(rate):
@@ -111,7 +111,7 @@ run(path)
 
 @pytest.mark.parametrize("moment", ["writing", "publishing", "cleaning"])
 def test_sigkill_in_the_middle_of_a_save(saved, moment):
-    child = subprocess.run([sys.executable, "-c", KILLED, saved, moment], cwd=FIXTURES.parents[1])
+    child = subprocess.run([sys.executable, "-c", KILLED, saved, moment], cwd=ROOT)
     assert child.returncode == -signal.SIGKILL
     assert_same(run(saved), run(None))
     assert [entry.name for entry in saved.iterdir()] == ["step-200"]
@@ -145,7 +145,7 @@ def test_damage_is_refused_and_nothing_is_overwritten(saved, damage):
     elif damage == "delete":
         header.unlink()
     else:
-        change = {"step": 10} if damage == "edit" else {"version": 3}
+        change = {"step": 10} if damage == "edit" else {"version": 4}
         header.write_text(json.dumps(json.loads(header.read_text()) | change))
     before = contents(saved)
     with pytest.raises(ValueError, match="newer" if damage == "future" else "damaged"):
@@ -179,56 +179,3 @@ def test_ask_tell_is_saved_between_an_ask_and_its_tell(tmp_path):
     for each in (first, second):
         each.tell(list(map(bowl, points)))
     assert_same(second.result(), first.result())
-
-
-VERSION_1 = {
-    "chain": {},
-    "auto": {"fun": rdsa.host(seeded_bowl), "method": None},
-    "calibrated": {"method": rdsa.second_order(rdsa.permutation_pairs(), warm_start=PERM)},
-}
-
-
-@pytest.fixture
-def version_1(tmp_path):
-    """Written by version 1, with what it went on to return. Never regenerate them."""
-    shutil.copytree(FIXTURES / "v1", tmp_path / "v1 [old]")
-    with np.load(FIXTURES / "v1" / "results.npz") as results:
-        return tmp_path / "v1 [old]", dict(results)
-
-
-@pytest.mark.parametrize("name", VERSION_1)
-def test_version_1_runs_go_on(name, version_1):
-    (folder, then), seen = version_1, []
-    result = run(folder / name, callback=lambda result: seen.append(result.nit), **VERSION_1[name])
-    assert (seen[0], result.nfev, result.success) == (10, then[f"{name}.nfev"], True)
-    kept = 10 if name == "auto" else None
-    assert_same(result.history.x[:kept], then[f"{name}.history"][:kept], 1e-5)
-    assert_same(result.history.nfev, then[f"{name}.spent"])
-    assert_same(result.x, np.ones(2), 0.05)
-    assert_same(run(folder / name, **VERSION_1[name]), result)
-
-
-def test_a_finished_version_1_auto_opens_whole_and_can_be_continued(version_1):
-    folder, then = version_1
-    options = {"method": None, "runs": 2, "remeasure": 5, "bounds": (-1, 3)}
-    result = run(folder / "auto-finished", **options)
-    found = {"history": result.history.x, "spent": result.history.nfev}
-    for name in ("x", "fun", "nfev", "nit", "history", "spent"):
-        assert_same((vars(result) | found)[name], then[f"auto-finished.{name}"])
-    assert_same(result.hess, np.tile(2 * np.eye(2), (2, 1, 1)), 0.5)
-    more = run(folder / "auto-finished", budget=800, **options)
-    assert np.all((more.nfev > 790) & (more.nfev <= 800) & more.success)
-    assert_same(more.history.x[:, : result.history.x.shape[1]], result.history.x)
-
-
-def test_a_version_1_ask_tell_accepts_the_step_that_it_handed_out(version_1):
-    folder, then = version_1
-    run = rdsa.AskTell(np.zeros(12), 400, scale=2.0).restore(folder / "auto-asked")
-    assert_same(run.result().x, then["auto-asked.x"])
-    points = then["auto-asked.points"]
-    run.tell([bowl(x) for x in points])
-    assert run.result().nfev == then["auto-asked.nfev"] + len(points)
-    while not run.done:
-        run.tell([bowl(x) for x in run.ask()])
-    assert run.result().nfev <= 400
-    assert bowl(run.result().x) < 1e-6

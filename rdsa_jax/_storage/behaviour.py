@@ -1,0 +1,115 @@
+"""What a run's functions compute at fixed points. Nothing here calls what the user pays for.
+
+The points are part of every checkpoint format, so they must not change.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from rdsa_jax._cpu.xla import quick_jit
+from rdsa_jax._loop.program import Program
+from rdsa_jax._measure.seam import Batch, Objective, Observed
+from rdsa_jax._measure.traced import TracedMeasure
+from rdsa_jax._measure.trees import PyTree, merge
+from rdsa_jax._problem.inputs import Inputs
+
+_OFFSETS = (0.0, 0.3, -0.7)
+
+
+def _key() -> Array:
+    return jax.random.key(0, impl="threefry2x32")
+
+
+def _pattern(x: Array) -> Array:
+    return 1 + jnp.cos(jnp.arange(x.size, dtype="float32")).reshape(x.shape) / 2
+
+
+def _first_run(inputs: Inputs) -> tuple[PyTree, PyTree, tuple[Any, ...]]:
+    own = jax.tree.map(lambda leaf: leaf[0], inputs.own)
+    return inputs.form.assemble(*jax.tree.map(jnp.asarray, (inputs.shared, own)))
+
+
+def _near(inputs: Inputs, free: PyTree, offset: Any) -> PyTree:
+    moved = jax.tree.map(lambda x: (x + offset * _pattern(x)).astype(x.dtype), free)
+    return moved if inputs.shared.box is None else inputs.shared.box.clip(moved)
+
+
+def _finite(values: Any) -> np.ndarray:
+    return np.nan_to_num(np.asarray(values, float))
+
+
+def objective_outputs(inputs: Inputs, fun: Any) -> np.ndarray | None:
+    """A JAX objective's outputs, a row for each point, or None if it could notice the calls."""
+    x0, free, args = _first_run(inputs)
+    decode = functools.partial(inputs.form.codec.decode, x0, inputs.shared.limits)
+    measure = TracedMeasure(fun, args)
+    if measure.inspect(decode(x0), _key()).observable:
+        return None
+
+    def outputs(offset: Array) -> Array:
+        return measure.outputs(decode(merge(_near(inputs, free, offset), x0)), _key())
+
+    return _finite(quick_jit(jax.vmap(outputs))(jnp.array(_OFFSETS)))
+
+
+def constraint_values(inputs: Inputs) -> np.ndarray:
+    """The known constraints, a row for each point."""
+    (x0, free, _), (form, shared, *_) = _first_run(inputs), inputs
+    assert form.known is not None
+    points = [jax.tree.map(lambda x: x + _pattern(x) / 100, x0)]
+    points += [merge(_near(inputs, free, offset), x0) for offset in _OFFSETS[1:]]
+    return _finite(
+        [form.known.rows(form.codec.decode(x0, shared.limits, x, False)) for x in points]
+    )
+
+
+def method_moves(inputs: Inputs, program: Program) -> tuple[np.ndarray, list[Any]]:
+    """How far the method moves from zero on a fixed loss, early and late in each stage.
+
+    Also returns the user's functions that the method would have called, and was spared.
+    """
+    (x0, start, _), method, spared = _first_run(inputs), program.settings.method, list[Any]()
+    origin = optax.tree.zeros_like(start)
+
+    def measure(batch: Batch) -> Observed:
+        def free_leaves(point: Array) -> list[Array]:
+            return jax.tree.leaves(inputs.form.free_part(batch.to_params(point)))
+
+        return TracedMeasure(_fixed_loss)(dataclasses.replace(batch, to_params=free_leaves))
+
+    real = program.objective(inputs.shared, x0)
+    shared = {name: getattr(real, name) for name in ("budget", "embed", "whole")}
+    objective = Objective(
+        measure, common_random_numbers=real.common_random_numbers, spare=spared.append, **shared
+    )
+
+    def step(stage: int, state: Any, count: Array) -> tuple[Any, Array]:
+        now = dataclasses.replace(objective, step=count, stage=stage)
+        updates, new = method.update(origin, state, origin, value_fn=now, key=_key())
+        new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, state)
+        return new, _size(optax.apply_updates(origin, updates))
+
+    def moves() -> Array:
+        state, seen = jax.tree.map(jnp.asarray, method.init(start)), []
+        for stage, first, stop in program.pieces(0, program.iterations):
+            counts = np.linspace(first, stop - 1, 4).round().astype("int32")
+            state, sizes = jax.lax.scan(functools.partial(step, stage), state, counts)
+            seen.append(sizes)
+        return jnp.concatenate(seen)
+
+    return _finite(quick_jit(moves)()), spared[:1]
+
+
+def _size(tree: PyTree) -> Array:
+    return sum(jnp.sum(jnp.abs(x) * _pattern(x)) for x in jax.tree.leaves(tree))  # type: ignore
+
+
+def _fixed_loss(leaves: list[Array]) -> Array:
+    return _size([jnp.exp(jnp.tanh(x + _pattern(x))) for x in leaves])
