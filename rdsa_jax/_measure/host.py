@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsa_jax._checks import check_number, is_traced
+from rdsa_jax._checks import check_number, is_key, is_traced
 from rdsa_jax._measure.calling import call_on_host, random_argument, wants_generator
 from rdsa_jax._measure.guard import Failure, guarded
 from rdsa_jax._measure.labels import dress, has_labels
+from rdsa_jax._measure.matching import in_point_order
 from rdsa_jax._measure.measured import Measured, as_measurement, as_measurements
 from rdsa_jax._measure.seam import Batch, Observed
-from rdsa_jax._measure.trees import PyTree
+from rdsa_jax._measure.trees import PyTree, sortable
 from rdsa_jax._settings import x64_is_global
 
 MAX_HOST_ELEMENTS = 2**27
@@ -62,6 +63,7 @@ class Host:
             if isinstance(found, Failure):
                 keep(run, indices, [Measured(np.nan)] * len(indices), found.report)
             elif self.batched:
+                found = in_point_order("the objective", found, np.arange(len(pick))[:, None])
                 keep(run, indices, as_measurements("The objective", found, (len(pick),)), None)
             else:
                 keep(run, indices, [as_measurement("The objective", found)], None)
@@ -72,9 +74,10 @@ class Host:
         for run, pick, arguments in jobs:
             finish(run, pick, task(*arguments))
 
-    def measure(self, args: tuple[Any, ...], batch: Batch) -> Observed:
+    def measure(self, args: tuple[Any, ...], batch: Batch, keywords: Any = None) -> Observed:
         """Measure from inside an `update`, which may be compiled."""
-        request = request_for(batch)
+        leaves, treedef = jax.tree.flatten(sortable(keywords))
+        request = *request_for(batch), [leaf if is_traced(leaf) else None for leaf in leaves]
         # A callback's thread sees only the global x64 setting, not that of a host run.
         dtype = (
             batch.centre.dtype if x64_is_global() or not is_traced(request) else np.dtype("float32")
@@ -82,8 +85,18 @@ class Host:
         if self.log is not None:
             raise ValueError("log= needs minimize, called outside jit and vmap. Leave it out.")
 
-        def on_host(points: PyTree, seeds: Array) -> Observed:
-            values = np.empty(batch.size)
+        def on_host(points: PyTree, seeds: Array, passed: list[Any]) -> Observed:
+            values, named = np.empty(batch.size), keywords
+            if jax.tree.leaves(passed):
+                pairs = zip(leaves, passed, strict=True)
+                named = jax.tree.unflatten(
+                    treedef, [a if b is None else _to_numpy(b) for a, b in pairs]
+                )
+            bound = (
+                dataclasses.replace(self, fun=functools.partial(self.fun, **named))
+                if named
+                else self
+            )
 
             def keep(run: int, indices: list[int], found: list[Measured], failure: Any) -> None:
                 if any(len(each.constraints) for each in found):
@@ -95,7 +108,7 @@ class Host:
                 values[indices] = [each.value for each in found]
 
             points, stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (points, seeds))
-            self.evaluate(points, stacked, [args], np.ones(stacked.shape, bool), keep)
+            bound.evaluate(points, stacked, [args], np.ones(stacked.shape, bool), keep)
             finite = values[np.isfinite(values)]
             offset = np.array(np.median(finite) if finite.size else 0, dtype)
             return Observed((values - offset).astype(dtype), offset)  # type: ignore[arg-type]
@@ -141,6 +154,10 @@ def _side_by_side(executor: Executor, task: Any, jobs: list[Any], finish: Any) -
         ) from errors[0]
     if errors:
         raise errors[0]
+
+
+def _to_numpy(value: Any) -> Any:
+    return value if is_key(value) else np.asarray(value)
 
 
 def _host_dtype(leaf: Any) -> Any:
