@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rdsa_jax._checks import is_key, jax_setting
-from rdsa_jax._cpu.xla import cpu_options
+from rdsa_jax._cpu.xla import cpu_options, release_memory
 from rdsa_jax._execution.session import Compiled, Session
 from rdsa_jax._loop.program import Carry
 from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
@@ -20,6 +21,8 @@ from rdsa_jax._problem.inputs import Inputs
 
 # Elements of work in a step that repay a thread of their own.
 _WORK_FOR_A_THREAD = 2**14
+# A state of this many bytes is updated in place, rather than held both before and after a stretch.
+_LARGE_STATE = 2**25
 
 
 def as_devices(devices: Any) -> tuple[Any, ...]:
@@ -62,6 +65,8 @@ class CompiledLoop(Compiled):
         if size.observable and loop.program.settings.stop is not None:
             run_chunk_size = 1  # Only a run on its own can skip its measurements.
         self.loop, self.devices = loop, devices
+        # An exception from the host would lose a state that was given up.
+        self.in_place = self.state_bytes >= _LARGE_STATE and not size.observable
         self.tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
         self.threads = 1 if self.sharded else self.tiling.workers
         self._options = None
@@ -112,8 +117,9 @@ class CompiledLoop(Compiled):
                     out_specs=self.by_run,
                     check_vma=False,
                 )
-            lowered = jax.jit(advance, out_shardings=self._sharding(self.by_run)).lower(*example)
-            self._executables[stage] = lowered.compile(self._options)
+            sharding, donated = self._sharding(self.by_run), (2,) * self.in_place
+            jitted = jax.jit(advance, out_shardings=sharding, donate_argnums=donated)
+            self._executables[stage] = jitted.lower(*example).compile(self._options)
         return self._executables[stage]
 
 
@@ -122,21 +128,29 @@ def _to_numpy(x: Any) -> Any:
 
 
 def _concatenate(parts: tuple[Any, ...]) -> Any:
-    return jax.numpy.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)
+    return jnp.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)
 
 
 class DeviceSession(Session):
     compiled: CompiledLoop
+    _lent: bool  # whether the state's arrays may be held elsewhere too
 
     def __init__(self, compiled: CompiledLoop, inputs: Inputs) -> None:
         super().__init__(compiled, inputs)
         self._shared = compiled.place(inputs.shared, PartitionSpec())
         self._own = compiled.scatter(inputs.own)
+        self._lent = False
+
+    def __copy__(self) -> "DeviceSession":
+        self._lent, twin = True, object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def restore(self, step: int, carry: Carry) -> None:
-        self.position = step, self.compiled.scatter(carry)
+        self._lent, self.position = True, (step, self.compiled.scatter(carry))
 
     def carry(self) -> Carry:
+        self._lent = True
         return self.compiled.gather(self.position[1], self.inputs.runs or 1)
 
     def watch(self) -> Any:
@@ -144,16 +158,29 @@ class DeviceSession(Session):
 
     def advance(self, stop: int) -> None:
         """Take the steps up to `stop`, which must not pass the end of the current stage."""
+        if self.compiled.in_place and self._lent:
+            self.position, self._lent = (self.step, jax.tree.map(jnp.copy, self.position[1])), False
         span = np.int32(self.step), np.int32(stop)
         calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
         executable = self.compiled.executable(self.program.stage_at(self.step), *calls[0])
-        if len(calls) == 1:
+        if len(calls) == 1 and not self.compiled.in_place:
             self.position = stop, [jax.block_until_ready(executable(*calls[0]))]
             return
         run = functools.partial(_call_on_thread, executable, jax_setting("enable_x64"))
-        with ThreadPoolExecutor(len(calls) - 1) as pool:
-            others = pool.map(run, calls[1:])
-            self.position = stop, [run(calls[0]), *others]
+
+        def run_all() -> None:
+            with ThreadPoolExecutor(len(calls)) as pool:
+                others = pool.map(run, calls[1:])
+                self.position = stop, [run(calls[0]), *others]
+
+        if not self.compiled.in_place:
+            run_all()
+            return
+        release_memory()
+        # Ctrl-C reaches only this thread, so it cannot fall between the old state and the new.
+        with ThreadPoolExecutor(1) as aside:
+            aside.submit(run_all).result()
+        release_memory()
 
 
 def _call_on_thread(

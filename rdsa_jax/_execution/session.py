@@ -29,6 +29,7 @@ class Compiled:
         # A stretch holds the state before and after it.
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
         check_fits(inputs.runs, 2 * size, devices)
+        self.state_bytes = size * (inputs.runs or 1)
         self.start = quick_jit(jax.vmap(program.start, (None, 0)))
         self.finish = quick_jit(functools.partial(report, program))
         # Measurements that fit in one stretch between looks at the clock, learned as runs go.

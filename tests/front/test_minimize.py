@@ -201,3 +201,16 @@ def test_the_key_reaches_the_argument_meant_for_it(loss):
 def test_an_optional_argument_is_not_mistaken_for_the_key():
     result = rdsa.minimize(lambda x, shift=2.0: bowl(x - shift), 0, 200, method=PERM)
     assert_same(result.x, 3.0, 1e-4)
+
+
+def test_a_large_state_is_updated_in_place_and_results_along_the_way_stay_whole():
+    def run(budget, **options):
+        return rdsa.minimize(
+            jnp.sum, jnp.zeros(2**19), budget, method=method, history=16, **options
+        )
+
+    method, seen = rdsa.first_order(rdsa.bernoulli(), 1e-3, 0.1), []
+    whole = run(30, callback=seen.append, callback_every=5)
+    assert whole._source.session.compiled.in_place
+    assert_same(run(30, resume=seen[0]).x, whole.x)
+    assert_same(seen[1].x, whole.history.x[10])
