@@ -1,6 +1,7 @@
 """Going on under other settings: a new leg, which each run joins from where it had got to."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,8 @@ def next_leg(
     stop = settings.stop or (NO_CONDITION if ahead.any() or not going.all() else None)
     session = build(settings._replace(leg=Leg(step, spent, old.program.planned_budget), stop=stop))
 
-    fresh, joins_at = session.carry(), _step_after_spending(session.program, ahead)
+    fresh = session.carry()
+    joins_at: Any = _step_after_spending(session.program, ahead)
     watch = fresh.watch and ((same_stop and carry.watch) or fresh.watch)._replace(
         stopped_at=joins_at
     )

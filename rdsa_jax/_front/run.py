@@ -184,7 +184,8 @@ class Run:
         """Take the step whose measurements are all in. The first shows what they hold."""
         session = self.session
         assert isinstance(session, ReplaySession)
-        settings, shown = session.program.settings, dict(zip(SHOWN, session.outputs(), strict=True))
+        settings = session.program.settings
+        shown: dict[str, Any] = dict(zip(SHOWN, session.outputs(), strict=True))
         rows = session.rows() if bare_values is None else bare_values[..., None]
         if session.owed or all(getattr(settings, name) == shown[name] for name in SHOWN):
             session.tell(rows)

@@ -40,10 +40,10 @@ _MOST_OUTPUTS = 64
 def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> Identity:
     """It is that of the run as first planned, so it holds through every leg."""
     inputs, settings = session.inputs, session.program.settings
-    first_leg = {"budget": session.program.planned_budget, "leg": None, "stop": None}
-    settings = settings._replace(**first_leg, **dict.fromkeys(SHOWN, 0))
-    if session.program.description.name is not None:  # Its steps may change between releases.
-        settings = settings._replace(leg=session.program.settings.leg)
+    unseen: dict[str, Any] = dict.fromkeys(SHOWN, 0)
+    settings = settings._replace(stop=None, **unseen)
+    if session.program.description.name is None:  # `auto` has no plan to keep.
+        settings = settings._replace(budget=session.program.planned_budget, leg=None)
     with session.precision():
         program = Program.of(inputs, settings)
         return {

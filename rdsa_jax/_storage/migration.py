@@ -120,7 +120,8 @@ def _read_tally(like: Tally, leaves: Leaves, version: int) -> Tally:
     # Version 1 did not record whether the loss had changed, so assume that it had.
     level = np.full_like(like.alarm_level, np.finfo(like.alarm_level.dtype).max)
     found = {name: read_like(getattr(like, name), leaves) for name in names}
-    return like._replace(**{"alarm_level": level} | found)
+    found.setdefault("alarm_level", level)
+    return like._replace(**found)
 
 
 def _findings(tally: Tally, state: list[np.ndarray], version: int) -> Kept:

@@ -81,19 +81,22 @@ def settings_then(header: Header, now: Settings) -> Settings:
 def read_like(like: Any, leaves: Leaves, name: str = "method") -> Any:
     """Make a tree of the next leaves, which must have the dtypes and shapes of those in `like`."""
     expected, treedef = jax.tree.flatten(like)
-    found = list(itertools.islice(leaves, len(expected)))
+    found: list[Any] = list(itertools.islice(leaves, len(expected)))
     if describe(found) != describe(stored(expected)):
         raise Mismatch(name)
-    return treedef.unflatten(
+    found = [
         jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(other)) if is_key(other) else leaf
         for leaf, other in zip(found, expected, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(treedef, found)
 
 
 def read_history(params: Any, leaves: list[np.ndarray]) -> History | None:
     if not leaves:
         return None
-    return History(leaves[0], jax.tree.structure(params).unflatten(leaves[1:-1]), leaves[-1])
+    return History(
+        leaves[0], jax.tree.unflatten(jax.tree.structure(params), leaves[1:-1]), leaves[-1]
+    )
 
 
 def restore(session: Session, snapshot: Snapshot) -> None:
