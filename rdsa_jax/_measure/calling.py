@@ -53,6 +53,18 @@ def random_argument(fun: Callable[..., Any], extra: int) -> int | str | None:
     )
 
 
+def named_keywords(fun: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Those of `keywords` that `fun` has a parameter for, after that of the point."""
+    try:
+        parameters = list(inspect.signature(fun).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return {}
+    by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return {
+        p.name: keywords[p.name] for p in parameters if p.kind in by_name and p.name in keywords
+    }
+
+
 def call(fun: Callable[..., Any], where: int | str | None, x: Any, key: Any, args: Any) -> Any:
     if where is None:
         return fun(x, *args)

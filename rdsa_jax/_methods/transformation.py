@@ -13,9 +13,10 @@ from jax import Array
 from rdsa_jax._checks import is_traced
 from rdsa_jax._estimate.differences import warn_if_vanished
 from rdsa_jax._measure.objective import read_keywords
-from rdsa_jax._measure.seam import Meter
+from rdsa_jax._measure.seam import Meter, Objective
 from rdsa_jax._measure.trees import Layout, PyTree
-from rdsa_jax._settings import with_usual_settings
+from rdsa_jax._methods.eager import step_eagerly
+from rdsa_jax._settings import is_tracing, with_usual_settings
 
 _ALARM = 100
 NEEDS_AUTO = (
@@ -121,9 +122,13 @@ class Init:
         state = self.algorithm.init(layout.size, layout.dtype)
         zero = jnp.zeros((), "int32")
         value = jnp.full((), jnp.inf, layout.dtype)
-        return MethodState(
-            Tally(zero, zero, zero, zero, value, jnp.array(False), value, zero), state
-        )
+        tally = Tally(zero, zero, zero, zero, value, jnp.array(False), value, zero)
+        # Leaves that share a buffer, with each other or with the user's arrays, cannot be donated.
+        return jax.tree.map(_own_copy, MethodState(tally, state))
+
+
+def _own_copy(leaf: Any) -> Array:
+    return jnp.array(leaf, jnp.result_type(leaf))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,6 +152,19 @@ class Update:
             objective.describe(Description(costs, layout, self.clip, name, metric, algorithm))
             return optax.tree.zeros_like(params), state
 
+        if is_tracing() or is_traced((key, state, params)):
+            return self.step(objective, key, state, params)
+        stage = _stage_at(stages, int(state.tally.steps_taken))
+        objective = dataclasses.replace(objective, stage=stage)
+        updates, state = step_eagerly(self, objective, key, state, params)
+        warn_if_vanished(state.tally.delta_vanished)
+        return updates, state
+
+    def step(
+        self, objective: Objective, key: Array, state: MethodState, params: PyTree
+    ) -> tuple[PyTree, MethodState]:
+        layout = Layout.of(params)
+        stages = objective.engine(self.algorithm).stages(layout.size, objective.budget)
         count = state.tally.steps_taken if objective.step is None else objective.step
         meter = Meter(objective, layout, jax.random.fold_in(key, count))
         x = meter.flatten(params)
@@ -156,7 +174,6 @@ class Update:
             unit = 1 if meter.scale is None else meter.scale
             update = jnp.clip(x + update, self.clip[0] / unit, self.clip[1] / unit) - x
         usable = outcome.usable & all_finite(update)
-        warn_if_vanished(outcome.delta_vanished)
         old = state.tally
         assert outcome.extremes is not None
         low, high = outcome.extremes
@@ -177,11 +194,17 @@ class Update:
         return layout.unravel(jnp.where(usable, update, 0)), MethodState(tally, outcome.state)
 
 
+def _starts(stages: tuple[Stage, ...]) -> list[int]:
+    return [0, *itertools.accumulate(stage.steps or 0 for stage in stages[:-1])]
+
+
+def _stage_at(stages: tuple[Stage, ...], count: Any) -> Any:
+    return sum(count >= start for start in _starts(stages)[1:])
+
+
 def _step(
     stages: tuple[Stage, ...], index: Any, count: Array, meter: Meter, x: Array, state: Any
 ) -> Outcome:
-    starts = [0, *itertools.accumulate(stage.steps or 0 for stage in stages[:-1])]
-
     def branch(stage: Stage, start: int) -> Callable[[], Outcome]:
         def run() -> Outcome:
             # A schedule computes in float64 only if its count is int64.
@@ -197,9 +220,9 @@ def _step(
 
         return run
 
-    branches = list(map(branch, stages, starts))
+    branches = list(map(branch, stages, _starts(stages)))
     if index is None:
-        index = sum(count >= start for start in starts[1:])
+        index = _stage_at(stages, count)
     return jax.lax.switch(index, branches) if is_traced(index) else branches[int(index)]()
 
 

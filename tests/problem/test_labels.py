@@ -109,6 +109,13 @@ def test_told_values_follow_their_index():
             run.tell(values, indices)
 
 
+def test_a_batched_hosts_values_follow_their_index():
+    shuffled = rdsa.host(lambda table: loss(table).sort_values(), batched=True)
+    assert_same(
+        rdsa.minimize(shuffled, START, 600, method=PERM).x.to_numpy(), np.array([1, 5, 0]), 1e-3
+    )
+
+
 def test_a_result_keeps_its_labels_through_jit_and_pickle():
     starts = pd.DataFrame({"c": [0.0, 1], "b": [0.0, 1], "a": [0.0, 1]})
     run = lambda key: rdsa.minimize(loss, rdsa.per_run(starts), 600, method=PERM, key=key)  # noqa: E731
