@@ -29,7 +29,8 @@ def convergence(
     """Plot progress against measurements: the median over runs, and a band between `quantiles`.
 
     `metric(params)` scores one point, such as its distance from a known optimum. Without it, the
-    plot shows the noisy values that the run measured. The scale is logarithmic if all are positive.
+    plot shows the values that the run measured: if they are noisy, as dots with a line for their
+    trend. The scale is logarithmic if all are positive.
 
     >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
     >>> rdsa.plot.convergence(result).get_xlabel()
@@ -63,10 +64,15 @@ def compare(
         scores = np.asarray(history.fun if metric is None else _scores(metric, points), float)
         # A failed run counts as the worst, rather than dropping out of the quantiles.
         scores = np.where(np.isnan(scores), np.inf, scores)
-        levels = [quantiles[0], 0.5, quantiles[1]]
+        levels, dots = [quantiles[0], 0.5, quantiles[1]], None
+        if metric is None and _is_noisy(scores):
+            dots, scores = np.quantile(scores, 0.5, axis=0, method="nearest"), _trend(scores)
         low, median, high = np.quantile(scores, levels, axis=0, method="nearest")
         style = "-" if len(ax.lines) < 10 else "--"  # Matplotlib's colours repeat after ten.
         (line,) = ax.plot(history.nfev[0], median, style, label=name)
+        if dots is not None:
+            ax.scatter(history.nfev[0], dots, s=8, color=line.get_color(), alpha=0.35, lw=0)
+            lowest = min(lowest, dots.min())
         if len(scores) > 1:
             ax.fill_between(history.nfev[0], low, high, color=line.get_color(), alpha=0.15, lw=0)
         lowest = min(lowest, low.min() if low.max() > 0 else -1)
@@ -122,6 +128,24 @@ def path(
     ax.set(xlabel=f"parameter {dims[0]}", ylabel=f"parameter {dims[1]}")
     ax.legend(frameon=False)
     return ax
+
+
+def _is_noisy(scores: np.ndarray) -> bool:
+    """Whether the curves zigzag. Pure noise turns at two records in three."""
+    with np.errstate(invalid="ignore"):
+        changes = np.sign(np.diff(scores, axis=1))
+    return scores.shape[1] > 8 and bool(np.mean(changes[:, 1:] * changes[:, :-1] < 0) > 0.2)
+
+
+def _trend(scores: np.ndarray) -> np.ndarray:
+    """Running means. Their window starts short, for a run changes fastest at first."""
+    records, columns = scores.shape[1], []
+    for record in range(records):
+        half = min((record + 1) // 3, max(records // 10, 2))
+        window = np.sort(scores[:, record - half : record + half + 1], axis=1)
+        # Leaving out the two extremes keeps one outlier from making a bump.
+        columns.append((window[:, 1:-1] if half > 1 else window).mean(axis=1))
+    return np.stack(columns, axis=1)
 
 
 def _axes(ax: Any) -> Any:

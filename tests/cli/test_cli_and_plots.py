@@ -1,3 +1,4 @@
+import dataclasses
 import sys
 
 import matplotlib.pyplot as plt
@@ -123,3 +124,18 @@ def test_version(capsys):
     with pytest.raises(SystemExit):
         main(["--version"])
     assert rdsa.__version__ in capsys.readouterr().out
+
+
+def test_a_noisy_history_is_drawn_with_its_trend():
+    result = rdsa.minimize(bowl, [0.0, 0.0], 200, method=PERM)
+    truth = 10 * np.exp(-np.arange(51) / 20)
+    noisy = truth + np.random.default_rng(0).normal(size=51)
+
+    def drawn(values):
+        history = result.history._replace(fun=values)
+        return rdsa.plot.convergence(dataclasses.replace(result, history=history))
+
+    ax = drawn(noisy)
+    assert np.std(ax.lines[0].get_ydata() - truth) < 0.6 * np.std(noisy - truth)
+    assert ax.collections[0].get_offsets()[:, 1].tolist() == noisy.tolist()
+    assert drawn(truth).lines[0].get_ydata().tolist() == truth.tolist()
