@@ -88,6 +88,20 @@ class ModelOutfit(NamedTuple):
         tree = self.treedef.unflatten([next(arrays) if c is None else c for c in self.constants])
         return tree if self.graph is None else sys.modules["flax.nnx"].merge(self.graph, tree)
 
+    def __reduce__(self) -> Any:
+        """Pickle and copy it as a model: Equinox's tree structures survive neither."""
+        blanks = [
+            jax.random.key_data(jax.random.key(0, impl=impl))
+            if impl
+            else np.zeros((), float if trained else int)
+            for trained, impl in zip(self.trained, self.key_impls, strict=True)
+        ]
+        return _outfit_of, (self.dress(blanks),)
+
+
+def _outfit_of(model: Any) -> ModelOutfit:
+    return ModelOutfit.split(model)[0]
+
 
 def _restored(part: Any, trained: bool, key_impl: Any) -> Any:
     """A host run hands out NumPy values, on which a model could not update its own state."""

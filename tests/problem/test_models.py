@@ -1,5 +1,7 @@
 """An Equinox or NNX model as the start."""
 
+import copy
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -40,6 +42,7 @@ def test_equinox_trains_floating_arrays_only(wrap):
     assert (result.x.dropout.p, result.x.activation) == (0.25, jnp.negative)
     assert result.x.order.tolist() == [1, 0]
     assert result.nit == 160 // 8
+    assert loss(copy.deepcopy(result).x) == loss(result.x)
 
 
 def test_a_mask_may_be_a_model_a_function_of_one_or_a_dict():
@@ -78,7 +81,7 @@ def test_nnx_trains_params_only_and_leaves_the_users_model_alone(wrap):
 
     model = Normed()
     result = rdsa.minimize(wrap(loss), model, 80, method=PERM, runs=2)
-    found = result.run(1).x
+    found = copy.deepcopy(result).run(1).x
     assert type(found) is Normed
     assert_same((found.norm.scale[...], found.norm.bias[...]), (3, 2), 1e-3)
     assert_same(contents(found, nnx.Not(nnx.Param)), contents(Normed(), nnx.Not(nnx.Param)))
