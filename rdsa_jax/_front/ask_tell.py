@@ -12,7 +12,6 @@ import optax
 from rdsa_jax._execution.replay import ReplaySession
 from rdsa_jax._front.run import Run
 from rdsa_jax._front.sessions import read_settings, replay_session
-from rdsa_jax._loop.plan import Leg
 from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.labels import dress
 from rdsa_jax._measure.matching import in_point_order
@@ -22,8 +21,6 @@ from rdsa_jax._problem.inputs import Problem, match_stop, read_inputs
 from rdsa_jax._problem.stop import Stop
 from rdsa_jax._settings import on_host, without_mesh
 from rdsa_jax._storage.checkpoint import Checkpoint
-from rdsa_jax._storage.identity import digest
-from rdsa_jax._storage.snapshot import stored
 
 
 class AskTell:
@@ -71,7 +68,6 @@ class AskTell:
             self._run.resume(resume)
         self._session.skip_if_stopped()
         self._out_of_time = False
-        self._owed_values: dict[tuple[int, int], float] = {}
 
     @property
     def _session(self) -> ReplaySession:
@@ -81,7 +77,7 @@ class AskTell:
     @property
     def done(self) -> bool:
         """Whether the budget is spent, or `stop` has ended every run."""
-        return self._out_of_time or (self._session.done and not self._session.owed)
+        return self._out_of_time or self._session.done
 
     def ask(self) -> PyTree:
         """Return the next step's points. Until all their values are told, the same ones."""
@@ -98,7 +94,7 @@ class AskTell:
         With `runs` they are (run, point) pairs, and leave out the runs that have stopped.
         """
         self._check_unfinished()
-        places = np.argwhere(self._wanted())
+        places = np.argwhere(self._session.missing())
         return places if self._session.inputs.runs else places[:, 1]
 
     @without_mesh
@@ -110,27 +106,24 @@ class AskTell:
         A Series of values is matched to the points by its index, which counts as `ask`'s does.
         """
         self._check_unfinished()
-        session, wanted = self._session, self._wanted()
-        points, settings = self._points(indices, wanted.shape), session.program.settings
+        session = self._session
+        size = session.missing().shape
+        points = self._points(indices, size)
         labels, shape = points if session.inputs.runs else points[..., 1:], points.shape[:-1]
         values = in_point_order("tell()", values, labels)
-        begun = indices is not None or session.ledger or session.owed
-        if not (begun or settings.noisy_constraints or settings.residuals or _has_measured(values)):
-            session.tell(as_values("tell()", values, shape).reshape(*wanted.shape, 1))
+        if indices is None and session.takes_bare_values and not _has_measured(values):
+            self._run.complete_step(as_values("tell()", values, shape).reshape(size))
             return self._after_step()
         places = [(run, point) for run, point in points.reshape(-1, 2).tolist()]
         rows = list(map(as_row, as_measurements("tell()", values, shape)))
-        told = self._owed_values if session.owed else session.ledger.get(session.moment, {})
+        told = session.entries
         if repeated := [place for place in places if place in told]:
             raise ValueError(
                 f"Point {repeated[0][1]} of run {repeated[0][0]} already has a value. missing() "
                 "lists those that do not."
             )
-        if session.owed:
-            self._owed_values.update((at, row[0]) for at, row in zip(places, rows, strict=True))
-            return None if self._wanted().any() else self._settle()
         session.enter(dict(zip(places, rows, strict=True)))
-        if not session.missing().any():
+        if session.complete:
             self._run.complete_step()
             self._after_step()
         return None
@@ -143,14 +136,7 @@ class AskTell:
     @without_mesh
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a directory, at any time. This needs the `checkpoint` extra."""
-        checkpoint = Checkpoint(path)
-        with checkpoint.held():
-            other = Run(self._run.build, self._run.settings, None, ())
-            if other.load(checkpoint):
-                self._check_replaces(other.session, checkpoint)
-                if self._session.owed:
-                    return
-            checkpoint.save(self._run.snapshot())
+        self._run.save(path)
 
     @without_mesh
     def restore(self, path: str | os.PathLike[str]) -> "AskTell":
@@ -159,30 +145,8 @@ class AskTell:
             raise FileNotFoundError(f"There is no checkpoint in {path}. Write one with save().")
         return self
 
-    def _check_replaces(self, saved: Any, checkpoint: Checkpoint) -> None:
-        ours = self._session
-        undone = saved.step > ours.step
-        if saved.step == ours.step:
-            states = (stored(session.carry().params) for session in (saved, ours))
-            undone = digest(next(states)) != digest(next(states)) or any(
-                not entries.keys() <= ours.ledger.get(at, {}).keys()
-                for at, entries in saved.ledger.items()
-            )
-        if undone:
-            raise checkpoint.refusal(f"already holds step {saved.step}, which this save would undo")
-
     def _after_step(self) -> None:
-        self._session.skip_if_stopped()
         self._out_of_time = time.monotonic() >= self._deadline
-
-    def _wanted(self) -> np.ndarray:
-        session = self._session
-        if not session.owed:
-            return session.missing()
-        wanted = np.ones((session.inputs.runs or 1, session.owed), bool)
-        for place in self._owed_values:
-            wanted[place] = False
-        return wanted
 
     def _points(self, indices: Any, size: tuple[int, ...]) -> np.ndarray:
         """Return (run, point) pairs, in the shape that their values must have."""
@@ -199,27 +163,11 @@ class AskTell:
             raise ValueError(f"indices names a point twice: {indices!r:.80}.")
         return pairs.astype(int)
 
-    def _settle(self) -> None:
-        """Count a step that version 1 handed out. Its points are gone, so it moves nothing."""
-        old = self._session
-        settings, carry, earlier = old.program.settings, old.carry(), old.reached()
-        earlier = earlier._replace(nfev=earlier.nfev + old.owed, nit=earlier.nit + 1)
-        leg = Leg(old.step + 1, int(np.max(earlier.nfev)), old.program.planned_budget)
-        self._run.session = self._run.build(
-            self._run.settings._replace(budget=settings.budget, leg=leg)
-        )
-        self._session.continue_from(carry.params, carry.state, earlier)
-
     @without_mesh
     def _request(self) -> tuple[PyTree, np.ndarray]:
         self._check_unfinished()
-        session = self._session
-        if not session.owed:
-            request = session.ask()
-            return request if session.inputs.runs else jax.tree.map(lambda x: x[0], request)
-        axis, answer = int(bool(session.inputs.runs)), session.result(Status.RUNNING).x
-        points = jax.tree.map(lambda x: np.stack([x] * session.owed, axis), answer)
-        return points, np.broadcast_to(np.arange(session.owed), self._wanted().shape[1 - axis :])
+        request = self._session.hand_out()
+        return request if self._session.inputs.runs else jax.tree.map(lambda x: x[0], request)
 
     def _check_unfinished(self) -> None:
         if self.done:

@@ -1,6 +1,5 @@
 """The one call that most users need."""
 
-import contextlib
 import functools
 import os
 import time
@@ -30,7 +29,6 @@ from rdsa_jax._problem.inputs import Problem, as_args, match_stop, read_inputs
 from rdsa_jax._problem.runs import args_by_run
 from rdsa_jax._problem.stop import Stop
 from rdsa_jax._settings import is_tracing, on_host, without_mesh
-from rdsa_jax._storage.checkpoint import Checkpoint
 
 
 @without_mesh
@@ -142,10 +140,7 @@ def minimize(
             )
         inputs = read_inputs(problem)
         run = Run(functools.partial(device_session, fun, inputs, placement), settings, fun, args)
-    store = None if checkpoint is None else Checkpoint(checkpoint)
-    with store.held() if store else contextlib.nullcontext():
-        if not (store and run.load(store)) and resume is not None:
-            run.resume(resume)
+    with run.opened(checkpoint, resume) as store:
         hosting = Hosting(run, fun, args_by_run(args, inputs.runs), store) if hosted else None
         deadline = began + (seconds or float("inf"))
         return drive(run, hosting, store, Attention(callback, callback_every, progress, deadline))
