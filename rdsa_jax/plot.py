@@ -30,7 +30,7 @@ def convergence(
 
     `metric(params)` scores one point, such as its distance from a known optimum. Without it, the
     plot shows the values that the run measured: if they are noisy, as dots with a line for their
-    trend. The scale is logarithmic if all are positive.
+    trend. The scale is logarithmic if all are positive and span a factor of ten.
 
     >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
     >>> rdsa.plot.convergence(result).get_xlabel()
@@ -53,19 +53,25 @@ def compare(
     >>> len(rdsa.plot.compare({"auto": result}).lines)
     1
     """
+    return _draw(results, metric, quantiles, ax, smooth=metric is None)
+
+
+def _draw(
+    results: Mapping[Any, Result], metric: Metric | None, quantiles: Any, ax: Any, smooth: bool
+) -> Any:
     if not results:
         raise ValueError("There is nothing to compare. Pass {name: result} for each method.")
     if len(quantiles) != 2 or not 0 <= quantiles[0] <= quantiles[1] <= 1:
         raise ValueError(f"quantiles must be (low, high) between 0 and 1, not {quantiles}.")
     histories = {name: _history(result) for name, result in results.items()}
-    ax, lowest = _axes(ax), np.inf
+    ax, lowest, highest = _axes(ax), np.inf, -np.inf
     for name, history in histories.items():
         points = _with_frozen(history.x, results[name])
         scores = np.asarray(history.fun if metric is None else _scores(metric, points), float)
         # A failed run counts as the worst, rather than dropping out of the quantiles.
         scores = np.where(np.isnan(scores), np.inf, scores)
         levels, dots = [quantiles[0], 0.5, quantiles[1]], None
-        if metric is None and _is_noisy(scores):
+        if smooth and _is_noisy(scores):
             dots, scores = np.quantile(scores, 0.5, axis=0, method="nearest"), _trend(scores)
         low, median, high = np.quantile(scores, levels, axis=0, method="nearest")
         style = "-" if len(ax.lines) < 10 else "--"  # Matplotlib's colours repeat after ten.
@@ -76,8 +82,9 @@ def compare(
         if len(scores) > 1:
             ax.fill_between(history.nfev[0], low, high, color=line.get_color(), alpha=0.15, lw=0)
         lowest = min(lowest, low.min() if low.max() > 0 else -1)
+        highest = max(highest, high.max())
     ax.set(xlabel="measurements", ylabel="measured value" if metric is None else "metric")
-    if 0 <= lowest < np.inf:
+    if 0 <= 10 * lowest < highest:
         ax.set_yscale("log")
     ax.grid(alpha=0.3)
     if any(name is not None for name in results):

@@ -131,7 +131,7 @@ def _save_plot(results: dict[str, Any], standings: Any, task: Task, title: str, 
         print(f"\nNo plot was saved. {error}")
         return
     curves, ends = figure.subplots(1, 2, width_ratios=(2, 1))
-    rdsa.plot.compare(results, ax=curves)
+    rdsa.plot._draw(results, None, (0.1, 0.9), curves, smooth=False)  # They hold scores.
     corner, side = ("upper right", "above") if task.sign > 0 else ("lower right", "below")
     curves.legend(frameon=False, loc=corner, fontsize="small", ncols=1 + len(results) // 5)
     curves.set(title="median and 10–90% band", ylabel=task.score_name)
