@@ -17,6 +17,7 @@ from rdsa_jax._schemes.base import matmul
 
 EASING = 4.0  # of the damping, after a leap that kept over half its promise
 GROSS = 10  # times what a probe should change: a crash, not a slope
+CHANCE = 0.01  # of taking the noise to have fallen when it has not
 STALE = 4.0  # variances of a surprise, at which the old level stops counting in full
 
 
@@ -46,14 +47,13 @@ def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
     noise = merit_noise(state, before, jnp.minimum(count, old))
     luck = state.noise.variances[: state.residuals].sum() * (1 / count - 1 / old)
     fall = merit(state, before, known) - merit(state, centres.compared, known) + luck
-    promised = proposal.fall > SURE * merit_noise(state, before, 1)
     # Refusing a quiet move for its noise would bias the mean, so that takes far more evidence.
-    least = jnp.where(proposal.leap, jnp.where(promised, 0, -noise), -2 * SURE * noise)
+    least = jnp.where(proposal.leap, jnp.where(proposal.promised, 0, -noise), -2 * SURE * noise)
     held = jnp.all(centres.point == state.anchor)
     accepted = (centres.weight > 0) & ((fall > least) | held | (state.level.weight == 0))
     kept = divided(fall + noise, proposal.fall)
     easing = jnp.where(kept > 1 / 2, EASING, jnp.where(kept < 1 / 5, 1 / 2, 1))
-    easing = jnp.where(proposal.leap & promised, easing, 2)
+    easing = jnp.where(proposal.promised, easing, 2)
     eased = Trust(
         jnp.maximum(trust.damping / easing, jnp.finfo(fall.dtype).eps),
         jnp.minimum(2 * trust.restoring, 1),
@@ -72,34 +72,49 @@ def after_leap(state: FitState, centres: Centres) -> FitState:
     slopes = state.slopes.with_secant(move, real * surprise, frame.stiffness)
     bends = matmul(frame.directions**2, frame.stiffness)
     stale = jnp.sum(frame.stiffness * move**2) / noise * (bends / noise)
+    calmer = state.noise.scaled(state.noise.share_left(surprise[:m] ** 2, 1, CHANCE), m)
     return state._replace(
         level=Level(centres.point, centres.mean, centres.weight),
         slopes=slopes._replace(counts=jnp.minimum(slopes.counts, 1) / (1 + stale)),
-        noise=state.noise.after_leap(surprise[:m]),
+        noise=calmer._replace(degrees=jnp.minimum(calmer.degrees, 1)),
         age=jnp.ones_like(state.age),
         scatter=jnp.zeros_like(state.scatter),
     )
 
 
+def misfit_of_level(state: FitState, centres: Centres) -> Array:
+    """The model's squared error at the centre, beyond chance, in variances of a measurement."""
+    surprise = length((centres.mean - state.expected(centres.point)) * state.units)
+    variance = divided(state.level.weight + centres.weight, state.level.weight * centres.weight)
+    # A long run looks often, so each look asks for more evidence.
+    chance = (STALE + 3 * jnp.log(state.age)) * variance
+    return jnp.maximum((surprise / noise_floor(state)) ** 2 - chance, 0)
+
+
 def after_rest(state: FitState, centres: Centres) -> FitState:
     """Weigh each step by its age, and forget faster if the old centres no longer fit."""
-    level, noise = state.level, noise_floor(state)
-    bend = jnp.sum(state.frame.stiffness * (centres.point - level.point) ** 2) / 2
-    surprise = length((centres.mean - state.expected(centres.point)) * state.units)
-    # A long run looks often, so each look asks for more evidence.
-    chance = (STALE + 3 * jnp.log(state.age)) * divided(
-        level.weight + centres.weight, level.weight * centres.weight
-    )
-    error = jnp.maximum((bend / noise) ** 2, (surprise / noise) ** 2 - chance)
-    keep = state.age / (state.age + 1)
-    keep /= jnp.maximum(keep * level.weight * error, 1)
+    level, fitting = state.level, 1 / (1 + state.level.weight * misfit_of_level(state, centres))
+    keep = fitting * state.age / (state.age + 1)
     level = level.with_centres(centres.point, centres.mean, centres.weight, keep)
     return state._replace(
         level=level,
         slopes=state.slopes._replace(counts=keep * state.slopes.counts),
         noise=state.noise._replace(degrees=keep * state.noise.degrees),
-        age=state.age + 1,
+        age=fitting * state.age + 1,
         scatter=state.scatter * (1 - divided(centres.weight, level.weight)) ** 2,
+    )
+
+
+def calmed(state: FitState, centres: Centres) -> FitState:
+    """Once the noise has fallen, the noisier measurements count for less."""
+    m, surprise = state.residuals, centres.mean - state.expected(centres.point)
+    squares = surprise**2 + divided(jnp.sum(centres.deviations**2, axis=0), centres.weight)
+    share = state.noise.share_left(squares[:m], centres.weight, CHANCE / state.age**2)
+    noise = state.noise.scaled(share, m)
+    return state._replace(
+        noise=noise._replace(degrees=share * noise.degrees),
+        level=state.level._replace(weight=share * state.level.weight),
+        age=jnp.maximum(share * state.age, 1),
     )
 
 
@@ -110,9 +125,11 @@ def learn_from_centres(state: FitState, centres: Centres, known: int) -> tuple[F
         noise = state.noise.heard(centres.deviations, centres.degrees, centres.mean[:m])
         return state._replace(noise=noise)
 
-    heard = hearing(state)
+    heard = hearing(calmed(state, centres))
     accepted, trust = judge(keep_if(leap, state, heard), centres, known)
-    new = keep_if(leap, hearing(after_leap(state, centres)), after_rest(heard, centres))
+    # A leap that shows nothing new is only a long quiet move.
+    afresh = leap & (state.proposal.promised | (misfit_of_level(state, centres) > 0))
+    new = keep_if(afresh, hearing(after_leap(state, centres)), after_rest(heard, centres))
     new = new._replace(anchor=centres.point)
     return keep_if(accepted, new, state)._replace(trust=trust), accepted
 

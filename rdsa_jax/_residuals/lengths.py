@@ -16,7 +16,6 @@ BEND_OVER_BALANCE = 0.3
 SATURATED = 0.7  # With such a bend for its slope, a pair has left the slope behind.
 LINEAR_SIZES = 3.0  # Beyond this many sizes nothing counts as linear: parameters also interact.
 MOST_GROWTH, MOST_SHRINKING = 3.0, 8.0
-USUAL = 0
 CLEAR = 2.0  # times the noise
 
 
@@ -54,10 +53,8 @@ def adapted(
     own = jnp.maximum(rises, steepness * frame.lengths)
     retreat = share * jnp.maximum(SATURATED * divided(own, bends), 1 / MOST_SHRINKING)
     growth = jnp.where(is_saturated(own, bends, blur), jnp.minimum(growth, retreat), growth)
-    longest = jnp.where(
-        (rises > CLEAR * blur) & (USUAL > 0), jnp.maximum(limits.usual, extents), limits.longest
-    )
-    return jnp.minimum(extents * jnp.clip(growth, 1 / MOST_SHRINKING, MOST_GROWTH), longest)
+    growth = jnp.clip(growth, 1 / MOST_SHRINKING, MOST_GROWTH)
+    return jnp.minimum(extents * growth, limits.longest)
 
 
 def after_failures(caution: Array, failed: Array, passed: Array, chance: Array) -> Array:

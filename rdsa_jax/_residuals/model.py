@@ -15,6 +15,7 @@ from rdsa_jax._residuals.noise import divided
 from rdsa_jax._residuals.probes import Pairs
 from rdsa_jax._schemes.base import matmul
 
+MUCH_LONGER = 1.6  # Old pairs that were this much longer count no more than new ones.
 _NO_KNOWLEDGE = 1e-3  # in pairs: what keeps a slope that no pair has measured in its place
 
 
@@ -72,5 +73,5 @@ class Slopes(NamedTuple):
     def reframed(self, old: Frame, new: Frame) -> "Slopes":
         """Pairs that were shorter are noisier, and those that were much longer are biased."""
         growth = new.lengths / old.lengths
-        worth = jnp.minimum(jnp.minimum(1 / growth, 2 * growth), 1) ** 2
+        worth = jnp.minimum(1 / growth, MUCH_LONGER * growth) ** 2
         return Slopes(self.jacobian, self.bends * growth[:, None] ** 2, self.counts * worth)

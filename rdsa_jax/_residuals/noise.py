@@ -33,13 +33,25 @@ class Noise(NamedTuple):
             total,
         )
 
-    def after_leap(self, surprise: Array) -> "Noise":
-        """Noise may fall with the residuals. It cannot be far above what the model missed by."""
-        m = surprise.size
-        share = divided(jnp.sum(surprise**2), self.variances[:m].sum())
-        share = jnp.where(share < 1 / 4, share, 1)
+    def share_left(self, squares: Array, count: Array | float, chance: Array | float) -> Array:
+        """Noise may fall with the residuals. This is 1, unless `squares` show that it has.
+
+        They are each residual's mean squared surprise over `count` measurements. The test is
+        Chernoff's bound on the lower tail of χ².
+        """
+        variances = self.variances[: squares.size]
+        share = jnp.clip(divided(squares.sum(), variances.sum()), 0, 1)
+        degrees = count * divided(variances.sum(), self._of_squares(squares.size)) ** 2
+        sure = degrees / 2 * (jnp.log(share) + 1 - share) < jnp.log(chance)
+        return jnp.where(sure & (share < 1 / 4) & (share > 0), share, 1)
+
+    def scaled(self, share: Array, m: int) -> "Noise":
         variances = jnp.concatenate([share * self.variances[:m], self.variances[m:]])
-        return Noise(variances, share * self.along, jnp.minimum(self.degrees, 1))
+        return Noise(variances, share * self.along, self.degrees)
+
+    def _of_squares(self, m: int) -> Array:
+        total = self.variances[:m].sum()
+        return jnp.maximum(total * length(divided(self.variances[:m], total)), self.along)
 
     def of_product(self, residuals: Array, prices: Array) -> Array:
         """The noise of a measurement's product with `residuals` and the constraints' `prices`."""
@@ -50,7 +62,5 @@ class Noise(NamedTuple):
 
     def of_loss(self, residuals: Array, prices: Array, count: Array | float) -> Array:
         """The noise of the sum of squares of a mean of `count` measurements."""
-        variances = self.variances[: residuals.size]
-        total = variances.sum()
-        squares = jnp.maximum(total * length(divided(variances, total)), self.along)
+        squares = self._of_squares(residuals.size)
         return 2 * self.of_product(residuals, prices) / count**0.5 + 2**0.5 * squares / count

@@ -148,13 +148,10 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     prices = jnp.where(moving, move.prices, state.duals.prices)
     state = state._replace(duals=state.duals._replace(prices=prices))
 
-    loss = merit(state, now, known)
-    fall, sure = (
-        loss - merit(state, state.expected(point), known),
-        SURE * merit_noise(state, now, 1),
-    )
+    loss, sure = merit(state, now, known), SURE * merit_noise(state, now, 1)
+    fall, quiet = loss - merit(state, state.expected(point), known), QUIET_BEND * noise_floor(state)
     bend = jnp.sum(state.frame.stiffness * (point - anchor) ** 2) / 2
-    leap = (fall > sure) | (bend > QUIET_BEND * noise_floor(state))
+    leap = (fall > sure) | (bend > quiet)
     # At a saddle or on a plateau the model sees no way down, but a probe may have.
     gain = jnp.where(state.level.weight > 0, loss - sure, jnp.inf) - state.tip.ceiling
     tipped = (gain > 0) & (fall < gain / 100)
@@ -163,6 +160,7 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     proposal = Proposal(
         jnp.where(tipped, state.tip.point, point),
         leap | tipped,
+        (fall > sure) | tipped,
         jnp.where(tipped, jnp.minimum(gain, loss), fall),
         jnp.where(tipped, 0, resistance),
         jnp.where(moving, move.forces, state.proposal.forces),

@@ -21,7 +21,8 @@ class Proposal(NamedTuple):
 
     point: Array
     leap: Array  # whether it is so far that one measurement must confirm it
-    fall: Array  # what the model promises
+    promised: Array  # whether one measurement should show its fall
+    fall: Array
     resistance: Array  # the further damping that would halve the move
     forces: Array  # of the bounds
 
@@ -81,7 +82,7 @@ class FitState(NamedTuple):
             caution=zeros + 1,
             failure_rate=zero,
             units=(jnp.arange(row.size) < residuals).astype(dtype),
-            proposal=Proposal(zeros, no, zero, zero, zeros),
+            proposal=Proposal(zeros, no, no, zero, zero, zeros),
             trust=Trust(zero + FIRST_DAMPING, zero + 1, zero),
             record=Mark(zeros, zero + jnp.inf),
             tip=Mark(zeros, zero + jnp.inf),

@@ -148,7 +148,7 @@ def step(shape: Shape, meter: Meter, x: Array, state: FitState, count: Array) ->
     pairs = read_pairs(columns, along, offsets, rises, counted & whole)
     state, slope_surprises, gains = learn_from_pairs(state, limits, pairs, counted & ~whole)
 
-    gain = divided((accepted & quiet).astype(x.dtype), state.level.weight)
+    gain = divided(accepted.astype(x.dtype), state.level.weight)
     weights = jnp.concatenate([state.expected(centre)[:m], state.duals.prices])
     added = influences(state.slopes.jacobian, surprises, gain, slope_surprises, gains, weights, m)
     added = added.sum(axis=0, keepdims=True) if common else added
