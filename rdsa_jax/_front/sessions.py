@@ -2,7 +2,6 @@
 
 import functools
 import types
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from rdsa_jax._checks import whole_number
 from rdsa_jax._execution.cache import cached
 from rdsa_jax._execution.devices import CompiledLoop, DeviceSession
 from rdsa_jax._execution.replay import CompiledReplay, ReplaySession
-from rdsa_jax._loop.plan import Leg, Settings, first_run, is_ours, our_state
+from rdsa_jax._loop.plan import Settings, first_run
 from rdsa_jax._loop.program import Program
 from rdsa_jax._loop.tiles import Loop
 from rdsa_jax._measure.host import Host
@@ -72,27 +71,6 @@ def replay_session(inputs: Inputs, settings: Settings) -> ReplaySession:
             (inputs.shared, inputs.own),
         )
     return ReplaySession(compiled, inputs)
-
-
-def begin_fit_late(
-    session: ReplaySession, build: Callable[[Settings], Any], settings: Settings
-) -> ReplaySession:
-    """Take the step that showed the first residuals, after steps in which everything failed.
-
-    Steps on residuals have another cost, so the rest of the run is a new leg.
-    """
-    session.tell(session.rows()[..., :1])
-    if session.done:
-        return session
-    earlier, carry = session.reached(), session.carry()
-    leg = Leg(session.step, int(np.max(earlier.nfev)), session.program.planned_budget)
-    fresh = build(settings._replace(leg=leg))
-    tally = our_state(carry.state).tally
-    state = jax.tree.map(
-        lambda x: x._replace(tally=tally) if is_ours(x) else x, fresh.carry().state, is_leaf=is_ours
-    )
-    fresh.continue_from(carry.params, state, earlier)
-    return fresh
 
 
 def device_session(

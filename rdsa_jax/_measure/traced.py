@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rdsa_jax._checks import jax_setting
 from rdsa_jax._measure.calling import call, random_argument
-from rdsa_jax._measure.jaxprs import Footprint, fingerprint, footprint
+from rdsa_jax._measure.jaxprs import Footprint, footprint, steady_trace
 from rdsa_jax._measure.labels import dress
 from rdsa_jax._measure.measured import Measured, residual_leaves
 from rdsa_jax._measure.seam import Batch, Observed
@@ -102,8 +102,7 @@ class TracedMeasure:
 
     def trace(self, params: PyTree, key: Array) -> Any:
         try:
-            # A new function each time, or JAX would reuse the first trace.
-            traces = [jax.make_jaxpr(lambda *xs: self.parts(*xs))(params, key) for _ in range(2)]
+            trace = steady_trace(self.parts, params, key)
         except (TypeError, ValueError, IndexError) as error:
             jax_error = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
             if not (jax_error or "Tracer" in str(error) or isinstance(error.__cause__, TypeError)):
@@ -114,14 +113,14 @@ class TracedMeasure:
                 "run it as plain Python. Numbers in args are traced too; bind a size or a flag "
                 "with functools.partial instead."
             ) from error
-        if fingerprint(traces[0]) != fingerprint(traces[1]):
+        if trace is None:
             raise TypeError(
                 "The objective changes from call to call in a way that JAX cannot see: it reads "
                 "np.random, random, a Generator, the clock or a counter. Compiled, that would be "
                 "frozen at one value. Take a second argument `key` and draw with jax.random, or "
                 "pass rdsa.host(fun) to run it as plain Python."
             )
-        return traces[0]
+        return trace
 
     def __call__(self, batch: Batch) -> Observed:
         trace = self.trace(batch.to_params(batch.centre), batch.key_of(jnp.uint32(0)))

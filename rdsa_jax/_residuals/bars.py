@@ -11,7 +11,7 @@ from rdsa_jax._residuals.noise import Noise, divided, length
 from rdsa_jax._schemes.base import matmul
 
 LEAST_CENTRES, LEAST_PAIRS = 8, 1.5
-MOST_DOUBT = 0.3  # the share of a parameter's curvature that may be noise or bias
+MOST_DOUBT = 0.4  # the share of a parameter's curvature that may be noise or bias
 DOUBTED_NOISE = 4  # variances: chance rarely makes a slope of nothing look larger
 MOST_TREND = 4  # standard errors between the answer and the mean of the centres
 
@@ -54,14 +54,14 @@ def standard_errors(seen: Evidence) -> Array:
     m, directions = seen.level.mean.size - count, seen.frame.directions
     row, rises = seen.level.at(seen.answer, slopes.jacobian), matmul(directions, slopes.jacobian)
     weights = jnp.concatenate([row[:m], seen.prices])
-    blur = seen.noise.variances[:m].sum() / (2 * slopes.counts + 1e-6)
+    blur = seen.noise.total / (2 * slopes.counts + 1e-6)
     # The third differences that bias a slope are guessed from the first and the second.
     bends = jnp.maximum(jnp.sum(slopes.bends[:, :m] ** 2, axis=1) - 8 * blur, 0)
     bias = divided(bends / 3, jnp.sqrt(jnp.sum(rises[:, :m] ** 2, axis=1) + bends))
     # Gauss–Newton leaves out the residuals' own bends. Those that flatten the loss matter.
     flattening = jnp.maximum(-matmul(slopes.bends, weights), 0)
     doubt = DOUBTED_NOISE * blur + bias**2 + flattening
-    hessian = matmul(rises[:, :m], rises[:, :m].T) + jnp.diag(doubt)
+    hessian = matmul(rises[:, :m], rises[:, :m].T) + jnp.diag(doubt / 64)  # invertible
 
     spread = jnp.sqrt(jnp.diag(seen.scatter))
     held = seen.unmoved | (seen.forces > 2 * spread[:n])
@@ -73,9 +73,8 @@ def standard_errors(seen: Evidence) -> Array:
     axes = matmul(frame.inverse, hessian)
     alone = divided(frame.inverse, jnp.sum(axes * frame.inverse, axis=1)[:, None])
     by_slope, by_level = jnp.where(held[:, None], alone, by_slope), by_level * ~held[:, None]
-    doubted = divided(
-        jnp.sum(by_slope**2 * doubt, axis=1), jnp.sum(matmul(by_slope, hessian) * by_slope, axis=1)
-    )
+    doubted = jnp.sum(by_slope**2 * doubt, axis=1)
+    doubted = divided(doubted, doubted + jnp.sum(matmul(by_slope, hessian) * by_slope, axis=1))
 
     effects = jnp.concatenate([matmul(by_slope, directions), by_level], axis=1)
     variance = jnp.sum(matmul(effects, seen.scatter) * effects, axis=1)
@@ -85,7 +84,7 @@ def standard_errors(seen: Evidence) -> Array:
     variance += jnp.sum((by_slope * bias) ** 2, axis=1) * jnp.max(row[:m] ** 2)
     trend = seen.answer - seen.level.point
     left = matmul(by_slope, matmul(rises[:, :m], row[:m])) + matmul(by_level, row[m:])
-    errors = jnp.sqrt(variance + jnp.where(held, 0, trend**2 / 2 + left**2)) / (1 - doubted)
+    errors = jnp.sqrt(variance + jnp.where(held, 0, trend**2 / 2 + left**2)) / jnp.sqrt(1 - doubted)
 
     measured = (slopes.counts >= LEAST_PAIRS) | held | (seen.forces > 0)
     settled = (seen.level.weight >= LEAST_CENTRES) & measured.all()

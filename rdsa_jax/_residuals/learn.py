@@ -45,7 +45,7 @@ def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
     proposal, trust, before = state.proposal, state.trust, state.expected(state.anchor)
     count, old = jnp.maximum(centres.weight, 1), jnp.maximum(state.level.weight, 1)
     noise = merit_noise(state, before, jnp.minimum(count, old))
-    luck = state.noise.variances[: state.residuals].sum() * (1 / count - 1 / old)
+    luck = state.noise.total * (1 / count - 1 / old)
     fall = merit(state, before, known) - merit(state, centres.compared, known) + luck
     # Refusing a quiet move for its noise would bias the mean, so that takes far more evidence.
     least = jnp.where(proposal.leap, jnp.where(proposal.promised, 0, -noise), -2 * SURE * noise)
@@ -72,13 +72,14 @@ def after_leap(state: FitState, centres: Centres) -> FitState:
     slopes = state.slopes.with_secant(move, real * surprise, frame.stiffness)
     bends = matmul(frame.directions**2, frame.stiffness)
     stale = jnp.sum(frame.stiffness * move**2) / noise * (bends / noise)
-    calmer = state.noise.scaled(state.noise.share_left(surprise[:m] ** 2, 1, CHANCE), m)
+    calmer = state.noise.scaled(state.noise.share_left(surprise[:m] ** 2, 1, CHANCE))
     return state._replace(
         level=Level(centres.point, centres.mean, centres.weight),
-        slopes=slopes._replace(counts=jnp.minimum(slopes.counts, 1) / (1 + stale)),
+        slopes=slopes.faded(1 / (1 + stale), most=1),
         noise=calmer._replace(degrees=jnp.minimum(calmer.degrees, 1)),
         age=jnp.ones_like(state.age),
         scatter=jnp.zeros_like(state.scatter),
+        departed=jnp.ones_like(state.departed),
     )
 
 
@@ -98,7 +99,7 @@ def after_rest(state: FitState, centres: Centres) -> FitState:
     level = level.with_centres(centres.point, centres.mean, centres.weight, keep)
     return state._replace(
         level=level,
-        slopes=state.slopes._replace(counts=keep * state.slopes.counts),
+        slopes=state.slopes.faded(keep),
         noise=state.noise._replace(degrees=keep * state.noise.degrees),
         age=fitting * state.age + 1,
         scatter=state.scatter * (1 - divided(centres.weight, level.weight)) ** 2,
@@ -110,7 +111,7 @@ def calmed(state: FitState, centres: Centres) -> FitState:
     m, surprise = state.residuals, centres.mean - state.expected(centres.point)
     squares = surprise**2 + divided(jnp.sum(centres.deviations**2, axis=0), centres.weight)
     share = state.noise.share_left(squares[:m], centres.weight, CHANCE / state.age**2)
-    noise = state.noise.scaled(share, m)
+    noise = state.noise.scaled(share)
     return state._replace(
         noise=noise._replace(degrees=share * noise.degrees),
         level=state.level._replace(weight=share * state.level.weight),
@@ -126,7 +127,7 @@ def learn_from_centres(state: FitState, centres: Centres, known: int) -> tuple[F
         return state._replace(noise=noise)
 
     heard = hearing(calmed(state, centres))
-    accepted, trust = judge(keep_if(leap, state, heard), centres, known)
+    accepted, trust = judge(keep_if(state.proposal.promised, state, heard), centres, known)
     # A leap that shows nothing new is only a long quiet move.
     afresh = leap & (state.proposal.promised | (misfit_of_level(state, centres) > 0))
     new = keep_if(afresh, hearing(after_leap(state, centres)), after_rest(heard, centres))
@@ -145,17 +146,14 @@ def learn_from_pairs(
     slopes, surprises, gains = state.slopes.with_pairs(frame, pairs)
     visits = pairs.columns == jnp.arange(state.anchor.size)[:, None]
     passed, crashed = (jnp.any(visits & flags, axis=1) for flags in (pairs.worth > 0, gross))
-    rises, bends, blur = lengths.shown(frame, slopes, state.units, noise)
-    steepness = length(slopes.jacobian * state.units)
-    extents = lengths.adapted(frame, limits, steepness, rises, bends, blur) / state.caution
+    seen = lengths.shown(frame, slopes, state.units, state.noise.margin * noise, state.level.weight)
+    extents = lengths.adapted(frame, limits, seen) / state.caution
     extents = jnp.where(passed, extents, state.extents)
     extents = jnp.where(crashed, state.extents / lengths.MOST_SHRINKING, extents)
-    counts = (
-        jnp.sum(visits & flags, axis=1).astype(rises.dtype) for flags in (failed, pairs.worth > 0)
-    )
-    caution = lengths.after_failures(state.caution, *counts, state.failure_rate)  # type: ignore[call-arg]
-    clear = (rises > SURE * blur) | (bends > 4 * SURE * blur)
-    sighted = state.sighted | jnp.any(passed & clear)
+    failures, passes = (jnp.sum(visits & flags, axis=1) for flags in (failed, pairs.worth > 0))
+    caution = lengths.after_failures(state.caution, failures, passes, state.failure_rate)
+    clear = seen.rises * jnp.sqrt(slopes.counts) > SURE * noise
+    sighted = state.sighted | jnp.any(passed & (clear | (seen.sure_bends > 2 * SURE * noise)))
     state = state._replace(slopes=slopes, extents=extents, caution=caution, sighted=sighted)
     return state, surprises, gains
 
@@ -176,7 +174,7 @@ def with_record(state: FitState, known: int) -> FitState:
     """Go back to the best anchor, if small moves have added up to a sure loss."""
     m, level, record = state.residuals, state.level, state.record
     count = jnp.maximum(level.weight, 1)
-    loss = jnp.sum(level.mean[:m] ** 2) - state.noise.variances[:m].sum() / count
+    loss = jnp.sum(level.mean[:m] ** 2) - state.noise.total / count
     margin = SURE * merit_noise(state, level.mean, count)
     # Meeting a noisy constraint may rightly cost any amount, and a few repeats may hide the noise.
     fit = jnp.all(level.mean[m + known :] <= 0) & (state.noise.degrees >= 4)
@@ -186,7 +184,7 @@ def with_record(state: FitState, known: int) -> FitState:
     back = state._replace(
         anchor=record.point,
         level=level._replace(point=record.point, weight=0 * count),
-        slopes=state.slopes._replace(counts=0 * state.slopes.counts),
+        slopes=state.slopes.faded(0 * count),
         extents=state.extents / 2,
         age=jnp.ones_like(state.age),
         record=record._replace(ceiling=jnp.full_like(loss, jnp.inf)),

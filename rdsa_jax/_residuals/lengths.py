@@ -1,5 +1,7 @@
 """How long the probes are."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,10 +15,10 @@ SIGNAL_OVER_MISFIT = 2.0  # Beyond this, the level's noise matters more than the
 SIGNAL_OVER_NOISE = 30.0
 BEND_OVER_NOISE = 2.0  # A smaller bend could not be measured.
 BEND_OVER_BALANCE = 0.3
-SATURATED = 0.7  # With such a bend for its slope, a pair has left the slope behind.
+SATURATED = 0.5  # With such a bend for its slope, a pair has left the slope behind.
 LINEAR_SIZES = 3.0  # Beyond this many sizes nothing counts as linear: parameters also interact.
 MOST_GROWTH, MOST_SHRINKING = 3.0, 8.0
-CLEAR = 2.0  # times the noise
+BLIND_GROWTH = 1.5
 
 
 def aims(misfit: Array, noise: Array, counts: Array) -> tuple[Array, Array]:
@@ -29,32 +31,43 @@ def aims(misfit: Array, noise: Array, counts: Array) -> tuple[Array, Array]:
     return bend / jnp.maximum(counts.mean(), 1) ** 0.25, signal
 
 
-def shown(frame: Frame, slopes: Slopes, units: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """Each direction's slope and bend, and the noise of that slope."""
+class Shown(NamedTuple):
+    """What the pairs so far have shown along each of the frame's directions, as lengths."""
+
+    steepness: Array  # the slope of the direction's own parameter
+    rises: Array
+    bends: Array  # with their noise, so rather too large
+    sure_bends: Array  # less what noise may make, so rather too small
+    visible: Array  # whether the rise is more than noise
+
+
+def shown(frame: Frame, slopes: Slopes, units: Array, noise: Array, centres: Array) -> Shown:
+    """`noise` is a length that one measurement's noise rarely exceeds."""
     rises = length(matmul(frame.directions, slopes.jacobian) * units)
-    return rises, length(slopes.bends * units), noise / jnp.sqrt(2 * slopes.counts + 1e-6)
+    bends = length(slopes.bends * units)
+    blur = noise * jnp.sqrt(2 / (slopes.bend_counts + 1e-6) + 4 / jnp.maximum(centres, 1))
+    sure = jnp.sqrt(jnp.maximum(bends**2 - blur**2, 0))
+    visible = rises * jnp.sqrt(2 * slopes.counts) > noise
+    return Shown(length(slopes.jacobian * units), rises, bends, sure, visible)
 
 
-def is_saturated(rises: Array, bends: Array, blur: Array) -> Array:
-    """A second difference has up to √12 times a slope's noise, so this is well beyond it."""
-    return (bends > SATURATED * rises) & (bends > 3 * CLEAR * blur)
-
-
-def adapted(
-    frame: Frame, limits: Limits, steepness: Array, rises: Array, bends: Array, blur: Array
-) -> Array:
-    """The extents that the measured bends call for. `steepness` is each parameter's own slope."""
+def adapted(frame: Frame, limits: Limits, seen: Shown) -> Array:
+    """The extents that the measured bends call for."""
     extents, share = frame.extents, length(frame.directions / frame.extents)
     # The bend that a probe of the whole extent would have, or is taken to have at the least.
-    least = steepness * extents**2 / (LINEAR_SIZES * jnp.maximum(limits.size, extents))
-    full = jnp.maximum(bends / share**2, least)
+    least = seen.steepness * extents**2 / (LINEAR_SIZES * jnp.maximum(limits.size, extents))
+    full = jnp.maximum(seen.bends / share**2, least)
     growth = jnp.where(full > 0, jnp.sqrt(divided(frame.bend, full)), MOST_GROWTH)
-    # Along a valley the slopes cancel, which is no sign of a plateau.
-    own = jnp.maximum(rises, steepness * frame.lengths)
-    retreat = share * jnp.maximum(SATURATED * divided(own, bends), 1 / MOST_SHRINKING)
-    growth = jnp.where(is_saturated(own, bends, blur), jnp.minimum(growth, retreat), growth)
-    growth = jnp.clip(growth, 1 / MOST_SHRINKING, MOST_GROWTH)
-    return jnp.minimum(extents * growth, limits.longest)
+    # Under heavy noise that aim is past where a slope means anything. Along a valley the slopes
+    # cancel, which is no sign of that, so the parameter's own slope counts too.
+    allowed = SATURATED * jnp.maximum(seen.rises, seen.steepness * frame.lengths)
+    retreat = share * divided(allowed, seen.sure_bends)
+    growth = jnp.where(seen.sure_bends > allowed, jnp.minimum(growth, retreat), growth)
+    # A probe grows past the usual only if it is shown to be linear, or shows nothing at all.
+    beyond = jnp.where(seen.visible, divided(allowed, seen.bends), BLIND_GROWTH)
+    beyond = jnp.where(seen.bends > 0, jnp.maximum(beyond, 1), MOST_GROWTH)
+    growth = jnp.minimum(growth, jnp.maximum(beyond, limits.usual / extents))
+    return jnp.minimum(extents * jnp.clip(growth, 1 / MOST_SHRINKING, MOST_GROWTH), limits.longest)
 
 
 def after_failures(caution: Array, failed: Array, passed: Array, chance: Array) -> Array:

@@ -42,7 +42,12 @@ class Level(NamedTuple):
 class Slopes(NamedTuple):
     jacobian: Array  # a row for each parameter
     bends: Array  # the second difference along each of the frame's directions
-    counts: Array  # how many pairs each direction's slope and bend are worth
+    counts: Array  # how many pairs each direction's slope is worth
+    bend_counts: Array
+
+    def faded(self, keep: Array, most: float = jnp.inf) -> "Slopes":
+        counts, bend_counts = (keep * jnp.minimum(each, most) for each in self[2:])
+        return self._replace(counts=counts, bend_counts=bend_counts)
 
     def with_secant(self, move: Array, surprise: Array, stiffness: Array) -> "Slopes":
         """Broyden's update: blame the parameters along which the residuals bend most."""
@@ -62,16 +67,15 @@ class Slopes(NamedTuple):
         surprises = pairs.differences - matmul(pairs.secants, self.jacobian)
         jacobian = self.jacobian + matmul(gains, surprises)
         visits = (pairs.columns == jnp.arange(len(known))[:, None]) * pairs.worth
-        bends, counts = pairs.bends_given(jacobian), self.counts + visits.sum(axis=1)
-        change = matmul(visits, bends) - visits.sum(axis=1)[:, None] * self.bends
-        return (
-            Slopes(jacobian, self.bends + divided(change, counts[:, None]), counts),
-            surprises,
-            gains,
-        )
+        added = visits.sum(axis=1)
+        change = matmul(visits, pairs.bends_given(jacobian)) - added[:, None] * self.bends
+        bends = self.bends + divided(change, (self.bend_counts + added)[:, None])
+        slopes = Slopes(jacobian, bends, self.counts + added, self.bend_counts + added)
+        return slopes, surprises, gains
 
     def reframed(self, old: Frame, new: Frame) -> "Slopes":
         """Pairs that were shorter are noisier, and those that were much longer are biased."""
         growth = new.lengths / old.lengths
         worth = jnp.minimum(1 / growth, MUCH_LONGER * growth) ** 2
-        return Slopes(self.jacobian, self.bends * growth[:, None] ** 2, self.counts * worth)
+        bends = self.bends * growth[:, None] ** 2
+        return Slopes(self.jacobian, bends, self.counts * worth, self.bend_counts * worth**2)

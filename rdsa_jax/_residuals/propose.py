@@ -23,7 +23,7 @@ from rdsa_jax._schemes.base import matmul
 
 SURE = 3.0  # standard errors
 NOISE_DAMPING = 1.0  # A gradient that is all noise then moves the answer by under a probe.
-BLIND_DAMPING = 10.0  # times more, along a direction that shows no slope
+BLIND_DAMPING = 100.0  # times more, along a direction that shows no slope
 QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
 FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
 MOST_REFUSALS = 3
@@ -77,6 +77,24 @@ def reframed(state: FitState, limits: Limits) -> FitState:
     return state._replace(frame=frame, extents=extents, slopes=state.slopes.reframed(old, frame))
 
 
+def significance(state: FitState) -> Array:
+    """The square of the gradient along each direction, over that gradient's variance."""
+    m, prices = state.residuals, 0 * state.duals.prices
+    rises = matmul(state.frame.directions, state.slopes.jacobian[:, :m])
+    now = state.expected(state.anchor)[:m]
+    variance = state.noise.of_product(now, prices) ** 2 / (2 * state.slopes.counts + 1e-6)
+    variance += state.noise.of_rows(rises) / jnp.maximum(state.level.weight, 1)
+    return divided(matmul(rises, now) ** 2, variance)
+
+
+def may_depart(state: FitState, known: int) -> Array:
+    """Whether a move would gain more from the gradient than it loses to that gradient's noise."""
+    squares = significance(state)
+    clear = (squares.mean() > 2 + 6 / squares.size) | (squares.max() > 2 * SURE**2)
+    broken = jnp.any(state.expected(state.anchor)[state.residuals + known :] > 0)
+    return state.departed | broken | (clear & (state.noise.degrees >= 4))
+
+
 def bowl_of(state: FitState, limits: Limits, remainder: Array) -> tuple[Bowl, Array]:
     """The model around the anchor, and the metric in which its damping is measured.
 
@@ -85,7 +103,8 @@ def bowl_of(state: FitState, limits: Limits, remainder: Array) -> tuple[Bowl, Ar
     m, frame, slopes, prices = state.residuals, state.frame, state.slopes, state.duals.prices
     rises, now = matmul(frame.directions, slopes.jacobian[:, :m]), state.expected(state.anchor)[:m]
     counts = jnp.maximum(slopes.counts, 1)
-    faint = jnp.sum(rises**2, axis=1) * counts < state.noise.variances[:m].sum()
+    faint = 2 * jnp.sum(rises**2, axis=1) * counts < state.noise.margin**2 * state.noise.total
+    faint &= significance(state) < SURE**2
     blur = state.noise.of_product(remainder, prices) / jnp.sqrt(counts)
     # The slopes belong to the mean of the centres, so what they leave out is counted from there.
     stiff = jnp.maximum(matmul(slopes.bends, jnp.concatenate([remainder, prices])), 0)
@@ -152,6 +171,9 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     fall, quiet = loss - merit(state, state.expected(point), known), QUIET_BEND * noise_floor(state)
     bend = jnp.sum(state.frame.stiffness * (point - anchor) ** 2) / 2
     leap = (fall > sure) | (bend > quiet)
+    departed = may_depart(state, known)
+    going = departed | (fall > sure)
+    point, leap = jnp.where(going, point, anchor), leap & going
     # At a saddle or on a plateau the model sees no way down, but a probe may have.
     gain = jnp.where(state.level.weight > 0, loss - sure, jnp.inf) - state.tip.ceiling
     tipped = (gain > 0) & (fall < gain / 100)
@@ -166,4 +188,4 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
         jnp.where(moving, move.forces, state.proposal.forces),
     )
     tip = state.tip._replace(ceiling=jnp.where(tipped, jnp.inf, state.tip.ceiling))
-    return state._replace(proposal=proposal, tip=tip)
+    return state._replace(proposal=proposal, tip=tip, departed=departed)

@@ -62,6 +62,7 @@ class FitState(NamedTuple):
     duals: Duals
     unmoved: Array  # Integers and fixed parameters are not the Newton step's to move.
     rounding: Array
+    departed: Array  # whether there has been a reason to leave the start
     sighted: Array  # whether any point has differed clearly from another
 
     @classmethod
@@ -75,8 +76,8 @@ class FitState(NamedTuple):
             age=zero,
             column=jnp.zeros((), "int32"),
             level=Level(zeros, row, zero),
-            slopes=Slopes(table, table, zeros),
-            noise=Noise(row, zero, zero),
+            slopes=Slopes(table, table, zeros, zeros),
+            noise=Noise(row, zero, zero, zero, row[:residuals], zero),
             frame=along_axes(zeros + 1),
             extents=zeros + 1,
             caution=zeros + 1,
@@ -90,6 +91,7 @@ class FitState(NamedTuple):
             duals=Duals.start(constraints, dtype),
             unmoved=zeros > 0,
             rounding=zeros,
+            departed=no,
             sighted=no,
         )
 
@@ -124,7 +126,7 @@ class FitState(NamedTuple):
         errors = jnp.maximum(standard_errors(evidence), self.rounding)
         hessian = 2 * matmul(jacobian[:, :m], jacobian[:, :m].T)
         hessian = jnp.where(self.sighted, hessian, jnp.nan)
-        found = Report(hessian, errors, blind=~self.sighted)
+        found = Report(hessian, errors, blind=~self.sighted & ~self.departed)
         if not self.duals.prices.size:
             return found
         spreads = jnp.sqrt(divided(self.noise.variances[m:], self.level.weight))

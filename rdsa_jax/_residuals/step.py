@@ -74,7 +74,7 @@ def plan_probes(
 
     Near the answer the level matters as much as the slopes, so half the pairs measure the centre.
     """
-    order, leap = jnp.argsort(~limits.movable), state.proposal.leap
+    order, leap = jnp.argsort(~limits.movable), state.proposal.promised
     places = (state.column + jnp.arange(shape.pairs)) % jnp.maximum(limits.movable.sum(), 1)
     probing = (
         shape.pairs if common else jnp.where(leap, shape.pairs, (shape.pairs + count % 2) // 2)
