@@ -118,7 +118,10 @@ class ReplaySession(Session):
 
     @property
     def in_mid_step(self) -> bool:
-        return not self.done and bool(self.owed or self.entries or self.handed_out == self.moment)
+        if self.done:
+            return False
+        measured = any(rows for (_, step), rows in self.ledger.items() if step >= self.step)
+        return bool(self.owed) or measured or self.handed_out == self.moment
 
     @property
     def takes_bare_values(self) -> bool:

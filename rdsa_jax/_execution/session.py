@@ -103,7 +103,7 @@ class Session:
 
     @property
     def in_mid_step(self) -> bool:
-        """Whether some of the next step's points have been measured or handed out."""
+        """Whether points of a step that is not yet taken have been measured or handed out."""
         return False
 
     def restore(self, step: int, carry: Carry) -> None:

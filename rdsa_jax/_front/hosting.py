@@ -22,7 +22,7 @@ class Hosting:
     ) -> None:
         self._run, self._host, self._args, self._checkpoint = run, host, args, checkpoint
         self._log: Log | None = None
-        self._saved: ReplaySession | None = None
+        self._saved: tuple[ReplaySession, bool] | None = None
         self._warned = False
 
     def step(self) -> None:
@@ -71,8 +71,10 @@ class Hosting:
     def _record(self, session: ReplaySession, rows: dict[Any, Any]) -> None:
         if self._checkpoint is None:
             return
-        if self._saved is session:
+        # A journal needs a save to say whose it is, and a remeasured value one with the answer.
+        part = session, session.step >= session.program.iterations
+        if self._saved == part:
             self._checkpoint.record({session.moment: rows})
-        else:  # A journal means nothing without a save to say whose it is.
+        else:
             self._checkpoint.save(self._run.snapshot())
-            self._saved = session
+            self._saved = part

@@ -122,13 +122,8 @@ def restore_step_in_hand(session: Session, snapshot: Snapshot) -> None:
     session.owed = header.get("owed", 0)
     if header.get("handed_out") and not session.done:
         session.handed_out = session.moment
-    # Without the stop that applied then, the steps after the save may lead to another answer.
-    astray = header["stop"] is not None and session.program.settings.stop == NO_CONDITION
-    remeasuring = session.program.iterations
     session.ledger = {
         (stage, step): dict(entries)
         for (stage, step), entries in ledger.items()
-        if step >= session.step
-        and (stage != OWED or session.owed)
-        and not (astray and step == remeasuring > session.step)
+        if step >= session.step and (stage != OWED or session.owed)
     }
