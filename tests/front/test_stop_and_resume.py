@@ -42,6 +42,86 @@ def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method,
     assert result.success
 
 
+@pytest.mark.parametrize("n", [130])
+def test_legs_take_the_path_of_one_run_at_any_size(n, tmp_path):
+    options = {"fun": rdsa.host(seeded_bowl), "x0": np.zeros(n), "history": 0}
+    whole = rdsa.minimize(budget=1000, **options)
+    for budget in (400 if n > 100 else 100, 1000):
+        last = rdsa.minimize(budget=budget, checkpoint=tmp_path, **options)
+    assert_same((last.x, last.nfev, last.nit), (whole.x, whole.nfev, whole.nit), 1e-9)
+
+
+SLOW = rdsa.first_order(rdsa.permutation(), learning_rate=0.02, delta=0.1)
+
+
+@pytest.mark.parametrize("hosted", [True, False])
+def test_runs_that_stopped_at_different_steps_each_go_on_from_their_own(hosted):
+    def loss(x, seed, floor):
+        calls.append(floor)
+        return floor + (seeded_bowl if hosted else noisy_bowl)(x, seed)
+
+    calls, fun = [], rdsa.host(loss) if hosted else loss
+    options = {"method": SLOW, "args": (rdsa.per_run([0.0, 0.9, 5.0]),)}
+    first = rdsa.minimize(fun, [0, 0], 400, stop=Stop(fun=1.0), **options)
+    assert first.nit.tolist() == [32, 64, 100]
+    second = rdsa.minimize(fun, [0, 0], 400, resume=first, **options)
+    assert not hosted or len(calls) == 1200
+    whole = rdsa.minimize(fun, [0, 0], 400, **options)
+    for name in ("x", "nfev", "nit", "status"):
+        assert_same(getattr(second, name), getattr(whole, name), 1e-6)
+    for run, spent in enumerate(np.asarray(second.history.nfev)):
+        assert (np.diff(spent) >= 0).all()
+        both = np.intersect1d(spent, whole.history.nfev[run], return_indices=True)
+        assert_same(second.history.x[run][both[1]], whole.history.x[run][both[2]], 1e-6)
+
+
+def test_a_run_that_stays_stopped_is_not_measured_again():
+    def loss(x, floor):
+        calls.append(floor)
+        return floor + bowl(x)
+
+    calls, options = [], {"method": SLOW, "remeasure": 3, "stop": Stop(fun=1.0)}
+    options["args"] = (rdsa.per_run([0.0, 5.0]),)
+    first = rdsa.minimize(rdsa.host(loss), [0, 0], 203, **options)
+    second = rdsa.minimize(rdsa.host(loss), [0, 0], 406, resume=first, **options)
+    assert second.nfev.tolist() == [calls.count(0), calls.count(5)] == [first.nfev[0], 406]
+    for name in ("x", "fun", "nit", "status", "nfailed"):
+        assert_same(getattr(second, name)[0], getattr(first, name)[0])
+
+
+def test_a_stricter_stop_does_not_keep_the_old_verdict_when_no_step_is_left():
+    options = {"fun": rdsa.host(bowl), "x0": [0, 0], "budget": 131, "method": SLOW, "remeasure": 3}
+    first = rdsa.minimize(stop=Stop(fun=1.0), **options)
+    second = rdsa.minimize(stop=Stop(fun=1e-9), resume=first, **options)
+    assert (first.status, second.status) == (Status.TARGET_REACHED, Status.BUDGET_SPENT)
+    assert (second.nfev, second.fun) == (first.nfev, first.fun)
+
+
+def test_values_of_one_answer_are_not_used_for_the_next():
+    def fragile(x):
+        if len(loss.points) == 130:
+            raise KeyboardInterrupt
+        return bowl(x)
+
+    loss, options = Recorder(fragile), {"method": SLOW, "remeasure": 3}
+    first = rdsa.minimize(rdsa.host(loss), [0, 0], 406, stop=Stop(fun=1.0), **options)
+    second = rdsa.minimize(rdsa.host(loss), [0, 0], 406, resume=first, **options)
+    assert (first.nfev, second.nfev) == (128, len(loss.points) - 1)
+    assert second.fun == pytest.approx(bowl(second.x), abs=1e-12)
+
+
+def test_points_that_were_handed_out_outlast_a_larger_budget(tmp_path):
+    first = rdsa.AskTell([0, 0], 8, method=PERM, remeasure=4)
+    first.tell([bowl(x) for x in first.ask()])
+    points = first.ask()  # the answer, four times
+    first.save(tmp_path)
+    second = rdsa.AskTell([0, 0], 16, method=PERM, remeasure=4).restore(tmp_path)
+    assert_same(second.ask(), points)
+    while not second.done:
+        second.tell([bowl(x) for x in second.ask()])
+    assert (second.result().nfev, second.result().nit) == (16, 2)
+
+
 def test_resume_refuses_another_run():
     first = rdsa.minimize(noisy_bowl, [0, 0], 200, method=PERM)
     with pytest.raises(ValueError, match="different objective"):

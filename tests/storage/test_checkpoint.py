@@ -1,4 +1,6 @@
+import dataclasses
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -8,6 +10,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import rdsa_jax as rdsa
@@ -78,14 +81,101 @@ def test_a_run_that_fails_at_once_leaves_the_path_free(tmp_path):
     assert run(tmp_path, rdsa.host(bowl)).success
 
 
-def test_a_failed_save_does_not_lose_the_result(tmp_path, monkeypatch):
+def test_a_failed_save_does_not_lose_the_result(saved, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("rdsa_jax._storage.checkpoint._pack", full_disk)
-    with pytest.raises(OSError, match="No space") as caught:
-        run(tmp_path, callback=stop_early)
-    assert caught.value.partial_result.nit > 0
+    before, seen = contents(saved), []
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space") as caught:
+        patch.setattr("rdsa_jax._storage.checkpoint._pack", full_disk)
+        run(saved, callback=lambda result: seen.append(result) or result.nit == 20)
+    partial, whole = caught.value.partial_result, run(None)
+    assert partial.nit >= seen[-1].nit > 9
+    assert_same(partial.x, run(None, callback=lambda result: result.nit == partial.nit).x)
+    assert {file: file.read_bytes() for file in before} == before
+    assert_same(run(None, resume=partial), whole)
+    assert_same(run(saved), whole)
+
+
+def test_a_save_is_on_the_disk_before_the_older_one_goes(saved, monkeypatch):
+    events, fsync, remove = [], os.fsync, shutil.rmtree
+
+    def sync(descriptor):
+        events.append((os.fstat(descriptor).st_ino, any(saved.glob("step-1?"))))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", sync)
+    monkeypatch.setattr(shutil, "rmtree", lambda p, **k: events.append(p.name) or remove(p, **k))
+    run(saved, callback=lambda _: True)
+    in_time = events[: events.index("step-9")]
+    for path in [saved / "step-10", *(saved / "step-10").rglob("*")]:
+        assert (path.stat().st_ino, False) in in_time
+    assert (saved.stat().st_ino, True) in in_time
+
+
+def test_the_lock_outlasts_a_backup_of_the_directory(saved):
+    probe = "import fcntl, sys; fcntl.lockf(open(sys.argv[1], 'ab'), fcntl.LOCK_EX | fcntl.LOCK_NB)"
+
+    def back_up(_):
+        shutil.copytree(saved, saved.with_name("backup"))
+        other = [sys.executable, "-S", "-c", probe, saved / ".lock"]
+        assert b"BlockingIOError" in subprocess.run(other, capture_output=True).stderr
+        return True
+
+    assert run(saved, callback=back_up).nit == 10
+
+
+def test_of_a_checkpoint_and_a_result_the_further_one_counts(tmp_path):
+    loss = Recorder(bowl)
+    first = run(tmp_path, rdsa.host(loss), callback=stop_early)
+    second = run(None, rdsa.host(loss), resume=first, callback=lambda result: result.nit == 50)
+    run(tmp_path, rdsa.host(loss), resume=second, callback=lambda result: result.nit == 90)
+    assert run(tmp_path, rdsa.host(loss), resume=first).nfev == len(loss.points) == 400
+
+
+def test_a_journal_is_not_read_into_another_leg(tmp_path):
+    options = {"method": PERM, "remeasure": 4}
+    first = rdsa.AskTell([0, 0], 12, **options)
+    for indices in (None, None, [0, 1]):
+        first.tell(np.ones(2 if indices else 4), indices)
+    first.save(tmp_path)
+    journal = (tmp_path / "journal.jsonl").read_bytes()
+    first.tell(np.ones(2), [2, 3])
+    second = rdsa.AskTell([0, 0], 20, resume=first.result(), **options)
+    second.save(tmp_path)
+    # A kill during that save leaves the old lines. Give them the place of the next step.
+    (tmp_path / "journal.jsonl").write_bytes(journal.replace(b"[1, 2,", b"[0, 2,"))
+    assert len(rdsa.AskTell([0, 0], 20, **options).restore(tmp_path).missing()) == 4
+
+
+def test_a_read_only_checkpoint_is_refused_before_any_measurement(tmp_path, monkeypatch):
+    def read_only(_):
+        raise PermissionError("Read-only file system")
+
+    loss = Recorder(bowl)
+    finished = run(tmp_path, rdsa.host(loss))
+    monkeypatch.setattr("rdsa_jax._storage.checkpoint.locked", read_only)
+    assert_same(run(tmp_path, rdsa.host(loss)), finished)
+    with pytest.raises(ValueError, match="cannot be written"):
+        run(tmp_path, rdsa.host(loss), budget=500)
+    assert len(loss.points) == 400
+
+
+@dataclasses.dataclass
+class Pair:
+    a: float
+    b: float
+
+
+@pytest.mark.parametrize("x0", [pd.Series({"b": 0.0, "a": 2.0}), Pair(2.0, 0.0)])
+@pytest.mark.parametrize("wrap", [rdsa.host, lambda fun: fun])
+def test_labelled_parameters_are_saved_and_come_back_by_label(x0, wrap, tmp_path):
+    fun = wrap(lambda p: (p.a - 1) ** 2 + (p.b - 5) ** 2)
+    run(tmp_path, fun, x0, method=PERM, callback=stop_early)
+    resumed = run(tmp_path, fun, x0, method=PERM, callback=lambda r: r.nit <= 9)
+    assert type(resumed.x) is type(x0)
+    assert_same([resumed.x.a, resumed.x.b], [1, 5], 1e-4)
+    assert_same(resumed._plain, run(None, fun, x0, method=PERM)._plain)
 
 
 KILLED = """

@@ -44,6 +44,6 @@ def test_any_sequence_of_stops_and_resumes_keeps_the_promises():
     if SECONDS:
         counts = run_for(SECONDS)
     else:
-        run_batch(0, examples=3, steps=6)
+        run_batch(0, examples=2, steps=8)
         counts = Experiment.counts
     assert counts["steps"] > counts["examples"] > 0

@@ -1,0 +1,183 @@
+"""Which runs a checkpoint takes for its own."""
+
+import dataclasses
+import enum
+import functools
+import itertools
+import pathlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import rdsa_jax as rdsa
+from rdsa_jax._front.run import Run
+from rdsa_jax._front.sessions import read_settings, replay_session
+from rdsa_jax._problem.inputs import Form, Problem, read_inputs
+from rdsa_jax._settings import on_host
+from rdsa_jax._storage.digests import digest
+from rdsa_jax._storage.identity import differences
+from tests.helpers import PERM, assert_same, bowl
+
+
+@dataclasses.dataclass
+class Plant:
+    a: float
+    b: float
+    mode: str = "fast"
+
+
+class Colour(enum.Enum):
+    RED, BLUE = 1, 2
+
+
+def identity(x0=(0.0, 0.0), method=None, change=lambda inputs: inputs, **problem):
+    with on_host():
+        inputs = change(read_inputs(Problem(x0, **problem), on_host=True))
+    build = functools.partial(replay_session, inputs)
+    run = Run(build, read_settings(method, 100, None, 0, False), None, ())
+    return run.identity(run.session)
+
+
+def angle(upper, periodic=True):
+    return {"x0": rdsa.real([0.0, 0.0], -1, upper, periodic=periodic)}
+
+
+def total(lower, matrix=(1, 1)):
+    return {"constraints": LinearConstraint(matrix, lower, 4)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "named"),
+    [
+        ({}, {"maximize": True}, "maximize"),
+        (angle(1), angle(1, periodic=False), "kinds"),
+        (angle(1), angle(2), "bounds"),
+        (total(4), total(-np.inf), "constraints' limits"),
+        ({"x0": pd.Series(0.0, [*"ab"])}, {"x0": pd.Series(0.0, [*"ba"])}, "start's labels"),
+        ({"x0": {"a": 0.0}}, {"x0": {"b": 0.0}}, "start's labels"),
+        ({"x0": Plant(0, 0)}, {"x0": Plant(0, 0, "exact")}, "start's labels"),
+        (
+            {"x0": {"a": 0.0, "b": 0.0}, "method": rdsa.auto(mask={"a": True, "b": False})},
+            {"x0": {"a": 0.0, "b": 0.0}, "method": rdsa.auto(mask={"a": False, "b": True})},
+            "method's mask",
+        ),
+    ],
+)
+def test_a_changed_problem_differs_by_name(first, second, named):
+    assert named in differences(identity(**first), identity(**second))
+    assert not differences(identity(**first), identity(**first))
+
+
+def test_a_new_field_of_the_problem_counts_once_it_is_set():
+    future = dataclasses.make_dataclass("Form", [("tilt", int, 0)], bases=(Form,), frozen=True)
+
+    def tilted(tilt):
+        return identity(change=lambda i: i._replace(form=future(**vars(i.form), tilt=tilt)))
+
+    assert not differences(identity(), tilted(0))
+    assert differences(identity(), tilted(1)) == differences(tilted(1), identity()) == ["tilt"]
+
+
+def test_args_count_by_what_they_hold():
+    def makers():
+        yield from ({"a": 1}, {"b": 1}, {Colour.RED: 1, Colour.BLUE: 2}, Colour.RED, Colour.BLUE)
+        yield from ([[1], 2], [1, [2]], {1, 2}, {1, 3}, 10**30, 10**31, None, np.sin, np.cos)
+        yield from (
+            pd.Series([1, 2], [*"ab"]),
+            pd.Series([1, 2], [*"ba"]),
+            Plant(0, 1),
+            Plant(0, 2),
+        )
+        yield from (pd.DataFrame({"a": ["x"], "b": [n]}) for n in (1, 2))
+        yield from (pathlib.Path("a"), pathlib.Path("b"), jax.random.key(0), jax.random.key(1))
+        yield from (scipy.sparse.eye(2) * n for n in (1, 2))
+        yield object()
+
+    digests = list(map(digest, makers()))
+    assert digests == list(map(digest, makers()))
+    assert len(set(digests)) == len(digests)
+    assert digest({"a": 1, "b": 2}) == digest({"b": 2, "a": 1})
+
+
+@pytest.mark.parametrize("field", ["constraints", "residuals"])
+def test_every_output_of_a_jax_objective_counts(field, tmp_path):
+    def start(sign):
+        """The loss, and the sum of squares, are the same for either sign."""
+        fun = lambda x: rdsa.Measured(bowl(x), **{field: sign * (x - 3)})  # noqa: E731
+        run = rdsa.minimize(fun, [0.0, 0.0], 100, stop=rdsa.Stop(seconds=1e-9))._source
+        return run.identity(run.session)
+
+    assert differences(start(1), start(-1)) == ["objective"]
+
+
+def test_a_partials_arguments_count_through_scipy(tmp_path):
+    def run(target):
+        fun = functools.partial(lambda x, target: bowl(x - target), target=target)
+        options = {"budget": 41, "method": PERM, "checkpoint": tmp_path}
+        return scipy.optimize.minimize(fun, [0, 0], method=rdsa.scipy_method, options=options)
+
+    assert_same(run(1.0).x, run(1.0).x)
+    with pytest.raises(ValueError, match="different objective"):
+        run(5.0)
+
+
+@pytest.mark.parametrize("kind", ["host", "callback"])
+def test_a_fidelity_is_not_called_to_recognize_a_run(kind, tmp_path):
+    shots = itertools.count(1)
+
+    def overlap(x, y):
+        return np.prod(np.cos((x - y) / 2) ** 2) - next(shots) * 1e-3
+
+    def called_back(x, y):
+        shape = jax.ShapeDtypeStruct((), "float32")
+        on_host = lambda *xy: np.float32(overlap(*map(np.asarray, xy)))  # noqa: E731
+        return jax.pure_callback(on_host, shape, x, y, vmap_method="sequential")
+
+    def run(rate, steps):
+        fidelity = rdsa.host(overlap) if kind == "host" else called_back
+        method = rdsa.natural_gradient(rdsa.bernoulli(), fidelity, rate, 0.2)
+        options = {"method": method, "checkpoint": tmp_path, "callback": lambda r: r.nit == steps}
+        return rdsa.minimize(bowl, [1.0, 2.0], 20, **options)
+
+    assert (run(0.05, 4).nit, run(0.05, 10).nit) == (4, 10)
+    with pytest.raises(ValueError, match="different method"):
+        run(0.1, 10)
+    assert next(shots) - 1 == 4 * 10
+
+
+def test_a_constraint_is_read_anew_by_each_call():
+    cap = [1.0]
+    limit = NonlinearConstraint(lambda x: x[0] + x[1] - cap[0], -np.inf, 0)
+    for cap[0] in (1.0, 0.2):
+        result = rdsa.minimize(bowl, [0.0, 0.0], 200, method=PERM, constraints=limit)
+        assert_same(result.x, np.full(2, cap[0] / 2), 1e-3)
+
+
+def _drawing_body(x, _):
+    return x + np.random.normal(), None
+
+
+@pytest.mark.parametrize(
+    "helper",
+    [
+        jax.jit(lambda x: x + np.random.normal(size=2)),
+        lambda x: jax.lax.scan(_drawing_body, x, length=2)[0],
+    ],
+)
+def test_randomness_is_refused_behind_jaxs_cache_of_traces(helper):
+    for _ in range(2):
+        with pytest.raises(TypeError, match="changes from call to call"):
+            rdsa.minimize(lambda x: bowl(helper(x)), [0.0, 0.0], 40, method=PERM)
+
+
+def test_a_jitted_helper_that_read_an_older_value_is_no_randomness():
+    shift = [1.0]
+    helper = jax.jit(lambda x: x + shift[0])
+    helper(jnp.zeros(2))
+    shift[0] = 2.0
+    assert rdsa.minimize(lambda x: bowl(helper(x)), [0.5, 0.5], 40, method=PERM).success
