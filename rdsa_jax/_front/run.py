@@ -17,7 +17,7 @@ from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.host import Host
 from rdsa_jax._storage.checkpoint import FORMAT_VERSION, Checkpoint
 from rdsa_jax._storage.digests import digest
-from rdsa_jax._storage.identity import Identity, differences, identify
+from rdsa_jax._storage.identity import ATTRIBUTES, Identity, attributes_of, differences, identify
 from rdsa_jax._storage.migration import complete_header, migrate
 from rdsa_jax._storage.old_identity import old_differences
 from rdsa_jax._storage.snapshot import (
@@ -59,7 +59,10 @@ class Run:
 
     def snapshot(self) -> Snapshot:
         stop = self._outdated[1] if self._outdated else stop_text(self.settings.stop)
-        snapshot = take(self.session, self.identity(self.session), stop)
+        identity = self.identity(self.session)
+        if identity[ATTRIBUTES] and identity[ATTRIBUTES] != attributes_of(self.fun, self.args):
+            identity[ATTRIBUTES] = None
+        snapshot = take(self.session, identity, stop)
         return snapshot._replace(header=snapshot.header | {"unlogged": list(self.unlogged)})
 
     def result(self, status: Status) -> Result:

@@ -17,10 +17,13 @@ from rdsa_jax._checks import is_key
 _PLAIN = (int, float, complex, str, bytes, np.generic)
 
 
-def digest(value: Any) -> str:
-    """Numbers, text and labels count by value, functions by name, and other objects by type."""
+def digest(value: Any, attributes: bool = True) -> str:
+    """Numbers, text and labels count by value, functions by name, and other objects by type.
+
+    A dataclass or a namespace counts by its `attributes`, if those are asked for.
+    """
     total = hashlib.sha256()
-    for piece in _pieces(value, ()):
+    for piece in _pieces(value, attributes, ()):
         total.update(piece)
     return total.hexdigest()[:32]
 
@@ -45,22 +48,24 @@ def given_fields(record: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if is_set(value, defaults[name])}
 
 
-def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[bytes]:
+def _pieces(value: Any, attributes: bool, within: tuple[int, ...]) -> Iterator[bytes]:
+    value = getattr(value, "stands_for", value) if _is_ours(value) else value
     if id(value) in within:
         return
-    contents = _contents(value)
+    is_record = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace)
+    closed = is_record and not (attributes or _is_ours(value) or isinstance(value, type))
+    contents = [type(value)] if closed else _contents(value)
     if isinstance(contents, np.ndarray):
         yield array_bytes(contents)
         return
     yield b"("
     for part in contents:
-        yield from _pieces(part, (*within, id(value)))
+        yield from _pieces(part, attributes, (*within, id(value)))
     yield b")"
 
 
 def _contents(value: Any) -> Any:
     """An array, or the values that this one is made of."""
-    value = getattr(value, "stands_for", value) if _is_ours(value) else value
     if isinstance(value, enum.Enum):
         return type(value), value.name
     if isinstance(value, _PLAIN):

@@ -35,6 +35,7 @@ _TITLES = {
     "history": "history setting",
 }
 _MOST_OUTPUTS = 64
+ATTRIBUTES = "attribute of the objective or of args"
 
 
 def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> Identity:
@@ -48,11 +49,22 @@ def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> Identity:
         program = Program.of(inputs, settings)
         return {
             **_values(inputs, program),
-            "args": digest(args),
+            "args": digest(args, attributes=False),
+            ATTRIBUTES: attributes_of(fun, args),
             **_objective(inputs, fun),
             **_constraints(inputs),
             **_method(inputs, program),
         }
+
+
+def attributes_of(fun: Any, args: tuple[Any, ...]) -> str | None:
+    """What the user's dataclasses hold, or None if there are none.
+
+    A run that finds this changing, as a count of calls does, stores None in its place.
+    """
+    given = fun.fun if isinstance(fun, Host) else None, args
+    found = digest(given)
+    return None if found == digest(given, attributes=False) else found
 
 
 def differences(saved: Identity, current: Identity) -> list[str]:
@@ -69,8 +81,9 @@ def differences(saved: Identity, current: Identity) -> list[str]:
             return bool(np.all(np.abs(np.subtract(a, b)) <= share * np.abs(b) + floor))
 
     names = [*current, *(name for name in saved if name not in current and name != "budget")]
-    if saved["objective"] is None or current["objective"] is None:  # An `AskTell` has none.
-        names.remove("objective")
+    for name in ("objective", ATTRIBUTES):  # An `AskTell` has neither.
+        if saved.get(name) is None or current[name] is None:
+            names.remove(name)
     return [name for name in names if not same(name, saved.get(name), current.get(name))]
 
 
@@ -96,7 +109,7 @@ def _objective(inputs: Inputs, fun: Any) -> Identity:
         return {"objective": None}
     outputs = None if isinstance(fun, Host) else objective_outputs(inputs, fun)
     if outputs is None:
-        return {"objective": digest(fun.fun if isinstance(fun, Host) else fun)}
+        return {"objective": digest(fun.fun if isinstance(fun, Host) else fun, attributes=False)}
     if outputs.shape[1] > _MOST_OUTPUTS:
         groups = np.array_split(outputs[:, 1:], _MOST_OUTPUTS - 1, axis=1)
         sizes = (np.abs(group / group.shape[1]).sum(axis=1) for group in groups)
@@ -126,5 +139,5 @@ def _method(inputs: Inputs, program: Program) -> Identity:
         "method": moves.tolist(),
         "method's steps": str([list(stage) for stage in program.stages]),
         "history": program.records,
-        **{"fidelity": digest(fun) for fun in spared},  # noqa: B035
+        **{"fidelity": digest(fun, attributes=False) for fun in spared},  # noqa: B035
     }

@@ -105,7 +105,7 @@ def test_args_count_by_what_they_hold():
 
 
 @pytest.mark.parametrize("field", ["constraints", "residuals"])
-def test_every_output_of_a_jax_objective_counts(field, tmp_path):
+def test_every_output_of_a_jax_objective_counts(field):
     def start(sign):
         """The loss, and the sum of squares, are the same for either sign."""
         fun = lambda x: rdsa.Measured(bowl(x), **{field: sign * (x - 3)})  # noqa: E731
@@ -113,6 +113,22 @@ def test_every_output_of_a_jax_objective_counts(field, tmp_path):
         return run.identity(run.session)
 
     assert differences(start(1), start(-1)) == ["objective"]
+
+
+def test_a_dataclass_in_args_counts_by_its_fields_unless_the_run_changes_them(tmp_path):
+    def run(name, plant, budget):
+        def loss(x, plant):
+            plant.b += name == "counting"
+            return bowl(x - plant.a)
+
+        options = {"method": PERM, "args": (plant,), "checkpoint": tmp_path / name}
+        return rdsa.minimize(rdsa.host(loss), [0, 0], budget, **options)
+
+    run("reading", Plant(1, 0), 40)
+    with pytest.raises(ValueError, match="different attribute"):
+        run("reading", Plant(2, 0), 40)
+    counter = Plant(1, 0)
+    assert [run("counting", counter, budget).nfev for budget in (40, 80)] == [40, counter.b]
 
 
 def test_a_partials_arguments_count_through_scipy(tmp_path):
