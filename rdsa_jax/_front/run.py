@@ -172,6 +172,18 @@ class Run:
             raise Mismatch(", ".join(changed))
 
     def _move_on(self) -> None:
+        self._begin_leg_if_due()
+        # A journal may hold whole steps, for which an `AskTell` would have nothing to ask.
+        while self.fun is None and not self.session.done and self._replay.complete:
+            self._take_step()
+            self._begin_leg_if_due()
+
+    @property
+    def _replay(self) -> ReplaySession:
+        assert isinstance(self.session, ReplaySession)
+        return self.session
+
+    def _begin_leg_if_due(self) -> None:
         """A step that has begun ends as it was planned. Only then do new settings take over."""
         self.session.skip_if_stopped()
         if self._outdated is None or self.session.in_mid_step:
@@ -184,9 +196,13 @@ class Run:
         self.session.skip_if_stopped()
 
     def complete_step(self, bare_values: np.ndarray | None = None) -> None:
-        """Take the step whose measurements are all in. The first shows what they hold."""
-        session = self.session
-        assert isinstance(session, ReplaySession)
+        """Take the step whose measurements are all in, or are all given here."""
+        self._take_step(bare_values)
+        self._move_on()
+
+    def _take_step(self, bare_values: np.ndarray | None = None) -> None:
+        """The first good measurement shows whether there are constraints or residuals."""
+        session = self._replay
         settings = session.program.settings
         shown: dict[str, Any] = dict(zip(SHOWN, session.outputs(), strict=True))
         rows = session.rows() if bare_values is None else bare_values[..., None]
@@ -204,7 +220,6 @@ class Run:
             fresh.take_over(session)
             self.session = fresh
             fresh.tell(rows)
-        self._move_on()
 
 
 def _paid(session: Session) -> np.ndarray:

@@ -120,7 +120,7 @@ class Checkpoint:
         if self.path.exists() and not self.path.is_dir():
             raise self.refusal("is a file, but a checkpoint is a directory")
         names = {entry.name for entry in self.path.iterdir()} if self.path.exists() else set()
-        if any(not name.startswith(".") for name in names - {self._log}):
+        if any(not name.startswith(".") for name in names - {self._log, f"{self._log}.torn"}):
             raise self.refusal("holds other files and no checkpoint")
         return False
 

@@ -43,7 +43,7 @@ class Experiment(RuleBasedStateMachine):
     @initialize(
         scenario=scenarios(),
         store=st.sampled_from(["checkpoint", "resume", "both"]),
-        budget=st.sampled_from([120, 400]),
+        budget=st.sampled_from([120, 400, 700]),
         level=st.sampled_from([None, 0.6, 3.0]),
     )
     def begin(self, scenario, store, budget, level):

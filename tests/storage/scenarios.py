@@ -15,7 +15,7 @@ import rdsa_jax as rdsa
 from tests.helpers import PERM
 
 METHODS = {
-    "perm": PERM,
+    "perm": rdsa.first_order(rdsa.permutation(), learning_rate=0.02, delta=0.1),
     "auto": rdsa.auto(),
     "adam": optax.chain(rdsa.estimate_gradient(rdsa.bernoulli(), 0.1), optax.adam(0.05)),
     "calibrated": rdsa.second_order(rdsa.permutation_pairs(), warm_start=PERM),
@@ -73,6 +73,7 @@ class Scenario:
     remeasure: int
     history: int
     flaky: bool
+    common_random_numbers: bool
     key: int
 
     @property
@@ -84,8 +85,11 @@ class Scenario:
         return -1 if self.returns == "reward" else 1
 
     def options(self):
-        options = {name: getattr(self, name) for name in ("runs", "remeasure", "history", "key")}
+        names = "runs", "remeasure", "history", "key", "common_random_numbers"
+        options = {name: getattr(self, name) for name in names}
         options |= {"x0": STARTS[self.start](), "method": METHODS[self.method]}
+        if self.runs and self.start == "array":  # These runs reach a target at different steps.
+            options["x0"] = rdsa.per_run([[0.7, 1.4, 1.4], [0, 0.5, 1], [-1, 4, 0]])
         if self.bounds and self.start not in ("kinds", "angle"):
             sides = (dict(zip("abc", side, strict=True)) for side in (LOWER, UPPER))
             options["bounds"] = (LOWER, UPPER) if self.start == "array" else tuple(sides)
@@ -132,7 +136,7 @@ def scenarios(draw):
     returns = ["loss", "reward", "residuals"] + ["constraint"] * 2 * method.startswith("auto")
     return Scenario(
         method,
-        draw(st.sampled_from(list(STARTS))),
+        draw(st.sampled_from([*STARTS, "array"])),
         traced=draw(st.sampled_from([False, False, True])),
         bounds=draw(st.booleans()),
         known=draw(st.booleans()),
@@ -141,5 +145,6 @@ def scenarios(draw):
         remeasure=draw(st.sampled_from([0, 4])),
         history=draw(st.sampled_from([0, 6])),
         flaky=draw(st.booleans()),
+        common_random_numbers=draw(st.sampled_from([False, False, True])),
         key=draw(st.integers(0, 99)),
     )

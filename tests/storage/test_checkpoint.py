@@ -85,13 +85,14 @@ def test_a_failed_save_does_not_lose_the_result(saved, monkeypatch):
     def full_disk(*_):
         raise OSError("No space left on device")
 
-    before, seen = contents(saved), []
+    before = contents(saved)
+    monkeypatch.setattr("rdsa_jax._storage.checkpoint._LEAST_SECONDS_BETWEEN_SAVES", 1e9)
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space") as caught:
         patch.setattr("rdsa_jax._storage.checkpoint._pack", full_disk)
-        run(saved, callback=lambda result: seen.append(result) or result.nit == 20)
+        run(saved, callback=lambda result: result.nit == 20)
     partial, whole = caught.value.partial_result, run(None)
-    assert partial.nit >= seen[-1].nit > 9
-    assert_same(partial.x, run(None, callback=lambda result: result.nit == partial.nit).x)
+    assert (partial.nit, partial.nfev) == (20, 40)
+    assert_same(partial.x, run(None, callback=lambda result: result.nit == 20).x)
     assert {file: file.read_bytes() for file in before} == before
     assert_same(run(None, resume=partial), whole)
     assert_same(run(saved), whole)

@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -34,6 +35,8 @@ def experiment(folder=None):
 def test_kills_repeat_only_the_calls_in_flight(tmp_path, monkeypatch):
     unbroken, calls = experiment(), tmp_path / "calls"
     calls.touch()
+    other = rdsa.AskTell([0, 0], 400, method=PERM)
+    other.save(tmp_path / "other")  # The first save is slow, and the child would not wait for it.
     monkeypatch.setenv("CALLS", str(calls))
     code = f"from tests.storage.test_failures import experiment; experiment({str(tmp_path)!r})"
     for moment in np.sort(np.random.default_rng(0).integers(10, 350, 2)):
@@ -42,7 +45,7 @@ def test_kills_repeat_only_the_calls_in_flight(tmp_path, monkeypatch):
             while len(calls.read_text().split()) < target and child.poll() is None:
                 time.sleep(0.001)
             with pytest.raises(RuntimeError, match="in use"):
-                rdsa.AskTell([0, 0], 400).save(tmp_path / "run")
+                other.save(tmp_path / "run")
             child.kill()
     assert_same(experiment(tmp_path), unbroken)
     # Each kill may catch a call on each worker, and one more on its way to the journal.
@@ -109,6 +112,22 @@ def test_a_step_is_told_in_parts_across_saves(tmp_path):
             with pytest.raises(ValueError, match="already has a value"):
                 parts.tell([1.0], [3])
     assert_same(parts.result(), whole.result())
+
+
+def test_ask_tell_takes_the_whole_steps_that_a_killed_run_left_in_its_journal(
+    tmp_path, monkeypatch
+):
+    def killed(x):
+        if len(loss.points) == 14:
+            shutil.copytree(tmp_path / "run", tmp_path / "as killed")
+        return bowl(x)
+
+    monkeypatch.setattr("rdsa_jax._storage.checkpoint._LEAST_SECONDS_BETWEEN_SAVES", 1e9)
+    loss = Recorder(killed)
+    rdsa.minimize(rdsa.host(loss), [0, 0], 40, method=PERM, checkpoint=tmp_path / "run")
+    run = rdsa.AskTell([0, 0], 40, method=PERM).restore(tmp_path / "as killed")
+    assert run.missing().tolist() == [1, 2, 3]
+    assert_same(run.ask(), np.array(loss.points[12:16]))
 
 
 @pytest.mark.filterwarnings("ignore:The 'float_precision'")  # It is the default in newer pandas.
