@@ -214,3 +214,13 @@ def test_a_large_state_is_updated_in_place_and_results_along_the_way_stay_whole(
     assert whole._source.session.compiled.in_place
     assert_same(run(30, resume=seen[0]).x, whole.x)
     assert_same(seen[1].x, whole.history.x[10])
+
+
+def test_huge_points_are_measured_one_by_one_with_the_same_values(monkeypatch):
+    def slopes():
+        scheme = rdsa.gaussian(directions=3)
+        return rdsa.gradient(noisy_bowl, np.zeros(4), scheme, 0.1, key=0)
+
+    together = slopes()
+    monkeypatch.setattr("rdsa_jax._measure.traced._CHUNK_ELEMENTS", 4)
+    assert_same(slopes(), together, 1e-4)
