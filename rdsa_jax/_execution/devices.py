@@ -17,7 +17,7 @@ from rdsa_jax._cpu.xla import cpu_options, release_memory
 from rdsa_jax._execution.session import Compiled, Session
 from rdsa_jax._loop.program import Carry
 from rdsa_jax._loop.tiles import Loop, choose_tiling, pad_runs
-from rdsa_jax._problem.inputs import Inputs
+from rdsa_jax._problem.inputs import Inputs, Values
 
 # Elements of work in a step that repay a thread of their own.
 _WORK_FOR_A_THREAD = 2**14
@@ -122,6 +122,15 @@ class CompiledLoop(Compiled):
             self._executables[stage] = jitted.lower(*example).compile(self._options)
         return self._executables[stage]
 
+    def compile_early(self, shared: Values, own: Values) -> None:
+        """On a CPU, so that the compiler and a large state do not need their memory at once."""
+        program = self.program
+        if self.in_place and self.tiling.on_cpu and len(self.devices) == 1:
+            carry = jax.eval_shape(jax.vmap(program.start, (None, 0)), shared, own)
+            for stage, start, stop in program.pieces(program.first_step, program.end):
+                self.executable(stage, shared, own, carry, np.int32(start), np.int32(stop))
+            release_memory()
+
 
 def _to_numpy(x: Any) -> Any:
     return x if is_key(x) else np.asarray(x)
@@ -136,9 +145,10 @@ class DeviceSession(Session):
     _lent: bool  # whether the state's arrays may be held elsewhere too
 
     def __init__(self, compiled: CompiledLoop, inputs: Inputs) -> None:
-        super().__init__(compiled, inputs)
         self._shared = compiled.place(inputs.shared, PartitionSpec())
         self._own = compiled.scatter(inputs.own)
+        compiled.compile_early(self._shared, self._own[0])
+        super().__init__(compiled, inputs)
         self._lent = False
 
     def __copy__(self) -> "DeviceSession":
