@@ -40,6 +40,10 @@ class Evidence(NamedTuple):
         slack: Array | float = PRECISION
         if self.normals is not None:
             slack = allowance(self.normals, x, meter.epsilon, jnp.where(meter.whole, 0, units))
+            # Slopes from noisy values may be wild, and must not excuse more than the noise does.
+            slack = jnp.where(
+                self.errors > 0, jnp.minimum(slack, jnp.maximum(self.errors, PRECISION)), slack
+            )
         return self.levels - errors * self.errors - slack
 
     def pooled(self, means: Array, errors: Array, count: int, spent: int) -> "Evidence":

@@ -105,7 +105,8 @@ def _constraints(
         noisy = Evidence.of(
             our_state(carry.state).algorithm_state.report(), settings.noisy_constraints
         )
-        noisy = noisy.moved(point - program.meter(shared, x0, carry.params)[1])
+        if meter.whole.any():
+            noisy = noisy.moved(point - program.meter(shared, x0, carry.params)[1])
         if fresh is not None:
             noisy = noisy.pooled(fresh[0], fresh[1], settings.remeasure, settings.budget)
         parts.append(noisy.levels)

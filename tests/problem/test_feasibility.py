@@ -14,6 +14,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import rdsa_jax as rdsa
 from rdsa_jax._loop.feasibility import Evidence
 from rdsa_jax._measure.jaxprs import footprint
+from rdsa_jax._measure.seam import Meter, Objective
+from rdsa_jax._measure.trees import Layout
 from rdsa_jax._methods.transformation import Outcome, Report, Stage, as_transformation
 from rdsa_jax._problem.inputs import Problem, read_inputs
 from tests.helpers import PERM, SPSA, assert_same, bowl, noisy_bowl
@@ -91,6 +93,13 @@ def test_integers_are_rounded_to_the_side_that_meets_a_noisy_constraint(upper, b
     assert result.fun == sum(best)
     assert_same(result.constraints[0], measure(np.array(best)).constraints[0], 1e-3)
     assert result.success
+
+
+def test_a_wild_slope_excuses_no_violation():
+    x = jnp.ones(1)
+    meter = Meter(Objective(None), Layout.of(x), None)
+    assert Evidence(0.5 * x, 0.02 * x, 1e9 * x[None]).excess(meter, x, 1) > 0
+    assert Evidence(0.5 * x, 0 * x, 1e9 * x[None]).excess(meter, x, 1) < 0
 
 
 @pytest.mark.parametrize(
