@@ -23,10 +23,11 @@ from rdsa_jax._schemes.base import matmul
 
 SURE = 3.0  # standard errors
 NOISE_DAMPING = 1.0  # A gradient that is all noise then moves the answer by under a probe.
-BLIND_DAMPING = 100.0  # times more, along a direction that shows no slope
+BLIND_DAMPING = 20.0  # times more, along a direction that shows no slope
 QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
 FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
 MOST_REFUSALS = 3
+HOPE = 0.15  # of the residuals: what a first guess at a move expects to be left
 
 
 def noise_floor(state: FitState) -> Array:
@@ -105,10 +106,10 @@ def bowl_of(state: FitState, limits: Limits, remainder: Array) -> tuple[Bowl, Ar
     counts = jnp.maximum(slopes.counts, 1)
     faint = 2 * jnp.sum(rises**2, axis=1) * counts < state.noise.margin**2 * state.noise.total
     faint &= significance(state) < SURE**2
-    blur = state.noise.of_product(remainder, prices) / jnp.sqrt(counts)
+    blur, whole_blur = (state.noise.of_product(r, prices) for r in (remainder, now))
     # The slopes belong to the mean of the centres, so what they leave out is counted from there.
     stiff = jnp.maximum(matmul(slopes.bends, jnp.concatenate([remainder, prices])), 0)
-    stiff += jnp.where(faint, BLIND_DAMPING, 1) * NOISE_DAMPING * blur
+    stiff += jnp.where(faint, BLIND_DAMPING * whole_blur, NOISE_DAMPING * blur) / jnp.sqrt(counts)
     behind = matmul(state.level.point - state.anchor, frame.inverse)
     misfit = jnp.maximum(length(now), frame.bend)
     stiffness = frame.stiffness + FAR * misfit / (2 * limits.usual) ** 2
@@ -156,7 +157,7 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     m, known, anchor = state.residuals, count_known(meter), state.anchor
     now = state.expected(anchor)
     # The residuals' bends count in proportion to what a first, free move would leave of them.
-    first = free_move(bowl_of(state, limits, now[:m])[0], state.frame, anchor)
+    first = free_move(bowl_of(state, limits, HOPE * now[:m])[0], state.frame, anchor)
     confined = jnp.any(state.proposal.forces != 0) | jnp.any(state.duals.prices != 0)
     bowl, metric = bowl_of(state, limits, jnp.where(confined, now, state.expected(first.point))[:m])
     move = best_move(state, meter, limits, bowl)
