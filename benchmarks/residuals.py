@@ -27,7 +27,8 @@ Answers = tuple[np.ndarray, Any]
 def ours(fit: Fit, budgets: list[int], seeds: int, summed: bool = False) -> Answers:
     """No step depends on the budget, so one run passes through the smaller budgets' answers."""
     run, rng = rdsa.AskTell(fit.x0, budgets[-1], runs=seeds, history=0), np.random.default_rng(0)
-    answers, spent = [], 0
+    answers: list[np.ndarray] = []
+    spent = 0
     while not run.done:
         points = run.ask()
         spent += points.shape[1]
