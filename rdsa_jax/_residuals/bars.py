@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     prices: Array
     forces: Array
     unmoved: Array
+    inert: Array
 
 
 def influences(
@@ -64,7 +65,7 @@ def standard_errors(seen: Evidence) -> Array:
     hessian = matmul(rises[:, :m], rises[:, :m].T) + jnp.diag(doubt / 64)  # invertible
 
     spread = jnp.sqrt(jnp.diag(seen.scatter))
-    held = seen.unmoved | (seen.forces > 2 * spread[:n])
+    held = seen.unmoved | seen.inert | (seen.forces > 2 * spread[:n])
     rows = jnp.concatenate([rises[:, m:].T, directions.T])
     moves = sensitivity(hessian, rows, jnp.concatenate([seen.prices != 0, held]))
     moves = matmul(directions.T, moves)
@@ -89,5 +90,6 @@ def standard_errors(seen: Evidence) -> Array:
     measured = (slopes.counts >= LEAST_PAIRS) | held | (seen.forces > 0)
     settled = (seen.level.weight >= LEAST_CENTRES) & measured.all()
     settled &= seen.noise.variances.sum() > 0
+    determined = (doubted <= MOST_DOUBT) & (variance > 0) & ~seen.inert
     steady = jnp.all(held | (doubted > MOST_DOUBT) | (trend**2 <= MOST_TREND**2 * variance))
-    return jnp.where(settled & steady & (doubted <= MOST_DOUBT) & (variance > 0), errors, jnp.nan)
+    return jnp.where(settled & steady & determined, errors, jnp.nan)

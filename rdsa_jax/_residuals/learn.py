@@ -54,8 +54,10 @@ def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
     kept = divided(fall + noise, proposal.fall)
     easing = jnp.where(kept > 1 / 2, EASING, jnp.where(kept < 1 / 5, 1 / 2, 1))
     easing = jnp.where(proposal.promised, easing, 2)
+    damping = trust.damping / easing
+    damping = jnp.where(proposal.leap, damping, jnp.minimum(damping, jnp.sqrt(damping)))
     eased = Trust(
-        jnp.maximum(trust.damping / easing, jnp.finfo(fall.dtype).eps),
+        jnp.maximum(damping, jnp.finfo(fall.dtype).eps),
         jnp.minimum(2 * trust.restoring, 1),
         0 * trust.refusals,
     )
@@ -147,14 +149,18 @@ def learn_from_pairs(
     visits = pairs.columns == jnp.arange(state.anchor.size)[:, None]
     passed, crashed = (jnp.any(visits & flags, axis=1) for flags in (pairs.worth > 0, gross))
     seen = lengths.shown(frame, slopes, state.units, state.noise.margin * noise, state.level.weight)
-    extents = lengths.adapted(frame, limits, seen) / state.caution
-    extents = jnp.where(passed, extents, state.extents)
-    extents = jnp.where(crashed, state.extents / lengths.MOST_SHRINKING, extents)
+    growth = jnp.where(passed, lengths.growth_of(frame, limits, seen), 1)
     failures, passes = (jnp.sum(visits & flags, axis=1) for flags in (failed, pairs.worth > 0))
-    caution = lengths.after_failures(state.caution, failures, passes, state.failure_rate)
+    share = (failures / jnp.maximum(failures + passes, 1)).astype(growth.dtype)
+    change = (failures + passes > 0) * (share - state.wariness)
+    wariness = state.wariness + lengths.WARINESS_GAIN * change
+    growth = lengths.after_failures(growth, failures > passes, wariness, state.failure_rate)
+    growth = jnp.where(crashed, 1 / lengths.MOST_SHRINKING, growth)
+    extents = jnp.minimum(frame.extents * growth, limits.longest)
     clear = seen.rises * jnp.sqrt(slopes.counts) > SURE * noise
     sighted = state.sighted | jnp.any(passed & (clear | (seen.sure_bends > 2 * SURE * noise)))
-    state = state._replace(slopes=slopes, extents=extents, caution=caution, sighted=sighted)
+    state = state._replace(slopes=slopes, extents=extents, wariness=wariness, sighted=sighted)
+    state = state._replace(idle=jnp.where(passed, seen.idle, state.idle))
     return state, surprises, gains
 
 

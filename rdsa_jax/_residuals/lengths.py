@@ -18,7 +18,8 @@ BEND_OVER_BALANCE = 0.3
 SATURATED = 0.7  # With such a bend for its slope, a pair has left the slope behind.
 LINEAR_SIZES = 3.0  # Beyond this many sizes nothing counts as linear: parameters also interact.
 MOST_GROWTH, MOST_SHRINKING = 3.0, 8.0
-BLIND_GROWTH = 1.5
+BLIND_GROWTH, WARY_GROWTH = 1.5, 1.25
+WARINESS_GAIN = 0.3
 
 
 def aims(misfit: Array, noise: Array, counts: Array) -> tuple[Array, Array]:
@@ -39,6 +40,7 @@ class Shown(NamedTuple):
     bends: Array  # with their noise, so rather too large
     sure_bends: Array  # less what noise may make, so rather too small
     visible: Array  # whether the rise is more than noise
+    idle: Array  # whether neither that nor the parameter's own slope is
 
 
 def shown(frame: Frame, slopes: Slopes, units: Array, noise: Array, centres: Array) -> Shown:
@@ -48,16 +50,19 @@ def shown(frame: Frame, slopes: Slopes, units: Array, noise: Array, centres: Arr
     blur = noise * jnp.sqrt(2 / (slopes.bend_counts + 1e-6) + 4 / jnp.maximum(centres, 1))
     sure = jnp.sqrt(jnp.maximum(bends**2 - blur**2, 0))
     visible = rises * jnp.sqrt(2 * slopes.counts) > noise
-    return Shown(length(slopes.jacobian * units), rises, bends, sure, visible)
+    steepness = length(slopes.jacobian * units)
+    idle = ~visible & (steepness * frame.lengths * jnp.sqrt(2 * slopes.counts) <= noise)
+    return Shown(steepness, rises, bends, sure, visible, idle)
 
 
-def adapted(frame: Frame, limits: Limits, seen: Shown) -> Array:
-    """The extents that the measured bends call for."""
+def growth_of(frame: Frame, limits: Limits, seen: Shown) -> Array:
+    """The factor on each extent that the measured bends call for."""
     extents, share = frame.extents, length(frame.directions / frame.extents)
     # The bend that a probe of the whole extent would have, or is taken to have at the least.
     least = seen.steepness * extents**2 / (LINEAR_SIZES * jnp.maximum(limits.size, extents))
     full = jnp.maximum(seen.bends / share**2, least)
     growth = jnp.where(full > 0, jnp.sqrt(divided(frame.bend, full)), MOST_GROWTH)
+    growth = jnp.where(seen.idle & (seen.sure_bends == 0), jnp.maximum(growth, 2), growth)
     # Under heavy noise that aim is past where a slope means anything. Along a valley the slopes
     # cancel, which is no sign of that, so the parameter's own slope counts too.
     allowed = SATURATED * jnp.maximum(seen.rises, seen.steepness * frame.lengths)
@@ -67,14 +72,14 @@ def adapted(frame: Frame, limits: Limits, seen: Shown) -> Array:
     beyond = jnp.where(seen.visible, divided(allowed, seen.bends), BLIND_GROWTH)
     beyond = jnp.where(seen.bends > 0, jnp.maximum(beyond, 1), MOST_GROWTH)
     growth = jnp.minimum(growth, jnp.maximum(beyond, limits.usual / extents))
-    return jnp.minimum(extents * jnp.clip(growth, 1 / MOST_SHRINKING, MOST_GROWTH), limits.longest)
+    return jnp.clip(growth, 1 / MOST_SHRINKING, MOST_GROWTH)
 
 
-def after_failures(caution: Array, failed: Array, passed: Array, chance: Array) -> Array:
-    """The share of its extent that a parameter may use.
+def after_failures(growth: Array, failed: Array, wariness: Array, chance: Array) -> Array:
+    """Limit the extents' growth by `wariness`, the share of a direction's recent pairs that failed.
 
-    It falls when pairs fail more often than `chance`, the rate at which the centres do.
+    They shrink only as far as that is above what `chance`, the centres' rate of failure, explains.
     """
-    expected = 1 - (1 - chance) ** 2
-    change = (passed * (expected + 0.3) - failed * (1 - expected)) / jnp.maximum(failed + passed, 1)
-    return jnp.clip(caution * 4**change, 1e-6, 1)
+    excess = jnp.maximum(wariness - (1 - (1 - chance) ** 2), 0)
+    most = jnp.maximum(MOST_GROWTH ** (1 - 4 * wariness), WARY_GROWTH)
+    return jnp.where(failed, 1 / (1 + (MOST_SHRINKING - 1) * excess**2), jnp.minimum(growth, most))

@@ -22,8 +22,8 @@ from rdsa_jax._residuals.state import FitState, Proposal
 from rdsa_jax._schemes.base import matmul
 
 SURE = 3.0  # standard errors
-NOISE_DAMPING = 1.0  # A gradient that is all noise then moves the answer by under a probe.
-BLIND_DAMPING = 20.0  # times more, along a direction that shows no slope
+NOISE_DAMPING = 2.0  # A gradient that is all noise then moves the answer by under a probe.
+BLIND_DAMPING = 20.0  # The same, along a direction that shows no slope
 QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
 FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
 MOST_REFUSALS = 3
@@ -72,9 +72,8 @@ def reframed(state: FitState, limits: Limits) -> FitState:
     growth = jnp.where((old.bend > 0) & state.sighted, jnp.sqrt(divided(bend, old.bend)), 1)
     longest = jnp.maximum(limits.usual, state.extents)
     extents = limits.confined(jnp.minimum(state.extents * growth, longest))
-    usable = limits.confined(extents * state.caution)
-    apart = limits.whole | (limits.room(state.anchor) < usable)
-    frame = whitened(state.slopes.jacobian[:, :m], usable, bend, signal, apart, limits.whole)
+    apart = limits.whole | (limits.room(state.anchor) < extents)
+    frame = whitened(state.slopes.jacobian[:, :m], extents, bend, signal, apart, limits.whole)
     return state._replace(frame=frame, extents=extents, slopes=state.slopes.reframed(old, frame))
 
 
@@ -153,6 +152,7 @@ def best_move(state: FitState, meter: Meter, limits: Limits, bowl: Bowl) -> Move
 
 def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     state = state._replace(rounding=limits.rounding, unmoved=limits.whole | ~limits.movable)
+    state = state._replace(inert=state.idle & (4 * state.extents > limits.longest))
     state = reframed(state._replace(units=constraint_units(state)), limits)
     m, known, anchor = state.residuals, count_known(meter), state.anchor
     now = state.expected(anchor)

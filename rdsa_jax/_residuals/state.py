@@ -51,7 +51,9 @@ class FitState(NamedTuple):
     noise: Noise
     frame: Frame
     extents: Array
-    caution: Array
+    wariness: Array  # the share of each direction's recent pairs that failed
+    idle: Array  # the parameters that show no effect
+    inert: Array  # those that show none even to long probes
     failure_rate: Array  # of the centres
     units: Array  # 1 for a residual, and a constraint's worth in residuals
     proposal: Proposal
@@ -80,7 +82,9 @@ class FitState(NamedTuple):
             noise=Noise(row, zero, zero, zero, row[:residuals], zero),
             frame=along_axes(zeros + 1),
             extents=zeros + 1,
-            caution=zeros + 1,
+            wariness=zeros,
+            idle=zeros > 0,
+            inert=zeros > 0,
             failure_rate=zero,
             units=(jnp.arange(row.size) < residuals).astype(dtype),
             proposal=Proposal(zeros, no, no, zero, zero, zeros),
@@ -122,6 +126,7 @@ class FitState(NamedTuple):
             self.duals.prices,
             self.proposal.forces,
             self.unmoved,
+            self.inert,
         )
         errors = jnp.maximum(standard_errors(evidence), self.rounding)
         hessian = 2 * matmul(jacobian[:, :m], jacobian[:, :m].T)

@@ -26,6 +26,9 @@ from rdsa_jax._residuals.propose import count_known, propose
 from rdsa_jax._residuals.state import FitState
 from rdsa_jax._schemes.base import matmul
 
+SCOUTING = 0.25  # of the steps
+_GOLDEN = 0.6180339887
+
 
 class Shape(NamedTuple):
     pairs: int
@@ -60,7 +63,7 @@ def conclude(old: FitState, new: FitState, meter: Meter, x: Array, good: Array) 
     """Propose the next centre. Where nothing has ever been measured, look further afield."""
     lost = (new.level.weight == 0) & ~good.any()
     wider = old.extents * lengths.MOST_GROWTH
-    new = keep_if(lost, new._replace(extents=wider, caution=old.caution), new)
+    new = keep_if(lost, new._replace(extents=wider, wariness=old.wariness), new)
     new = propose(new, meter, read_limits(meter, new.origin, new.anchor))
     loss = jnp.sum(new.expected(new.answer)[: new.residuals] ** 2)
     loss = jnp.where(new.level.weight > 0, loss, jnp.sum(new.last_row[: new.residuals] ** 2))
@@ -86,14 +89,19 @@ def plan_probes(
     return centre, order[places], multiples(state.frame, limits, centre, order[places]) * live, live
 
 
-def probe_directions(state: FitState, columns: Array, count: Array) -> Array:
-    """Directions with no effect at all are mixed, as two parameters may act only together."""
-    frame, slopes = state.frame, state.slopes
-    effects = jnp.abs(slopes.jacobian).sum(axis=1) + jnp.abs(slopes.bends).sum(axis=1)
-    idle = (effects == 0) & (slopes.counts > 0) & ~state.unmoved
-    signs = jnp.sign(jnp.cos((1 + count) * jnp.arange(idle.size))).astype(effects.dtype)
-    others = (idle * signs) * (columns[:, None] != jnp.arange(idle.size)) * idle[columns, None]
-    return frame.directions[columns] + others * frame.lengths
+def scouts(state: FitState, limits: Limits, columns: Array, count: Array) -> tuple[Array, Array]:
+    """Two parameters may act only together, as a·b does at 0.
+
+    So some pairs of a parameter with no effect move all others that have none. Returns which
+    pairs those are, and their offsets. They tell no slope, but may find a better point.
+    """
+    idle, own = state.idle & ~state.unmoved, columns[:, None] == jnp.arange(state.idle.size)
+    # Multiples of an irrational number never fall into step with the sweep.
+    turns = (1 + count % 1000) * _GOLDEN * (1 + jnp.arange(idle.size)) % 1
+    reach = idle * jnp.minimum(state.frame.lengths, limits.usual)
+    others = ~own * jnp.where(turns < 0.5, reach, -reach)
+    chosen = idle[columns] & (idle.sum() > 1) & (turns[0] < SCOUTING)
+    return chosen, jnp.stack([others + own * reach, others - own * reach])
 
 
 def common_centres(state: FitState, point: Array, rows: Array, good: Array) -> Centres:
@@ -110,9 +118,10 @@ def step(shape: Shape, meter: Meter, x: Array, state: FitState, count: Array) ->
     limits, known = read_limits(meter, state.origin, state.anchor), count_known(meter)
     common, k, m = meter.common_random_numbers, shape.pairs, state.residuals
     centre, columns, along, live = plan_probes(state, limits, shape, common, count)
-    probes = centre + (along[..., None] * probe_directions(state, columns, count)).reshape(
-        2 * k, -1
-    )
+    scouting, sideways = scouts(state, limits, columns, count)
+    offsets = along[..., None] * state.frame.directions[columns]
+    offsets = jnp.where((scouting & live)[:, None], sideways, offsets)
+    probes = centre + offsets.reshape(2 * k, -1)
     centres = [centre] * (shape.centres - 1) + [state.anchor if common else centre]
     asked = jnp.concatenate([probes, jnp.stack(centres)])
     readings = meter.read(asked, lambda point: point[None], 1, centre, 0)
@@ -143,7 +152,7 @@ def step(shape: Shape, meter: Meter, x: Array, state: FitState, count: Array) ->
         jnp.sum(found.mean[:m] ** 2) < 4 * jnp.sum(state.level.mean[:m] ** 2)
     )
     level = jnp.where(accepted & ~jnp.array(common), state.expected(centre), found.mean)
-    counted, whole = live & (accepted | near), good[:k] & good[k : 2 * k]
+    counted, whole = live & ~scouting & (accepted | near), good[:k] & good[k : 2 * k]
     offsets, rises = (part[: 2 * k].reshape(2, k, -1) for part in (points - centre, rows - level))
     pairs = read_pairs(columns, along, offsets, rises, counted & whole)
     state, slope_surprises, gains = learn_from_pairs(state, limits, pairs, counted & ~whole)
