@@ -80,6 +80,8 @@ def after_failures(growth: Array, failed: Array, wariness: Array, chance: Array)
 
     They shrink only as far as that is above what `chance`, the centres' rate of failure, explains.
     """
-    excess = jnp.maximum(wariness - (1 - (1 - chance) ** 2), 0)
-    most = jnp.maximum(MOST_GROWTH ** (1 - 4 * wariness), WARY_GROWTH)
+    expected = 1 - (1 - chance) ** 2
+    explained = jnp.minimum(expected + jnp.sqrt(WARINESS_GAIN * expected * (1 - expected)), 0.9)
+    excess = jnp.maximum(wariness - explained, 0) / (1 - explained)
+    most = jnp.maximum(MOST_GROWTH ** (1 - 4 * excess), WARY_GROWTH)
     return jnp.where(failed, 1 / (1 + (MOST_SHRINKING - 1) * excess**2), jnp.minimum(growth, most))

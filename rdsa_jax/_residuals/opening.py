@@ -66,7 +66,8 @@ def open_with(
     """The last point is a centre. Of the others, only those on its axes tell their slopes."""
     anchor, m = points[-1], state.residuals
     state = old = begin(state, meter, x, anchor)
-    centres = pool(anchor, rows, good & jnp.all(points == anchor, axis=1))
+    central = jnp.all(points == anchor, axis=1)
+    centres = pool(anchor, rows, good & central)
     if meter.common_random_numbers:
         centres = centres._replace(
             weight=jnp.minimum(centres.weight, 1), degrees=0 * centres.weight
@@ -78,6 +79,7 @@ def open_with(
         last_row=centres.mean,
         noise=state.noise.heard(centres.deviations, centres.degrees, centres.mean[:m]),
         extents=reach,
+        failure_rate=(jnp.sum(central & ~good) / (central.sum() + 1)).astype(x.dtype),
     )
     noise = noise_floor(state) + jnp.finfo(x.dtype).eps * length(pairs.differences[:, :m]).max()
     bend, signal = lengths.aims(length(centres.mean[:m]), noise, state.slopes.counts)

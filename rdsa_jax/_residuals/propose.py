@@ -26,7 +26,6 @@ NOISE_DAMPING = 2.0  # A gradient that is all noise then moves the answer by und
 BLIND_DAMPING = 20.0  # The same, along a direction that shows no slope
 QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
 FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
-MOST_REFUSALS = 3
 HOPE = 0.15  # of the residuals: what a first guess at a move expects to be left
 
 
@@ -161,9 +160,7 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     confined = jnp.any(state.proposal.forces != 0) | jnp.any(state.duals.prices != 0)
     bowl, metric = bowl_of(state, limits, jnp.where(confined, now, state.expected(first.point))[:m])
     move = best_move(state, meter, limits, bowl)
-    # After many refusals the anchor's own measurement is suspect, so it is repeated.
-    moving = jnp.isfinite(move.point).all() & (state.trust.refusals < MOST_REFUSALS)
-    moving &= state.level.weight > 0
+    moving = jnp.isfinite(move.point).all() & ~state.unsure
     point = jnp.where(moving, move.point, anchor)
     prices = jnp.where(moving, move.prices, state.duals.prices)
     state = state._replace(duals=state.duals._replace(prices=prices))

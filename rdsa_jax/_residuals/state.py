@@ -14,6 +14,7 @@ from rdsa_jax._residuals.noise import Noise, divided
 from rdsa_jax._schemes.base import matmul
 
 FIRST_DAMPING = 0.1
+MOST_REFUSALS = 3
 
 
 class Proposal(NamedTuple):
@@ -110,6 +111,12 @@ class FitState(NamedTuple):
     def answer(self) -> Array:
         """A leap is not an answer until it has been measured."""
         return jnp.where(self.proposal.leap, self.anchor, self.proposal.point)
+
+    @property
+    def unsure(self) -> Array:
+        """Whether the anchor must be measured again before any move can be judged against it."""
+        unknown = (self.level.weight == 0) | (self.noise.degrees == 0)
+        return unknown | (self.trust.refusals >= MOST_REFUSALS)
 
     def expected(self, x: Array) -> Array:
         return self.level.at(x, self.slopes.jacobian)

@@ -78,10 +78,9 @@ def plan_probes(
     Near the answer the level matters as much as the slopes, so half the pairs measure the centre.
     """
     order, leap = jnp.argsort(~limits.movable), state.proposal.promised
+    odd = jnp.where(state.unsure & (state.level.weight > 0), 0, count % 2)
     places = (state.column + jnp.arange(shape.pairs)) % jnp.maximum(limits.movable.sum(), 1)
-    probing = (
-        shape.pairs if common else jnp.where(leap, shape.pairs, (shape.pairs + count % 2) // 2)
-    )
+    probing = shape.pairs if common else jnp.where(leap, shape.pairs, (shape.pairs + odd) // 2)
     live = jnp.arange(shape.pairs) < probing
     # A single measurement could not tell a quiet move's harm from an outlier.
     repeated = common | (shape.centres > 1) | (probing < shape.pairs)
