@@ -12,6 +12,7 @@ nav:
   - switching.md
   - minimize.md
   - objectives.md
+  - fitting.md
   - experiments.md
   - checkpoints.md
   - methods.md

@@ -12,8 +12,9 @@ from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import Stage
 from rdsa_jax._residuals.opening import opening
 from rdsa_jax._residuals.propose import count_known
+from rdsa_jax._residuals.schedule import Shape
 from rdsa_jax._residuals.state import FitState
-from rdsa_jax._residuals.step import Shape, step
+from rdsa_jax._residuals.step import step
 
 MAX_ELEMENTS = 2**24
 MOVES_A_SWEEP = 6  # More moves would each know too little that is new.

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import keep_if
 from rdsa_jax._residuals import lengths
 from rdsa_jax._residuals.limits import Limits
 from rdsa_jax._residuals.model import Level
 from rdsa_jax._residuals.noise import divided, length
 from rdsa_jax._residuals.probes import Pairs
-from rdsa_jax._residuals.propose import SURE, merit, merit_noise, noise_floor
+from rdsa_jax._residuals.propose import SURE, count_known, merit, merit_noise, noise_floor
 from rdsa_jax._residuals.state import FitState, Mark, Trust
 from rdsa_jax._schemes.base import matmul
 
@@ -164,11 +166,11 @@ def learn_from_pairs(
     return state, surprises, gains
 
 
-def with_tip(state: FitState, points: Array, rows: Array, good: Array, known: int) -> FitState:
+def with_tip(state: FitState, meter: Meter, points: Array, rows: Array, good: Array) -> FitState:
     """Remember the best probe that meets the known constraints."""
-    m = state.residuals
-    good &= jnp.all(rows[:, m : m + known] <= 0, axis=1)
-    losses = jnp.where(good, merit(state, rows, known), jnp.inf)
+    if meter.region is not None:
+        good &= jax.vmap(meter.region.violation)(points) <= 0
+    losses = jnp.where(good, merit(state, rows, count_known(meter)), jnp.inf)
     best = jnp.argmin(losses)
     ceiling = losses[best] + SURE * merit_noise(state, rows[best], 1)
     return state._replace(

@@ -6,7 +6,6 @@ Outside JAX those points are handed out before anyone knows that residuals will 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,9 +18,9 @@ from rdsa_jax._residuals.limits import read_limits
 from rdsa_jax._residuals.model import Level
 from rdsa_jax._residuals.noise import length
 from rdsa_jax._residuals.probes import Pairs, read_pairs
-from rdsa_jax._residuals.propose import count_known, noise_floor
+from rdsa_jax._residuals.propose import noise_floor
 from rdsa_jax._residuals.state import FitState
-from rdsa_jax._residuals.step import begin, conclude, rows_of
+from rdsa_jax._residuals.step import begin, conclude, found_at
 
 
 class _Asked(Exception):
@@ -56,8 +55,7 @@ def opening(
 ) -> Outcome:
     batch = batch_of(lambda spy: plain_step(spy, x), meter)
     readings = meter.read(batch.table, batch.expand, batch.width, batch.centre, batch.repeats)
-    points = jax.vmap(meter.measured_at)(batch.points())
-    return open_with(state, meter, x, points, *rows_of(meter, points, readings))
+    return open_with(state, meter, x, *found_at(meter, batch.points(), readings))
 
 
 def open_with(
@@ -87,5 +85,5 @@ def open_with(
     failed = jnp.any((points != anchor) & ~good[:, None], axis=0)
     state, _, _ = learn_from_pairs(state, read_limits(meter, x, anchor), pairs, failed)
     state = state._replace(column=jnp.argmin(state.slopes.counts > 0).astype("int32"))
-    state = with_tip(state, points, rows, good, count_known(meter))
+    state = with_tip(state, meter, points, rows, good)
     return conclude(old, state, meter, x, good)

@@ -140,7 +140,7 @@ def walls_of(state: FitState, meter: Meter, limits: Limits) -> Walls:
 
 
 def best_move(state: FitState, meter: Meter, limits: Limits, bowl: Bowl) -> Move:
-    if meter.box is None and not state.duals.prices.size:
+    if meter.box is None and not state.duals.prices.size and not meter.whole.any():
         return free_move(bowl, state.frame, state.anchor)
     solve = whole_move if meter.whole.any() else confined_move
     move = solve(bowl, state.frame, state.anchor, limits, walls_of(state, meter, limits))

@@ -20,19 +20,18 @@ from rdsa_jax._residuals.learn import (
     with_tip,
 )
 from rdsa_jax._residuals.limits import FIRST_PROBE, Limits, read_limits, sizes
-from rdsa_jax._residuals.noise import divided
-from rdsa_jax._residuals.probes import multiples, read_pairs
+from rdsa_jax._residuals.noise import divided, length
+from rdsa_jax._residuals.probes import Pairs, read_pairs
 from rdsa_jax._residuals.propose import count_known, propose
+from rdsa_jax._residuals.schedule import Schedule, Shape, schedule
 from rdsa_jax._residuals.state import FitState
 from rdsa_jax._schemes.base import matmul
 
-SCOUTING = 0.25  # of the steps
-_GOLDEN = 0.6180339887
 
-
-class Shape(NamedTuple):
-    pairs: int
-    centres: int
+class Found(NamedTuple):
+    points: Array  # where the measurements really were
+    rows: Array  # each one's residuals and constraints, or zeros if it failed
+    good: Array
 
 
 def begin(state: FitState, meter: Meter, origin: Array, anchor: Array) -> FitState:
@@ -49,14 +48,14 @@ def begin(state: FitState, meter: Meter, origin: Array, anchor: Array) -> FitSta
     )
 
 
-def rows_of(meter: Meter, points: Array, readings: Readings) -> tuple[Array, Array]:
-    """Each point's residuals and constraints, and whether all of them are finite."""
+def found_at(meter: Meter, asked: Array, readings: Readings) -> Found:
+    points = jax.vmap(meter.measured_at)(asked)
     known = None if meter.region is None else jax.vmap(meter.region.values)(points)
     parts = [part for part in (readings.residuals, known, readings.constraints) if part is not None]
     rows = jnp.concatenate([part.astype(points.dtype) for part in parts], axis=1)
     values = jnp.concatenate([readings.probes.ravel(), readings.centres]).astype(points.dtype)
     good = jnp.isfinite(values) & jnp.isfinite(rows).all(axis=1)
-    return jnp.where(good[:, None], rows, 0), good
+    return Found(points, jnp.where(good[:, None], rows, 0), good)
 
 
 def conclude(old: FitState, new: FitState, meter: Meter, x: Array, good: Array) -> Outcome:
@@ -70,39 +69,6 @@ def conclude(old: FitState, new: FitState, meter: Meter, x: Array, good: Array) 
     return Outcome(new.answer - x, new, loss, jnp.sum(~good, dtype="int32"), good.any())
 
 
-def plan_probes(
-    state: FitState, limits: Limits, shape: Shape, common: bool, count: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The centre, the pairs' columns, how far along them they go, and which pairs are probes.
-
-    Near the answer the level matters as much as the slopes, so half the pairs measure the centre.
-    """
-    order, leap = jnp.argsort(~limits.movable), state.proposal.promised
-    odd = jnp.where(state.unsure & (state.level.weight > 0), 0, count % 2)
-    places = (state.column + jnp.arange(shape.pairs)) % jnp.maximum(limits.movable.sum(), 1)
-    probing = shape.pairs if common else jnp.where(leap, shape.pairs, (shape.pairs + odd) // 2)
-    live = jnp.arange(shape.pairs) < probing
-    # A single measurement could not tell a quiet move's harm from an outlier.
-    repeated = common | (shape.centres > 1) | (probing < shape.pairs)
-    centre = jnp.where(leap | repeated, state.proposal.point, state.anchor)
-    return centre, order[places], multiples(state.frame, limits, centre, order[places]) * live, live
-
-
-def scouts(state: FitState, limits: Limits, columns: Array, count: Array) -> tuple[Array, Array]:
-    """Two parameters may act only together, as a·b does at 0.
-
-    So some pairs of a parameter with no effect move all others that have none. Returns which
-    pairs those are, and their offsets. They tell no slope, but may find a better point.
-    """
-    idle, own = state.idle & ~state.unmoved, columns[:, None] == jnp.arange(state.idle.size)
-    # Multiples of an irrational number never fall into step with the sweep.
-    turns = (1 + count % 1000) * _GOLDEN * (1 + jnp.arange(idle.size)) % 1
-    reach = idle * jnp.minimum(state.frame.lengths, limits.usual)
-    others = ~own * jnp.where(turns < 0.5, reach, -reach)
-    chosen = idle[columns] & (idle.sum() > 1) & (turns[0] < SCOUTING)
-    return chosen, jnp.stack([others + own * reach, others - own * reach])
-
-
 def common_centres(state: FitState, point: Array, rows: Array, good: Array) -> Centres:
     """With common random numbers, a step is one sample, and its last centre is the anchor."""
     both = good[-2] & good[-1] & (state.level.weight > 0)
@@ -112,54 +78,57 @@ def common_centres(state: FitState, point: Array, rows: Array, good: Array) -> C
     return Centres(point, rows[-2], count, deviations, degrees, rows[-2] - shared)
 
 
-def step(shape: Shape, meter: Meter, x: Array, state: FitState, count: Array) -> Outcome:
-    state = old = keep_if(state.age > 0, state, begin(state, meter, x, meter.measured_at(x)))
-    limits, known = read_limits(meter, state.origin, state.anchor), count_known(meter)
-    common, k, m = meter.common_random_numbers, shape.pairs, state.residuals
-    centre, columns, along, live = plan_probes(state, limits, shape, common, count)
-    scouting, sideways = scouts(state, limits, columns, count)
-    offsets = along[..., None] * state.frame.directions[columns]
-    offsets = jnp.where((scouting & live)[:, None], sideways, offsets)
-    probes = centre + offsets.reshape(2 * k, -1)
-    centres = [centre] * (shape.centres - 1) + [state.anchor if common else centre]
-    asked = jnp.concatenate([probes, jnp.stack(centres)])
-    readings = meter.read(asked, lambda point: point[None], 1, centre, 0)
-    points = jax.vmap(meter.measured_at)(asked)
-    rows, good = rows_of(meter, points, readings)
-
-    at_centre = jnp.concatenate([~live, ~live, jnp.ones(shape.centres, bool)])
-    found = pool(centre, rows, good & at_centre)
-    if common:
-        found, at_centre = (
-            common_centres(old, centre, rows, good),
-            jnp.arange(len(rows)) == len(rows) - 2,
-        )
-    surprises = (rows - state.expected(centre)) * (good & at_centre)[:, None]
-    state, accepted = learn_from_centres(state, found, known)
-    quiet = ~old.proposal.leap
-    failure = quiet * (1 - (good & at_centre).sum() / at_centre.sum() - state.failure_rate)
-    state = state._replace(
-        last_row=jnp.where(
-            accepted, found.mean, jnp.where(common & good[-1], rows[-1], old.last_row)
-        ),
-        failure_rate=state.failure_rate + (failure / (old.age + 2)).astype(x.dtype),
-        column=((state.column + live.sum()) % jnp.maximum(limits.movable.sum(), 1)).astype("int32"),
-    )
-
+def pairs_of(
+    state: FitState, plan: Schedule, centres: Centres, accepted: Array, common: bool, found: Found
+) -> tuple[Pairs, Array]:
+    """The step's pairs, and which of them failed."""
+    (points, rows, good), k, m = found, len(plan.columns), state.residuals
     # Slopes around a centre that was refused still serve, unless it is far off.
-    near = (found.weight > 0) & (
-        jnp.sum(found.mean[:m] ** 2) < 4 * jnp.sum(state.level.mean[:m] ** 2)
-    )
-    level = jnp.where(accepted & ~jnp.array(common), state.expected(centre), found.mean)
-    counted, whole = live & ~scouting & (accepted | near), good[:k] & good[k : 2 * k]
-    offsets, rises = (part[: 2 * k].reshape(2, k, -1) for part in (points - centre, rows - level))
-    pairs = read_pairs(columns, along, offsets, rises, counted & whole)
-    state, slope_surprises, gains = learn_from_pairs(state, limits, pairs, counted & ~whole)
+    near = (centres.weight > 0) & (length(centres.mean[:m]) < 2 * length(state.level.mean[:m]))
+    counted, whole = plan.live & ~plan.scouting & (accepted | near), good[:k] & good[k : 2 * k]
+    level = jnp.where(accepted & (not common), state.expected(plan.centre), centres.mean)
+    offsets, rises = (x[: 2 * k].reshape(2, k, -1) for x in (points - plan.centre, rows - level))
+    return read_pairs(plan.columns, plan.along, offsets, rises, counted & whole), counted & ~whole
 
+
+def with_counts(
+    state: FitState, old: FitState, plan: Schedule, limits: Limits, good: Array
+) -> FitState:
+    """Move on in the sweep, and note how often a centre fails where it should be safe."""
+    failing = jnp.sum(plan.central & ~good) / plan.central.sum()
+    change = ~old.proposal.leap * (failing - state.failure_rate) / (old.age + 2)
+    column = (state.column + plan.live.sum()) % jnp.maximum(limits.movable.sum(), 1)
+    return state._replace(
+        failure_rate=state.failure_rate + change.astype(old.age.dtype),
+        column=column.astype("int32"),
+    )
+
+
+def step(shape: Shape, meter: Meter, x: Array, state: FitState, count: Array) -> Outcome:
+    old = keep_if(state.age > 0, state, begin(state, meter, x, meter.measured_at(x)))
+    limits, known = read_limits(meter, old.origin, old.anchor), count_known(meter)
+    common, m = meter.common_random_numbers, old.residuals
+    plan = schedule(old, limits, shape, common, count)
+    readings = meter.read(plan.points, lambda point: point[None], 1, plan.centre, 0)
+    points, rows, good = found = found_at(meter, plan.points, readings)
+
+    if common:
+        centres = common_centres(old, plan.centre, rows, good)
+    else:
+        centres = pool(plan.centre, rows, good & plan.central)
+    state, accepted = learn_from_centres(old, centres, known)
+    at_anchor = jnp.where(common & good[-1], rows[-1], old.last_row)
+    state = state._replace(last_row=jnp.where(accepted, centres.mean, at_anchor))
+    pairs, failed = pairs_of(state, plan, centres, accepted, common, found)
+    state, slope_surprises, gains = learn_from_pairs(state, limits, pairs, failed)
+
+    surprises = (rows - old.expected(plan.centre)) * (good & plan.central)[:, None]
     gain = divided(accepted.astype(x.dtype), state.level.weight)
-    weights = jnp.concatenate([state.expected(centre)[:m], state.duals.prices])
+    weights = jnp.concatenate([state.expected(plan.centre)[:m], state.duals.prices])
     added = influences(state.slopes.jacobian, surprises, gain, slope_surprises, gains, weights, m)
     added = added.sum(axis=0, keepdims=True) if common else added
     state = state._replace(scatter=state.scatter + matmul(added.T, added))
-    state = with_record(with_tip(state, points, rows, good & ~at_centre, known), known)
+
+    state = with_tip(state, meter, points, rows, good & ~plan.central)
+    state = with_record(with_counts(state, old, plan, limits, good), known)
     return conclude(old, state, meter, x, good)
