@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -169,7 +168,8 @@ def learn_from_pairs(
 def with_tip(state: FitState, meter: Meter, points: Array, rows: Array, good: Array) -> FitState:
     """Remember the best probe that meets the known constraints."""
     if meter.region is not None:
-        good &= jax.vmap(meter.region.violation)(points) <= 0
+        values = rows[:, state.residuals : state.residuals + count_known(meter)]
+        good &= jnp.all(jnp.where(meter.region.equal, values == 0, values <= 0), axis=1)
     losses = jnp.where(good, merit(state, rows, count_known(meter)), jnp.inf)
     best = jnp.argmin(losses)
     ceiling = losses[best] + SURE * merit_noise(state, rows[best], 1)
