@@ -92,7 +92,10 @@ def misfit_of_level(state: FitState, centres: Centres) -> Array:
     variance = divided(state.level.weight + centres.weight, state.level.weight * centres.weight)
     # A long run looks often, so each look asks for more evidence.
     chance = (STALE + 3 * jnp.log(state.age)) * variance
-    return jnp.maximum((surprise / noise_floor(state)) ** 2 - chance, 0)
+    # An outlier is no such error. It shows among the step's own repeats, if there are any.
+    scatter = divided(jnp.sum((centres.deviations * state.units) ** 2), centres.degrees)
+    error = (surprise / jnp.maximum(noise_floor(state), jnp.sqrt(scatter))) ** 2
+    return jnp.where((centres.degrees > 0) | state.proposal.leap, jnp.maximum(error - chance, 0), 0)
 
 
 def after_rest(state: FitState, centres: Centres) -> FitState:

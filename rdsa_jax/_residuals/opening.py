@@ -64,6 +64,9 @@ def open_with(
     """The last point is a centre. Of the others, only those on its axes tell their slopes."""
     anchor, m = points[-1], state.residuals
     state = old = begin(state, meter, x, anchor)
+    # The same coordinate may have been computed in two ways.
+    slack = 8 * meter.epsilon * (jnp.abs(anchor) + state.extents)
+    points = jnp.where(jnp.abs(points - anchor) <= slack, anchor, points)
     central = jnp.all(points == anchor, axis=1)
     centres = pool(anchor, rows, good & central)
     if meter.common_random_numbers:
