@@ -156,10 +156,18 @@ class TracedMeasure:
                 batch_size=max(1, chunk // batch.width),
             )
 
+        def measure_alone(index: Array) -> Array:
+            row = jax.tree.map(lambda column: jnp.asarray(column)[index % batch.rows], batch.table)
+            return measure(batch.expand(row)[index // batch.rows], index)
+
         at_once = max(1, chunk)
         probes, centres = jnp.split(batch.indices(), [batch.size - batch.repeats])
-        values = self._map(measure_rows, share, batch.table, probes.reshape(batch.width, -1).T)
-        parts = [values.swapaxes(0, 1).reshape(-1, values.shape[-1])]
+        if at_once == 1 and batch.width * batch.centre.size > _CHUNK_ELEMENTS and not share:
+            # XLA then computes just one of a row's large points, and stores no other.
+            parts = [jax.lax.map(measure_alone, probes)]
+        else:
+            values = self._map(measure_rows, share, batch.table, probes.reshape(batch.width, -1).T)
+            parts = [values.swapaxes(0, 1).reshape(-1, values.shape[-1])]
         if batch.repeats:
             at_centre = lambda index: measure(batch.centre, index)  # noqa: E731
             parts.append(jax.lax.map(at_centre, centres, batch_size=at_once))
