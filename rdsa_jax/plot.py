@@ -141,7 +141,8 @@ def _is_noisy(scores: np.ndarray) -> bool:
     """Whether the curves zigzag. Pure noise turns at two records in three."""
     with np.errstate(invalid="ignore"):
         changes = np.sign(np.diff(scores, axis=1))
-    return scores.shape[1] > 8 and bool(np.mean(changes[:, 1:] * changes[:, :-1] < 0) > 0.2)
+    pairs = changes[:, 1:] * changes[:, :-1]  # 0 on a plateau, which tells nothing
+    return scores.shape[1] > 8 and bool(np.sum(pairs < 0) > max(np.sum(pairs > 0) / 2, 2))
 
 
 def _trend(scores: np.ndarray) -> np.ndarray:

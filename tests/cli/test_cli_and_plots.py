@@ -138,4 +138,5 @@ def test_a_noisy_history_is_drawn_with_its_trend():
     ax = drawn(noisy)
     assert np.std(ax.lines[0].get_ydata() - truth) < 0.6 * np.std(noisy - truth)
     assert ax.collections[0].get_offsets()[:, 1].tolist() == noisy.tolist()
+    assert drawn(np.where(np.arange(51) < 14, noisy, 0)).collections
     assert drawn(truth).lines[0].get_ydata().tolist() == truth.tolist()
