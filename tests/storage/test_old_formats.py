@@ -74,9 +74,13 @@ def test_a_finished_auto_goes_on_with_a_larger_budget(v2):
     assert json.loads(next(path.glob("step-*/run.json")).read_text())["version"] == 3
 
 
-@pytest.mark.parametrize(
-    "name", ["auto-journal", "auto-legs", "auto-constrained", "auto-many", "auto-series"]
-)
+@pytest.mark.parametrize("name", ["auto", "auto-legs", "auto-series"])
+def test_an_unfinished_auto_opens_whole(name, v2):
+    opened = CASES[name].run(v2.path(name), never, stop=rdsa.Stop(seconds=1e-9))
+    v2.check(name, opened, ("x", "fun", "nfev", "nit", "nfailed", "history", "x_stderr", "hess"))
+
+
+@pytest.mark.parametrize("name", ["auto-journal", "auto-constrained", "auto-many"])
 def test_an_unfinished_auto_spends_the_rest_and_counts_what_was_paid(name, v2):
     case, path, seeds = CASES[name], v2.path(name), []
     paid = v2.then[f"{name}.nfev.0"] + journal_lines(path)
