@@ -83,9 +83,10 @@ def standard_errors(seen: Evidence) -> Array:
     variance = jnp.maximum(variance, 0) * (1 + divided(jnp.ones_like(blur) * 6, seen.level.weight))
     # A bias in no particular direction meets about the largest of the residuals.
     variance += jnp.sum((by_slope * bias) ** 2, axis=1) * jnp.max(row[:m] ** 2)
+    # Under a steady drift the answer lags by 1.5 times this.
     trend = seen.answer - seen.level.point
     left = matmul(by_slope, matmul(rises[:, :m], row[:m])) + matmul(by_level, row[m:])
-    errors = jnp.sqrt(variance + jnp.where(held, 0, trend**2 / 2 + left**2)) / jnp.sqrt(1 - doubted)
+    errors = jnp.sqrt(variance + jnp.where(held, 0, trend**2 + left**2)) / jnp.sqrt(1 - doubted)
 
     measured = (slopes.counts >= LEAST_PAIRS) | held | (seen.forces > 0)
     settled = (seen.level.weight >= LEAST_CENTRES) & measured.all()

@@ -113,6 +113,20 @@ def test_a_fit_that_sees_only_noise_stays_near_its_start():
     assert np.isnan(result.x_stderr).all()
 
 
+def test_a_bar_covers_a_drifting_optimum_or_is_not_given():
+    def drifting(x, seed, clock):
+        clock.append(None)
+        return padded(*np.random.default_rng(seed).normal(x - len(clock) / 6000, 0.05))
+
+    run, clocks = rdsa.AskTell(START, BUDGET, runs=RUNS), [[] for _ in range(RUNS)]
+    while not run.done:
+        asked = zip(run.ask(), run.seeds(), clocks, strict=True)
+        run.tell([[drifting(*at, c) for at in zip(xs, ks, strict=True)] for xs, ks, c in asked])
+    result = run.result()
+    assert np.abs(result.x - 0.1).max() < 0.06
+    assert np.mean(np.abs(result.x - 0.1) > 1.96 * result.x_stderr) < 0.1
+
+
 def test_failures_are_counted_and_survived():
     failures = []
 
