@@ -12,9 +12,6 @@ import numpy as np
 import rdsa_jax as rdsa
 from benchmarks.arena import suites
 from benchmarks.arena.problem import Problem
-from rdsa_jax._auto.algorithm import Auto
-from rdsa_jax._auto.tuning import Tuning
-from rdsa_jax._methods.transformation import as_transformation
 
 
 def run_auto(problem: Problem, runs: int, key: int = 0, **options: Any) -> rdsa.Result:

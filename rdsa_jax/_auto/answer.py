@@ -1,89 +1,134 @@
-"""The answer: an average of the centres since they last travelled, and its standard error."""
+"""The answer, which averages the centres since they last travelled, and what checks it."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.model import Model
-from rdsa_jax._auto.signals import TINY
-from rdsa_jax._auto.tuning import Tuning
+from rdsa_jax._auto.numbers import SURE, TINY, blend, chance
+from rdsa_jax._auto.tally import Estimate, Sums
+
+FADE = 0.7  # the blocks that the answer forgets for each new one, as older ones have more bias
+BOLDER = 1.65  # the factor on the aimed bend after far blocks that agree, or its inverse
+LEVELLING = 0.7  # the least share of a parabola's bend that far blocks may find
+UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
+FELT = 0.1  # and that which it must surely have to get a bar
+SETTLED = 6.0  # blocks in the answer before it gets one
+UNLIKE = 0.6  # the log of the far blocks' bend over a parabola's at which it gets none
+HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling does not show
+TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
 
 
 class Average(NamedTuple):
-    """Variances are along one probe, in units of its length."""
+    """Running means over rounds. Vectors are in the parameters' units, and bends are relative."""
 
-    window: Array
-    centre_variance: Array
-    covariance: Array
-    variance: Array
-    wander: Array  # each parameter's squared distance from answer to centre, over that foreseen
-    elongation: Array  # the log of its extent's recent growth, beyond that of the others
-
-    def after_move(
-        self, tuning: Tuning, gain: Array, kick: Array, lag: Array, step: Array
-    ) -> "Average":
-        """A move keeps 1 − `gain` of the centre's error and adds the variance `kick`."""
-        centre = (1 - gain) ** 2 * self.centre_variance + kick + TINY
-        # Each centre weighs in inverse proportion to its variance.
-        window = jnp.minimum(self.window * centre / (self.centre_variance + TINY), step - 1)
-        # At a low gain that variance is large enough to hide a steady drift. So for the first few
-        # 1/gain steps, the window also stops growing while the lag is more than noise would make.
-        by_chance = centre + self.variance - 2 * (1 - gain) * self.covariance
-        drift = jnp.clip(jnp.mean(lag**2) / (by_chance + TINY) - 1, 0, 1)
-        unsettled = (1 - gain) ** 2 / (1 + (self.window * gain / tuning.clear) ** 2)
-        window *= 1 - drift * unsettled / (self.window + 1)
-        foreseen = (1 + tuning.clear / lag.size**0.5) ** 2 * centre
-        window = 1 + window * jnp.minimum(1, foreseen / (jnp.mean(lag**2) + TINY))
-        new = 1 / window
-        shared = (1 - new) * (1 - gain) * self.covariance
-        variance = (1 - new) ** 2 * self.variance + 2 * new * shared + new**2 * centre
-        return Average(window, centre, shared + new * centre, variance, *self[4:])
-
-    def adapted(self, lag: Array, growth: Array, elongation: Array) -> "Average":
-        """`lag` is in units of each parameter's extent, before the probes grew."""
-        ratio = jnp.minimum(lag**2 / (self.centre_variance + TINY), self.window**2)
-        return Average(
-            self.window,
-            self.centre_variance / growth**2,
-            self.covariance / growth**2,
-            self.variance / growth**2,
-            self.wander + (ratio - self.wander) / self.window,
-            self.elongation * (1 - 1 / self.window) + elongation,
-        )
+    point: Array
+    window: Array  # in blocks
+    rounds: Array
+    wander: Array  # the rounds' squared distance from the point, over what their noise explains
+    trend: Array  # that distance with its sign
+    far_window: Array
+    far_shift: Array  # where far blocks put the minimum, from where near ones do: thrice the bias
+    far_bend: Array
+    shove: Array  # the variance, in probes, that constraints add
 
 
-def standard_error(
-    tuning: Tuning, average: Average, model: Model, bias: Array, held: Array
-) -> Array:
-    """In units of each parameter's extent, or −1 where it cannot be trusted.
+class Own(NamedTuple):
+    """Each parameter's bend when it moves alone, over the probes' mean. It should be 1 or more."""
 
-    `held` is the share of parameters on a bound. Their probes are too short to show a bend, which
-    scatters the bends although no free direction is soft.
-    """
-    noise = model.sizes.slopes / (model.noise + TINY) * jnp.sqrt(1 - model.gain / 2)
-    error = jnp.sqrt(average.variance * jnp.maximum(noise, 1) ** 2 + 2.5 * bias / model.bend**2)
-    # Three signs say that the loss bends less along a parameter than the probes yet assume.
-    softness = jnp.maximum(jnp.maximum(average.wander, 1), jnp.exp(1.5 * average.elongation))
-    uneven = softness.size * (model.sizes.bends**2 - 16 * model.noise**2)
-    uneven -= 2 * held * (model.bend / jnp.maximum(1 - held, 1 / softness.size)) ** 2
-    uneven = jnp.sqrt(jnp.maximum(uneven, 0))
-    softness = jnp.maximum(softness, model.bend / jnp.maximum(model.bend - uneven, TINY))
-    bowl = model.sizes.outer_bend > model.bend_error
-    # The shape takes about N full steps to learn, and until then it hides soft directions.
-    steps = average.window * model.gain
-    settled, error = (
-        (steps > 1 + average.wander.size / 2) & (average.window > tuning.clear**2),
-        error * (1 + (average.wander.size / 2 / steps) ** 2),
+    bend: Array
+    weight: Array  # the inverse of its variance
+
+    def least(self) -> Array:
+        return self.bend - 2 / jnp.sqrt(self.weight + TINY)
+
+
+def average(
+    old: Average,
+    points: Array,
+    now: Estimate,
+    mean: Sums,
+    extents: Array,
+    spent: Array,
+    shove: Array,
+) -> Average:
+    """`points` are the new centre, and where the round's near and far slopes put the minimum."""
+    (centre, near, far), blocks = points, mean.blocks
+    foreseen = now.doubt * now.caution / now.most**2 + shove / centre.size
+    foreseen *= 1 + blocks / (old.window + 1)
+    lag = jnp.mean(((centre - old.point) / extents) ** 2) + TINY
+    kept = jnp.minimum(chance(centre.size, 2) * jnp.minimum(foreseen, 1) / lag, 1) ** 2
+    kept *= (blocks > 1) * (1 - blocks / (spent + 1)) ** FADE
+    window, far_window = kept * old.window + blocks, kept * old.far_window + mean.far_blocks
+    rate, far_rate = blocks / window, mean.far_blocks / (far_window + TINY)
+    surprise = jnp.clip((near - old.point) / (extents * jnp.sqrt(foreseen) + TINY), -10, 10)
+    return Average(
+        *(blend(old.point, centre, rate), window, kept * old.rounds + 1),
+        *(blend(old.wander, surprise**2, rate), blend(old.trend, surprise, rate), far_window),
+        blend(old.far_shift, far - near, far_rate),
+        blend(old.far_bend, mean.far_bend / now.most, far_rate),
+        shove * rate,
     )
-    return jnp.where(bowl & settled & (softness < 1.5 * tuning.clear), softness * error, -1)
 
 
-def may_hide_a_valley(model: Model, n: int) -> Array:
-    """Whether one direction's whole bend could come from the probes' length.
+def variances(run: Average, now: Estimate, common: bool) -> tuple[Array, Array]:
+    """In squared probes: the answer's, and what `far_shift` would have with no bias."""
+    variance = now.scatter / (now.most**2 + TINY)
+    near = variance / (run.window + TINY)
+    return near, near + variance / (1 if common else 4) / (run.far_window + 1e-6)
 
-    Straight probes leave a flat valley that curves, and so see a bend that grows as the fourth
-    power. That raises the doubled probes' mean bend by 1.5/(N + 2) of itself.
+
+def boldness(
+    old: Array, run: Average, now: Estimate, aim: Array, gap: Array, full: Array, common: bool
+) -> Array:
+    """Probes lengthen while far ones find the same parabola, and shorten under bias.
+
+    `gap` is the far shift in probes. Probes that `full`y fill a box fold, and so bend less.
     """
-    excess = jnp.abs(model.sizes.outer_bend - model.sizes.inner_bend) + 1.5 * model.bend_error
-    return excess > 1.5 / (n + 2) * model.bend
+    (near, by_chance), n, squares = variances(run, now, common), gap.size, jnp.mean(gap**2)
+    error = now.bend_error / now.most * jnp.sqrt(1 + now.bend_weight / 16 / (run.far_window + 1e-6))
+    error, bend, present = error + full / 3, now.bend / now.most, now.most / (aim + TINY)
+    even = (jnp.abs(run.far_bend - bend) < error + 0.05) & (bend > 0.85)
+    even &= squares < chance(n, 1) * by_chance
+    biased = squares - chance(n, 2) * by_chance > 9 * near
+    biased |= run.far_bend < LEVELLING * (bend - error)
+    new = jnp.where(biased, jnp.minimum(old, present) / BOLDER, jnp.where(even, old * BOLDER, old))
+    return jnp.clip(new, 1e-3, jnp.maximum(4 * present, 1))
+
+
+def feel(old: Own, bends: Array, blocks: Array, squares: Array, now: Estimate) -> tuple[Own, Array]:
+    """Take in axis `blocks`, whose probes were √`squares` extents long. Return a factor for each.
+
+    Mixed probes hide a parameter whose share in them is far too short, but its axis shows it.
+    """
+    bends, noise = bends / squares, 4 * now.scatter * now.caution**2 / squares**2
+    # Far along an axis a loss may level off, so each is held against the others too.
+    usual = jnp.clip(bends.mean(), now.most / 4, now.most)
+    added = blocks * jnp.minimum(usual**2 / noise, 100)
+    weight = old.weight * jnp.where(blocks > 0, 0.7, 1) + added
+    own = Own(blend(old.bend, jnp.clip(bends / usual, -4, 4), added / (weight + TINY)), weight)
+    at_most = jnp.abs(own.bend) + 1.5 / jnp.sqrt(weight + TINY)
+    unfelt = (at_most < UNFELT) & (now.bend > 2 * now.bend_error) & (blocks > 0)
+    return own, jnp.where(unfelt, jnp.minimum(at_most**-0.5, 3), 1)
+
+
+def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common: bool) -> Array:
+    """For each parameter, or −1 where no bar can be trusted."""
+    (near, by_chance), ratio = variances(run, now, common), now.most / (jnp.abs(now.bend) + TINY)
+    gaps, unlike = (run.far_shift / extents) ** 2, jnp.abs(jnp.log(run.far_bend * ratio))
+    bias = jnp.maximum(gaps - 2 * by_chance, 0) + jnp.maximum(gaps.mean() - by_chance, 0)
+    unrest = jnp.maximum(run.wander - 0.5, 1) + jnp.maximum(run.trend**2 * run.rounds - 1.5, 0)
+    variance = (0.8 * near * unrest + bias / 9 + SURE * run.shove) * ratio**2
+    error = extents * jnp.sqrt(variance + (HIDDEN_BIAS * jnp.maximum(unlike - 0.1, 0)) ** 2)
+    settled = (run.window > SETTLED) & (run.far_window > 0.9) & (run.rounds > 1.8)
+    settled &= (now.bend > SURE * now.bend_error) & (unlike < UNLIKE)
+    settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
+    given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
+    return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
+
+
+def is_sharp(run: Average, now: Estimate, n: int) -> Array:
+    """Whether the probes' shape and bend give the Hessian to within about a tenth."""
+    blur = jnp.maximum(now.uneven - 4 * now.scatter, 0) + (n > 1) * (n + 2) * 2 * now.doubt
+    sharp = jnp.sqrt((n + 2) / 2 * blur + now.bend_error**2) < 0.15 * now.bend
+    return sharp & ((run.far_window < 1) | (jnp.abs(run.far_bend - 1) < 0.3))

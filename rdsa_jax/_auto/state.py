@@ -5,66 +5,94 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.answer import Average
-from rdsa_jax._auto.frame import Frame
-from rdsa_jax._auto.signals import Sizes, Tails
-from rdsa_jax._auto.tuning import Tuning
-from rdsa_jax._estimate.lagrangian import Duals
+from rdsa_jax._auto import many, rounds
+from rdsa_jax._estimate.lagrangian import Duals, Limits
+from rdsa_jax._measure.slices import Pending
 from rdsa_jax._methods.transformation import Report
+from rdsa_jax._schemes.base import matmul
+
+
+class Shape(NamedTuple):
+    """Of a step, and which engines it may use."""
+
+    pairs: int
+    centres: int
+    slices: int  # steps to a block
+    blocks: int  # in a step
+    rounds: bool
+    many: bool
+
+    @property
+    def cost(self) -> int:
+        return self.blocks * (2 * self.pairs + self.centres)
+
+
+class Findings(NamedTuple):
+    """For the result. Negative stands for unknown, so that the state holds no NaN."""
+
+    standard_error: Array
+    stretch: Array  # of each parameter by the fold
+    trusted_bend: Array
+    steepens: Array  # Far probes bend more than a parabola would.
+    distance: Array  # a running mean of that from the origin, in sizes
+    runaway: Array
+    blind: Array
 
 
 class AutoState(NamedTuple):
     auto_steps: Array
     origin: Array
-    answer: Array
-    centre: Array
-    accepted_centre: Array
-    accepted_level: Array
-    backtracked: Array
-    scouting: Array  # Each probe still moves one parameter.
-    longest_move: Array
-    last_distance: Array
-    gain: Array
-    yardstick: Array  # the values' recent range: the unit of `sizes` and of the frame's slopes
-    bend_weight: Array
-    misfit_weight: Array
-    frame: Frame
-    tails: Tails
-    sizes: Sizes
-    average: Average
-    duals: Duals
-    standard_error: Array  # Negative stands for unknown, so that the state holds no NaN.
-    trusted_bend: Array  # likewise
-    may_hide_a_valley: Array
+    shown: Array  # the answer as it was last given
+    unit: Array  # of the loss, which keeps its squares within float32's range
+    weights_size: Array
+    in_rounds: Array
+    smoothness: Array
+    basin: rounds.Rounds | None
+    network: many.Many | None
+    pending: Pending | None
+    limits: Limits
+    findings: Findings
 
     @classmethod
-    def start(cls, tuning: Tuning, n: int, dtype: Any) -> "AutoState":
+    def start(cls, shape: Shape, n: int, dtype: Any) -> "AutoState":
         zero, zeros, no = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.array(False)
-        scalars: list[Any] = [zero] * len(AutoState._fields)
-        return AutoState(*scalars)._replace(
-            **dict.fromkeys(("origin", "answer", "centre", "accepted_centre"), zeros),
-            backtracked=no,
-            scouting=~no,
-            may_hide_a_valley=no,
-            longest_move=zero + tuning.reach / 4,
-            gain=zero + 1,
-            frame=Frame.start(n, 0, dtype),
-            tails=Tails(zero, zero, zero, no),
-            sizes=Sizes(*[zero] * len(Sizes._fields)),
-            average=Average(zero, zero, zero, zero, zeros, zeros),
-            duals=Duals.start(0, dtype),
-            standard_error=zeros - 1,
-            trusted_bend=zero - 1,
+        rows = jnp.zeros((shape.slices, shape.cost, 1), dtype)
+        pending = Pending(jnp.ones((1, 2, n), dtype), rows, zero, zero)
+        each = zeros if shape.rounds else zero
+        return cls(
+            *(zero, zeros, zeros, zero, zero, no, zero),
+            rounds.start(zeros, zeros + 1) if shape.rounds else None,
+            many.start(zeros) if shape.many else None,
+            pending if shape.slices > 1 else None,
+            Limits.start(n if shape.rounds else 0, 0, dtype),
+            Findings(each - 1, each + 1, zero - 1, no, zero, no, ~no),
         )
 
-    def report(self) -> Report:
-        # A valley would run along the parameters that can make up for each other.
-        in_valley = self.may_hide_a_valley & (self.frame.coupling() > 1 / 3)
-        error = jnp.where((self.standard_error < 0) | in_valley, jnp.nan, self.standard_error)
-        spreads = jnp.sqrt(self.duals.level_variances / jnp.maximum(self.average.window, 1))
-        constraints = (self.duals.mean_levels, spreads) if spreads.size else None
-        return Report(self.frame.hessian(self.trusted_bend), error, constraints=constraints)
+    @property
+    def duals(self) -> Duals:
+        return self.limits.duals
 
     def with_constraints(self, count: int) -> "AutoState":
-        n, dtype = self.origin.size, self.origin.dtype
-        return self._replace(frame=Frame.start(n, count, dtype), duals=Duals.start(count, dtype))
+        limits = Limits.start(len(self.limits.normals), count, self.origin.dtype)
+        if self.pending is None:
+            return self._replace(limits=limits)
+        rows = jnp.zeros((*self.pending.rows.shape[:2], 1 + count), self.origin.dtype)
+        return self._replace(limits=limits, pending=self.pending._replace(rows=rows))
+
+    def report(self) -> Report:
+        found, limits, unknown = self.findings, self.limits, jnp.nan + self.origin
+        error = jnp.where(found.standard_error < 0, unknown, found.standard_error)
+        report = Report(unknown, error, runaway=found.runaway, blind=found.blind)
+        if self.duals.prices.size:
+            report = report._replace(constraints=(self.duals.mean_levels, limits.errors))
+        if self.basin is None:
+            return report
+        # A flat valley that curves bends under straight probes, along parameters that are coupled.
+        units = self.basin.frame / self.basin.extents
+        coupled = jnp.sum(matmul(units.T, units) ** 2, axis=0) > 4 / 3
+        error = jnp.where(found.steepens & coupled, unknown, error)
+        stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
+        # The Hessian is that under which every probe has the same bend.
+        root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch
+        normals = (limits.normals / stretch).T if self.duals.prices.size else None
+        return report._replace(hessian=matmul(root, root.T), standard_error=error, normals=normals)

@@ -1,8 +1,9 @@
 """Constraints read on a step's own probes: a sequential quadratic step on the Lagrangian.
 
-A constraint's *level* is its value, and its *normal* is its slopes in the probes' coordinates.
+A constraint's *level* is its value, and its *normal* is its slopes.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,12 @@ from rdsa_jax._measure.region import multipliers
 from rdsa_jax._measure.seam import Meter, Readings
 from rdsa_jax._schemes.base import matmul
 
-# How many probes a constraint's linear model may be trusted for, when it sets a price.
-_TRUSTED_PROBES = 3
+_TRUSTED_PROBES = 3  # how far a constraint's linear model holds, when it sets a price
+INSIDE = 1.5  # standard errors by which an answer aims inside, so that 93% of them are feasible
+_FADE = 0.7  # the blocks that the mean levels forget for each new one
+_SURE = 3.0  # standard errors that show a level to have changed
+_SMALL = 0.1  # in probes, a change in a level that curvature explains
+_LEAST_NEWS = 0.3  # the least weight of fresh normals, which turn as the centre moves
 
 
 def _lengths(normals: Array) -> Array:
@@ -31,129 +36,152 @@ class Duals(NamedTuple):
 
     prices: Array  # the Lagrange multipliers
     mean_levels: Array
-    level_variances: Array  # of one step's level
+    level_variances: Array
 
     @classmethod
     def start(cls, count: int, dtype: Any) -> "Duals":
         return cls(*jnp.zeros((3, count), dtype))
 
-    def noise(self) -> Array:
-        """What the constraints add to the noise of one slope of the Lagrangian."""
-        return _lengths(self.prices * jnp.sqrt(1.5 * self.level_variances))
 
-    def broken(self, window: Array) -> Array:
-        """Which mean levels are above zero by more than a standard error."""
-        return self.mean_levels > jnp.sqrt(self.level_variances / jnp.maximum(window, 1))
+class Sums(NamedTuple):
+    """Over the blocks since the last move."""
 
-    def augmentation(self, normals: Array, twice: int) -> Array:
-        """A parabola across each active constraint, at the probes and at the last `twice` doubled.
-
-        Across its constraints a Lagrangian may be flat or concave, which would ruin the probes.
-        """
-        along = jnp.concatenate([normals, 2 * normals[-twice:]])
-        return matmul(along**2, _divided(jnp.abs(self.prices), _lengths(normals))) / 8
-
-    def shoves(self, normals: Array, gain: Array) -> Array:
-        """The variance, in probes, that active constraints' noise adds to a move."""
-        variances = _divided(gain**2 * self.level_variances, _lengths(normals) ** 2)
-        return jnp.where(self.prices > 0, jnp.minimum(variances, 1), 0).sum()
+    blocks: Array
+    normals: Array
+    levels: Array
+    squares: Array  # of the blocks' levels, about the mean levels
+    noise: Array  # a block's level's variance, as its centres show it
 
 
 class Limits(NamedTuple):
-    """Every constraint at every point of a step of ± pairs, with a column for each constraint."""
+    """What a run knows of its constraints. Normals are columns, in the parameters' units."""
 
-    probes: Array
-    centres: Array
-    equal: np.ndarray
-    measured: np.ndarray
+    duals: Duals  # with the variance of one block's level
+    normals: Array
+    errors: Array  # of the mean levels
+    window: Array  # the blocks behind each of those
+    unrest: Array  # the variance of the levels from move to move that noise does not explain
+    sums: Sums
 
-    @property
-    def values(self) -> Array:
-        return jnp.concatenate([self.probes, self.centres])
-
-    def normals(self, finite: Array, count: int) -> Array:
-        """Along the first `count` pairs. `finite` tells which points were measured."""
-        plus, minus = self.probes.reshape(2, -1, len(self.equal))[:, :count]
-        whole = finite[: len(self.probes)].reshape(2, -1, 1)[:, :count].all(axis=0)
-        return jnp.where(whole, (plus - minus) / 2, 0)
-
-    def averaged(self, fresh: Array, old: Array, duals: Duals, gain: Array, step: Array) -> Array:
-        """Average a measured constraint's normal, so that its noise does not steer the move."""
-        steep, blur = _lengths(old), jnp.sqrt(3 * duals.level_variances * step)
-        own_gain = jnp.where(blur > 0, _divided(steep, steep + blur), 1)
-        memory = (1 - jnp.minimum(gain, own_gain)) * (1 - 1 / step)
-        return jnp.where(self.measured, fresh + memory * (old - fresh), fresh)
-
-    def stranded(self) -> Array:
-        """Whether a constraint is broken and level at all points, as a certain failure is."""
-        least, most = self.values.min(axis=0), self.values.max(axis=0)
-        return jnp.any(self.measured & (least > 0) & (least == most))
+    @classmethod
+    def start(cls, n: int, count: int, dtype: Any) -> "Limits":
+        row, normals = jnp.zeros(count, dtype), jnp.zeros((n, count), dtype)
+        sums = Sums(jnp.zeros((), dtype), normals, row, row, row)
+        return cls(Duals.start(count, dtype), normals, row, row, row, sums)
 
 
-def read_limits(
-    meter: Meter, centre: Array, table: Array, readings: Readings, count: int
-) -> Limits | None:
-    parts, equal, centres = [], np.zeros(0, bool), len(readings.centres)
+class Steered(NamedTuple):
+    move: Array
+    tilt: Array  # of the slopes, by new prices
+    shove: Array  # the variance, in probes, that the constraints' noise adds to the move
+    limits: Limits
+
+
+def read_rows(meter: Meter, points: Callable[[], Array], readings: Readings, count: int) -> Array:
+    """A row for each point: the loss, then every constraint."""
+    values = jnp.concatenate([readings.probes.ravel(), readings.centres])
+    parts = [values[:, None]]
     if meter.region is not None:
-        points = jnp.vstack([centre + table, centre - table, *[centre] * centres])
-        parts, equal = [jax.vmap(meter.region.values)(points)], meter.region.equal
+        parts.append(jax.vmap(meter.region.values)(points()))
     if readings.constraints is not None:
-        parts.append(readings.constraints.astype(centre.dtype))
-    if sum(part.shape[1] for part in parts) != count:
+        parts.append(readings.constraints)
+    if sum(part.shape[1] for part in parts) != 1 + count:
         raise ValueError(
             "Noisy constraints, returned in rdsa.Measured, need minimize or AskTell. In your own "
             "Optax loop, add a penalty to the loss."
         )
-    if not parts:
-        return None
-    values, measured = jnp.hstack(parts), np.arange(count) >= len(equal)
-    return Limits(
-        values[:-centres], values[-centres:], np.pad(equal, (0, measured.sum())), measured
+    return jnp.hstack([part.astype(values.dtype) for part in parts])
+
+
+def measured(meter: Meter, limits: Limits) -> np.ndarray:
+    """Which constraints are measured, not known."""
+    return np.arange(limits.errors.size) >= (0 if meter.region is None else len(meter.region.equal))
+
+
+def read_block(limits: Limits, levels: Array, pairs: int) -> Sums:
+    """One block's sums, with normals along its probes. Failed points count for nothing."""
+    good = jnp.isfinite(levels).all(axis=1, keepdims=True)
+    plus, minus, centres = jnp.split(levels, [pairs, 2 * pairs])
+    centres = jnp.where(good[2 * pairs :], centres, limits.duals.mean_levels)
+    level, noise = centres.mean(axis=0), jnp.var(centres - centres[0], 0, ddof=1) / len(centres)
+    normals = jnp.where(good[:pairs] & good[pairs : 2 * pairs], (plus - minus) / 2, 0)
+    squares = (level - limits.duals.mean_levels) ** 2
+    return Sums(jnp.ones((), levels.dtype), normals, level, squares, noise)
+
+
+def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, points: Array) -> Any:
+    """A block of N probes: its values of the Lagrangian, and its sums.
+
+    Across an active constraint a Lagrangian may be flat or concave, so a parabola is added there.
+    A constraint that is broken and equal at all points, as a certain failure is, fails the block.
+    """
+    n, prices, noisy = len(probes), limits.duals.prices, measured(meter, limits)
+    along, levels = matmul(probes, limits.normals), rows[:, 1:]
+    rises = matmul(along**2, _divided(jnp.abs(prices), _lengths(along))) / 8
+    y = rows[:, 0] + matmul(levels, prices) + jnp.pad(jnp.tile(rises, 2), (0, len(rows) - 2 * n))
+    stranded = noisy & (levels.min(axis=0) > 0) & (levels.min(axis=0) == levels.max(axis=0))
+    stranded &= jnp.any(limits.duals.mean_levels < levels[0])
+    # Integers are measured after rounding, which the normals can undo.
+    found = read_block(
+        limits, levels + noisy * matmul(points - meter.rounded(points), limits.normals), n
+    )
+    extents = _lengths(probes)
+    normals = jnp.linalg.solve(probes / extents, found.normals) / extents[:, None]
+    return jnp.where(stranded.any() & (limits.window > 0).any(), jnp.inf, y), found._replace(
+        normals=normals
     )
 
 
-class Surroundings(NamedTuple):
-    """The linear model that a move must keep to."""
+def learn(limits: Limits, along: Array) -> tuple[Limits, Array]:
+    """Take in the sums, whose normals in probes are `along`. Also return their levels."""
+    old, sums = limits.duals, limits.sums
+    blocks = jnp.maximum(sums.blocks, 1)
+    level = sums.levels / blocks
+    change = level - old.mean_levels
+    between = (sums.squares - blocks * change**2) / jnp.maximum(blocks - 1, 1)
+    noise = jnp.where((blocks > 1) & (between > 1e-4 * change**2), between, 0)
+    noise = jnp.maximum(noise, sums.noise / blocks)
+    # A few equal values of a rare event do not show that it has no noise.
+    noise += (old.level_variances > 0) * (old.level_variances - noise) * 8 / (8 + blocks)
+    steep = jnp.sum((along / blocks) ** 2, axis=0)
+    news = jnp.maximum(_divided(steep, steep + _SURE**2 * len(along) * noise / blocks), _LEAST_NEWS)
+    normals = limits.normals + news * (sums.normals / blocks - limits.normals)
+    by_chance = _SURE**2 * (noise / blocks + limits.errors**2)
+    window = limits.window * _divided(limits.window, limits.window + _FADE * blocks)
+    window = blocks + jnp.where(change**2 > by_chance, 0, window)
+    weight, excess = blocks / window, jnp.maximum(change**2 - _SURE**2 * noise / blocks, 0)
+    # Without noise, a level still shifts from move to move with the constraint's curvature.
+    unrest = jnp.where(weight < 1, limits.unrest + weight * (excess - limits.unrest), 0)
+    unrest = jnp.where((weight == 1) & (excess < _SMALL**2 * steep), excess, unrest)
+    duals = Duals(old.prices, old.mean_levels + weight * change, noise)
+    return Limits(duals, normals, jnp.sqrt(noise / window + unrest), window, unrest, sums), level
 
-    normals: Array
-    levels: Array  # a row for each measurement of the centre
-    head_start: Array  # what the levels change by before the move begins
-    equal: np.ndarray
-    walls: tuple[Array, Array] | None  # the bounds' levels, and a row of slopes for each
-    steepness: Array  # of the loss alone
 
-
-def constrained_move(
-    duals: Duals, move: Array, near: Surroundings, stiffness: Array, gain: Array, window: Array
-) -> tuple[Array, Duals, Array]:
-    """Bend a `move` that ignores the constraints. Also return new prices, and the walls' forces.
-
-    `gain` is the share of an error that a move corrects, and `window` the steps in the answer.
-    """
-    weight = 1 / (window + 1)
-    level, equal, count = near.levels.mean(axis=0), near.equal, len(near.equal)
-    scatter = jnp.var(near.levels - near.levels[0], axis=0, ddof=1) / len(near.levels)
-    # Three equal values of a rare event do not show that it has no noise.
-    variances = duals.level_variances
-    variances += jnp.minimum(weight, 0.25) * (scatter - variances)
-    # Aim one standard error inside, so that a noisy constraint is more often met than not.
-    aim = level + jnp.sqrt(variances * weight)
-    # A constraint with a price counts as an equality until that price has drained away. Cutting
-    # each step's noisy multiplier at zero instead would bias the answer inwards.
-    rate = jnp.maximum(gain, weight)
-    reserve = jnp.where(equal, 0, duals.prices / (rate * stiffness))
-    values = jnp.where(equal | (duals.prices > 0) | (aim > 0), gain * aim, aim) + near.head_start
-    rows, move = near.normals.T, move + matmul(near.normals, reserve)
-    if near.walls is not None:
-        gaps, slopes = near.walls
-        values, rows = jnp.concatenate([values, gaps]), jnp.concatenate([rows, slopes])
-        equal = np.pad(equal, (0, len(gaps)))
-    forces = multipliers(matmul(rows, rows.T), values + matmul(rows, move), equal)
-    prices = jnp.where(near.equal, duals.prices, 0) + rate * stiffness * forces[:count]
+def meet(
+    meter: Meter, limits: Limits, move: Array, along: Array, level: Array, bend: Array
+) -> Steered:
+    """Bend a `move` down the Lagrangian so that it meets the constraints, and price them anew."""
+    old, known = limits.duals, np.zeros(0, bool) if meter.region is None else meter.region.equal
+    equal, free = (
+        np.pad(known, (0, level.size - len(known))),
+        move + matmul(along, old.prices) / bend,
+    )
+    aim = level + ~equal * measured(meter, limits) * INSIDE * limits.errors
+    forces = multipliers(matmul(along.T, along), aim + matmul(free, along), equal)
     # At a minimum, price × normal balances the loss's slope. Far more comes from a faint normal.
-    steep = jnp.maximum(_lengths(near.normals), jnp.abs(level) / _TRUSTED_PROBES)
-    most = _divided(_TRUSTED_PROBES * near.steepness, steep)
-    # The centre that was measured is already in the answer, with the last step's weight.
-    levels = duals.mean_levels + (level - duals.mean_levels) / jnp.maximum(window, 1)
-    new = Duals(jnp.clip(prices, -most, most), levels, variances)
-    return move - matmul(forces, rows), new, forces[count:]
+    steep = jnp.maximum(_lengths(along), jnp.abs(level) / _TRUSTED_PROBES)
+    most = _divided(_TRUSTED_PROBES * bend * _lengths(free), steep)
+    prices, noise = jnp.clip(bend * forces, -most, most), old.level_variances
+    shoves = _divided(noise / jnp.maximum(limits.sums.blocks, 1), _lengths(along) ** 2)
+    return Steered(
+        free - matmul(along, forces),
+        matmul(along, prices - old.prices),
+        jnp.where(forces != 0, jnp.minimum(shoves, 1), 0).sum(),
+        limits._replace(duals=old._replace(prices=prices)),
+    )
+
+
+def steer(meter: Meter, limits: Limits, move: Array, frame: Array, bend: Array) -> Steered:
+    """`meet`, at the end of a round whose move is in the probes of `frame`."""
+    limits, level = learn(limits, matmul(frame, limits.sums.normals))
+    return meet(meter, limits, move, matmul(frame, limits.normals), level, bend)

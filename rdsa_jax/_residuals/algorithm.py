@@ -49,7 +49,7 @@ class Fit:
         return Shape(pairs, width - 2 * pairs)
 
     def stages(self, n: int, budget: int | None) -> tuple[Stage, ...]:
-        first, width = self.plain.stages(n, budget)[0], getattr(self.plain, "width", None)
+        first, width = self.plain.stages(n, budget)[0], self.plain.width
 
         def plain_step(meter: Meter, x: Array) -> Any:
             state, known = self.plain.init(n, x.dtype), count_known(meter)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._measure.seam import Meter
+from rdsa_jax._measure.space import sizes
 
-FIRST_PROBE = 0.45
 _LONGEST_ARC = 0.2  # of a period
 _REACH = 20  # times the usual longest probe, for a parameter that shows no effect
 
@@ -33,16 +33,6 @@ class Limits(NamedTuple):
     def confined(self, extents: Array) -> Array:
         extents = jnp.maximum(jnp.minimum(extents, self.longest), 64 * self.rounding)
         return jnp.where(self.whole, jnp.maximum(extents, 1), extents)
-
-
-def sizes(meter: Meter, origin: Array) -> Array:
-    size = jnp.where((origin == 0) | (meter.scale is not None), 1, jnp.abs(origin))
-    if meter.box is not None:
-        quarter = meter.box.upper / 4 - meter.box.lower / 4
-        size = jnp.where((quarter > 0) & (quarter < 1e6 * jnp.maximum(size, 1)), quarter, size)
-    if meter.period is None:
-        return size
-    return jnp.where(meter.period < jnp.inf, meter.period / (2 * jnp.pi), size)
 
 
 def read_limits(meter: Meter, origin: Array, x: Array) -> Limits:

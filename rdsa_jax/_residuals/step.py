@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._measure.seam import Meter, Readings
+from rdsa_jax._measure.space import FIRST_PROBE, sizes
 from rdsa_jax._methods.transformation import Outcome, keep_if
 from rdsa_jax._residuals import lengths
 from rdsa_jax._residuals.bars import influences
@@ -19,7 +20,7 @@ from rdsa_jax._residuals.learn import (
     with_record,
     with_tip,
 )
-from rdsa_jax._residuals.limits import FIRST_PROBE, Limits, read_limits, sizes
+from rdsa_jax._residuals.limits import Limits, read_limits
 from rdsa_jax._residuals.noise import divided, length
 from rdsa_jax._residuals.probes import Pairs, read_pairs
 from rdsa_jax._residuals.propose import count_known, propose

@@ -42,7 +42,7 @@ def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method,
     assert result.success
 
 
-@pytest.mark.parametrize("n", [130])
+@pytest.mark.parametrize("n", [10, 130])
 def test_legs_take_the_path_of_one_run_at_any_size(n, tmp_path):
     options = {"fun": rdsa.host(seeded_bowl), "x0": np.zeros(n), "history": 0}
     whole = rdsa.minimize(budget=1000, **options)

@@ -208,6 +208,22 @@ def test_a_jax_fit_with_kinds_constraints_and_common_numbers():
     assert abs(result.fun - (0.7**2 + 0.2**2 + 1.8**2)) < 4 * result.fun_stderr < 0.2
 
 
+def test_a_wide_fit_keeps_to_its_bounds_and_to_a_noisy_constraint():
+    run = rdsa.AskTell(START, 20 * 64, method=rdsa.auto(width=64), bounds=(0, [1.9, 5]), runs=RUNS)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        points = run.ask()
+        assert points.shape[1] <= 64 and points.min() >= 0 and points[..., 0].max() <= 1.9
+        rows = np.apply_along_axis(decay, 2, points)
+        limit = rng.normal(points[..., 1] ** 2 - 1, 0.05)
+        run.tell(rdsa.Measured(constraints=[limit], residuals=rng.normal(rows, 0.05)))
+    result = run.result()
+    best = optimize.least_squares(decay, START, bounds=(0, [1.9, 1])).x
+    assert (np.abs(result.x - best) < 4 * result.x_stderr).all()
+    assert np.abs(result.x - best).max() < 0.03 and np.median(result.x_stderr) < 0.02
+    assert np.median(result.x[:, 1]) <= 1 and result.success.all()
+
+
 def test_other_methods_and_update_minimize_the_sum_of_squares():
     fitted = lambda x: rdsa.Measured(residuals=[x - 1, x[0] * x[1]])  # noqa: E731
     summed = lambda x: jnp.sum((x - 1) ** 2) + (x[0] * x[1]) ** 2  # noqa: E731

@@ -17,6 +17,7 @@ from tests.helpers import PERM
 METHODS = {
     "perm": rdsa.first_order(rdsa.permutation(), learning_rate=0.02, delta=0.1),
     "auto": rdsa.auto(),
+    "auto-wide": rdsa.auto(width=30),
     "adam": optax.chain(rdsa.estimate_gradient(rdsa.bernoulli(), 0.1), optax.adam(0.05)),
     "calibrated": rdsa.second_order(rdsa.permutation_pairs(), warm_start=PERM),
 }
@@ -132,7 +133,7 @@ class Scenario:
 
 @st.composite
 def scenarios(draw):
-    method = draw(st.sampled_from([*METHODS, "auto", "auto"]))
+    method = draw(st.sampled_from([*METHODS, "auto"]))
     returns = ["loss", "reward", "residuals"] + ["constraint"] * 2 * method.startswith("auto")
     return Scenario(
         method,

@@ -55,6 +55,7 @@ def total(lower, matrix=(1, 1)):
     ("first", "second", "named"),
     [
         ({}, {"maximize": True}, "maximize"),
+        ({}, {"method": rdsa.auto(width=30)}, "width"),
         (angle(1), angle(1, periodic=False), "kinds"),
         (angle(1), angle(2), "bounds"),
         (total(4), total(-np.inf), "constraints' limits"),

@@ -162,6 +162,7 @@ def test_a_step_that_was_handed_out_is_accepted(name, told, options, v2):
     ("name", "change", "named"),
     [
         ("auto-journal", {"maximize": True}, "maximize"),
+        ("auto-journal", {"method": rdsa.auto(width=30)}, "width"),
         ("auto-journal", {"method": PERM}, "method"),
         ("auto-journal", {"history": 7}, "history"),
         ("chain-journal", {"method": None}, "method"),

@@ -1,0 +1,98 @@
+"""How the probes change after a round: their shape, and their common length."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._auto.numbers import SURE, TINY, chance, length
+from rdsa_jax._auto.tally import CUSHION, Estimate, Sums
+from rdsa_jax._measure.space import Space
+from rdsa_jax._schemes.base import matmul
+
+RESHAPE = 0.6  # the share of the bends' unevenness that a single block removes
+UNEVEN = 0.3  # the variance of the axes' log bends that a round expects beforehand
+RESIZE = 0.75  # the share of the way to the wanted length, in logs, that a round goes
+AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and with common seeds
+FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
+VISIBLE = 8.0  # the least bend on the way, in noise levels
+ROUGHNESS = 1.4  # noise allowed at the probes, over that at the centre
+ROOM = 0.6  # the most of the way to a bound that a probe goes, lest it hide an optimum there
+
+
+def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
+    """The log of the bends' shape, shrunk by the share of it that is signal."""
+    n, blocks, cushioned = len(shape), mean.blocks, now.size + CUSHION * jnp.sqrt(now.scatter)
+    belief = jnp.clip(
+        cushioned * now.least / (now.most**2 + 8 * now.doubt + TINY), now.moving**2, 1
+    )
+    unit = (n + 2) / 2 * cushioned / now.most  # A mixed probe shows 2 / (N + 2) of the shape.
+    total, own = jnp.sum(shape**2), jnp.sum(jnp.diag(shape) ** 2)
+    noise = (
+        jnp.maximum(mean.shape_squares - total, 0) / jnp.maximum(blocks - 1, 1) / (n * (n + 1) / 2)
+    )
+
+    def gain(squares: Array, count: int, prior: float) -> Array:
+        signal = jnp.maximum(squares / count - chance(count, 1) * noise, 0)
+        signal += prior * now.least / now.most / unit**2
+        return unit * signal / (signal + noise + TINY)
+
+    # The axes' scales are few, and so are learned sooner than how the axes mix.
+    others = gain(total - own, max(n * (n - 1) // 2, 1), UNEVEN * 2 / n)
+    gains = jnp.where(jnp.eye(n, dtype=bool), gain(own, max(n - 1, 1), UNEVEN), others)
+    shape *= jnp.where(blocks > 1, gains, RESHAPE * belief)
+    largest = jnp.where(blocks > 1, 1.5, 1 + 7 * now.moving**4)
+    return shape / jnp.maximum(1, jnp.sum(matmul(shape, shape) ** 2) ** 0.25 / largest)
+
+
+def reshape(shape: Array, now: Estimate, slope_change: Array, last_move: Array) -> Array:
+    """The change of basis that removes `shape`, and then agrees with the last move (BFGS)."""
+    both = jnp.eye(len(shape), dtype=shape.dtype) + jnp.stack([-shape, shape]) / 32
+    for _ in range(4):  # about exp(∓shape / 2), with no factorization
+        both = matmul(both, both)
+    response, moved = matmul(both, jnp.stack([slope_change, last_move])[..., None])[..., 0]
+    heading, foreseen = moved / length(moved), length(moved) * now.most + TINY
+    blur = 2 * SURE**2 * now.doubt * len(shape) ** 0.5 / (foreseen**2 + TINY)
+    response = heading + (length(moved) > 1e-9) / (1 + blur) * (response / foreseen - heading)
+    along = jnp.sum(response * heading)
+    across = (response - along * heading) / jnp.maximum(along, 1 / 4)
+    shear = across / jnp.maximum(1, length(across))
+    shear += (1 - jnp.clip(along, 1 / 4, 4) ** -0.5) * heading
+    return both[0] - jnp.outer(shear, matmul(heading, both[0]))
+
+
+def aimed_bend(now: Estimate, first_level: Array, effort: Array, common: bool) -> Array:
+    """The bend that balances noise against bias, after `effort` blocks for each parameter."""
+    sigma = jnp.sqrt(2 * (now.scatter if common else jnp.maximum(now.noise, now.scatter / 8)))
+    fall = jnp.clip((first_level - now.level) / sigma, 1, 1 / TINY)
+    return (AIM_COMMON if common else AIM) * sigma * fall**FALL_POWER / (1 + effort) ** (1 / 3)
+
+
+def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> Array:
+    """The factor on the probes' length. On the way they follow the moves, and then the `aim`."""
+    floor = jnp.log(VISIBLE * jnp.sqrt(2 * now.noise) / (now.size + TINY) + TINY) / 2
+    floor *= jnp.where(now.size > SURE * now.bend_error, 1, 0.1 * (now.moving < 0.9))
+    travel = jnp.clip(jnp.maximum(jnp.log(length(move) / 2), floor), -1.5, 1)
+    settle = jnp.maximum(aim, 2 * now.bend_error) / (jnp.maximum(now.bend, now.bend_error) + TINY)
+    settle = jnp.log(settle + TINY) / 2
+    if not common:  # Equal seeds show no noise at the centre.
+        smooth = jnp.log(ROUGHNESS**2 * (now.noise + TINY) / now.scatter) / 2 + mean.blocks**-0.5
+        settle = jnp.where(now.bend < now.bend_error, settle, jnp.minimum(settle, smooth))
+    settle = jnp.clip(settle, -1, jnp.where(mean.blocked > 0.25, -mean.blocked / 2, 1))
+    return jnp.exp(
+        jnp.where(mean.flat == 1, 1.5, RESIZE * jnp.where(mean.blocks > 1, settle, travel))
+    )
+
+
+def allowed(extents: Array, centre: Array, space: Space, epsilon: float, seen: Array) -> Array:
+    """Above rounding error, and not absurdly long unless nothing nearer makes a difference."""
+    longest = space.longest * jnp.maximum(1, jnp.min(extents / space.usual))
+    longest = jnp.where(
+        seen, longest + jnp.abs(centre), jnp.minimum(longest, space.longest / epsilon)
+    )
+    longest = jnp.where(space.limited, space.longest, longest)
+    if space.fold is not None:
+        room = ROOM * jnp.maximum(space.fold.room(centre), 2 * space.fold.margin)
+        longest = jnp.minimum(
+            longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * extents)
+        )
+    shortest = jnp.maximum(4 * epsilon**0.8 * jnp.abs(centre), TINY**0.4 * space.size)
+    return jnp.maximum(jnp.minimum(extents, longest), jnp.maximum(shortest, space.shortest))
