@@ -23,7 +23,23 @@ def run_auto(problem: Problem, runs: int, key: int = 0, **options: Any) -> rdsa.
     return run.result()
 
 
-def cma_es(problem: Problem, seed: int, population: int = 1, **options: Any) -> np.ndarray:
+def run_steps(problem: Problem, runs: int, key: int = 0, steps: int = 2**20, **options: Any) -> Any:
+    """Like `run_auto`, but problems of one size share a program, whatever their budget and box."""
+    n, spent = len(problem.x0), 0
+    bounds = problem.bounds or (np.full(n, -np.inf), np.full(n, np.inf))
+    options |= {"bounds": bounds, "common_random_numbers": problem.common_seeds, "history": 0}
+    run = rdsa.AskTell(problem.x0, 2**20, runs=runs, key=key, **options)
+    for _ in range(steps):
+        points = run.ask()
+        if (spent := spent + points.shape[1]) > problem.budget:
+            break
+        run.tell(problem.measure(points.reshape(-1, n), run.seeds().ravel()).reshape(runs, -1))
+    return run.result()
+
+
+def cma_es(
+    problem: Problem, seed: int, population: int = 1, size: int = 0, **options: Any
+) -> np.ndarray:
     """σ is a quarter of a finite box, or else half of each parameter's size."""
     import cma
 
@@ -32,7 +48,7 @@ def cma_es(problem: Problem, seed: int, population: int = 1, **options: Any) -> 
     if problem.bounds:
         width = problem.bounds[1] - problem.bounds[0]
         sizes, options["bounds"] = np.where(width < np.inf, width / 2, sizes), list(problem.bounds)
-    size = population * (4 + int(3 * np.log(len(x0))))
+    size = size or population * (4 + int(3 * np.log(len(x0))))
     options |= {"seed": seed + 1, "verbose": -9, "verb_log": 0, "popsize": size, "CMA_stds": sizes}
     strategy = cma.CMAEvolutionStrategy(x0, 0.5, options)
     for _ in range(problem.budget // size):
@@ -46,14 +62,11 @@ def geometric_mean(values: Any) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
-def _gaps(
-    jobs: list[tuple[str, int]], seeds: int, key: int, peers: bool, changes: list[str]
-) -> list[dict[str, float]]:
-    constants = {name: float(value) for name, value in (change.split("=") for change in changes)}
-    rows, method = [], as_transformation(Auto(Tuning(**constants)))
+def _gaps(jobs: list[tuple[str, int]], seeds: int, key: int, peers: bool) -> list[dict[str, float]]:
+    rows = []
     for suite, index in jobs:
         problem = suites.load(suite)[index]
-        answers = {"auto": run_auto(problem, seeds, key, method=method).x}
+        answers = {"auto": run_steps(problem, seeds, key).x}
         if peers and problem.name not in suites.peer_gaps():
             with warnings.catch_warnings(action="ignore"):
                 for name, population in (("cma-es", 1), ("cma-es-4x", 4)):
@@ -70,16 +83,15 @@ def main() -> None:
     parser.add_argument("--key", type=int, default=0)
     parser.add_argument("--peers", action="store_true", help="run CMA-ES where no gap is stored")
     parser.add_argument("--each", action="store_true", help="print every problem")
-    parser.add_argument("--set", nargs="+", default=[], metavar="CONSTANT=VALUE")
     options = parser.parse_args()
     # Problems of one shape share a compiled program, so they go to one worker.
     shapes = defaultdict(list)
     for suite in options.suites:
         for index, problem in enumerate(suites.load(suite)):
-            shapes[len(problem.x0), problem.budget, problem.common_seeds].append((suite, index))
+            shapes[len(problem.x0), problem.common_seeds].append((suite, index))
     found: dict[tuple[str, int], dict[str, float]] = {}
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        settings = options.seeds, options.key, options.peers, options.set
+        settings = options.seeds, options.key, options.peers
         futures = [pool.submit(_gaps, jobs, *settings) for jobs in shapes.values()]
         for jobs, future in zip(shapes.values(), futures, strict=True):
             found.update(zip(jobs, future.result(), strict=True))

@@ -10,11 +10,12 @@ from rdsa_jax._auto.tally import Estimate, Sums
 
 FADE = 0.7  # the blocks that the answer forgets for each new one, as older ones have more bias
 BOLDER = 1.65  # the factor on the aimed bend after far blocks that agree, or its inverse
-LEVELLING = 0.7  # the least share of a parabola's bend that far blocks may find
+CORRECT = 1 / 3  # the bias, as a share of the far shift
+LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
 UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
 FELT = 0.1  # and that which it must surely have to get a bar
 SETTLED = 6.0  # blocks in the answer before it gets one
-UNLIKE = 0.6  # the log of the far blocks' bend over a parabola's at which it gets none
+UNLIKE = 0.4  # the log of the far blocks' bend over a parabola's at which it gets none
 HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling does not show
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
 
@@ -76,6 +77,13 @@ def variances(run: Average, now: Estimate, common: bool) -> tuple[Array, Array]:
     variance = now.scatter / (now.most**2 + TINY)
     near = variance / (run.window + TINY)
     return near, near + variance / (1 if common else 4) / (run.far_window + 1e-6)
+
+
+def corrected(run: Average, now: Estimate, extents: Array, common: bool) -> Array:
+    """Far probes have four times the bias, so take out as much of it as they clearly show."""
+    gap, by_chance = jnp.mean((run.far_shift / extents) ** 2), variances(run, now, common)[1]
+    share = jnp.maximum(1 - chance(extents.size, 1) * by_chance / (gap + TINY), 0)
+    return run.point - CORRECT * share * (now.bend > SURE * now.bend_error) * run.far_shift
 
 
 def boldness(

@@ -49,7 +49,11 @@ def tell_rounds(
     if constrained:
         sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
         limits = new.limits._replace(sums=sums)
-    z, extents, n = told.average.point, told.extents, told.centre.size
+    z, extents, n = (
+        answer.corrected(told.average, told.last, told.extents, common),
+        told.extents,
+        told.centre.size,
+    )
     x, error = (
         space.snapped(z, SNAP * extents),
         answer.standard_error(told.average, told.own, told.last, extents, common),
@@ -64,7 +68,8 @@ def tell_rounds(
         standard_error=jnp.where(error < 0, -1, jnp.maximum(spread, meter.epsilon * jnp.abs(x))),
         stretch=stretch,
         trusted_bend=jnp.where(sharp, new.last.bend * state.unit, -1),
-        steepens=told.average.far_bend * told.last.most > (1 + 0.75 / (n + 2)) * told.last.bend,
+        steepens=told.average.far_bend * told.last.most
+        > told.last.most + 0.75 / (n + 2) * told.last.bend,
         blind=~told.seen,
     )
     x = jnp.where(told.last.level < jnp.inf, x, state.shown)
@@ -99,17 +104,15 @@ def tell_many(
     network, slopes = many.observe(network, jnp.where(y < jnp.inf, y, jnp.inf), pairs, offset)
     weights, stiffness = many.weights(network, slopes)
     if prices.size:  # Momentum repeats each move, so a step makes up only part of a violation.
-        found, share = lagrangian.read_block(limits, rows[:, 1:], pairs), 1 - many.MOMENTUM
+        found, share = (
+            lagrangian.read_block(limits, rows[:, 0], rows[:, 1:], pairs),
+            1 - many.MOMENTUM,
+        )
         limits, level = lagrangian.learn(
             limits._replace(sums=found._replace(normals=limits.normals)), found.normals
         )
-        weights, _, _, met = lagrangian.meet(
-            meter,
-            limits._replace(errors=share * limits.errors),
-            weights,
-            found.normals,
-            share * level,
-            stiffness,
+        weights, *_, met = lagrangian.meet(
+            meter, limits, weights, found.normals, level, stiffness, share
         )
         prices = blend(prices, met.duals.prices, min(pairs / n, share))
         weights, limits = (

@@ -15,7 +15,7 @@ AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and wi
 FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
 VISIBLE = 8.0  # the least bend on the way, in noise levels
 ROUGHNESS = 1.4  # noise allowed at the probes, over that at the centre
-ROOM = 0.6  # the most of the way to a bound that a probe goes, lest it hide an optimum there
+ROOM = 0.35  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 
 
 def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
@@ -82,7 +82,9 @@ def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> 
     )
 
 
-def allowed(extents: Array, centre: Array, space: Space, epsilon: float, seen: Array) -> Array:
+def allowed(
+    extents: Array, old: Array, centre: Array, space: Space, epsilon: float, seen: Array
+) -> Array:
     """Above rounding error, and not absurdly long unless nothing nearer makes a difference."""
     longest = space.longest * jnp.maximum(1, jnp.min(extents / space.usual))
     longest = jnp.where(
@@ -90,9 +92,7 @@ def allowed(extents: Array, centre: Array, space: Space, epsilon: float, seen: A
     )
     longest = jnp.where(space.limited, space.longest, longest)
     if space.fold is not None:
-        room = ROOM * jnp.maximum(space.fold.room(centre), 2 * space.fold.margin)
-        longest = jnp.minimum(
-            longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * extents)
-        )
+        room = ROOM * jnp.maximum(space.fold.room(centre), space.fold.margin)
+        longest = jnp.minimum(longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * old))
     shortest = jnp.maximum(4 * epsilon**0.8 * jnp.abs(centre), TINY**0.4 * space.size)
     return jnp.maximum(jnp.minimum(extents, longest), jnp.maximum(shortest, space.shortest))

@@ -22,10 +22,11 @@ from rdsa_jax._schemes.base import matmul
 
 CHECK_EVERY = 4  # One pooled block in this many is far, or follows the axes.
 NEARBY = 0.5  # the squared distance to the minimum, in probes, that a move expects beforehand
-CALM = 1.5  # the most that it expects once settled, over the answer's own variance
+CALM = 4.0  # the most that it expects once settled, over the answer's own variance
 ENOUGH = 2.2  # the slope's energy over its noise that a round should reach; moves alone make 2
 LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
 LEVEL_ERRORS = 2.5  # on each side, so that a level is surely worse than another
+AMPLE = 100.0  # a bend, in noise levels, that longer probes need not add to
 RESET = 0.1  # the factor on probes that have led three moves uphill
 
 
@@ -155,18 +156,22 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     )
     move *= seen | jnp.all(space.limited | (old_extents < 2 * space.usual))
     steps, slope, shove, limits = -slopes / now.most, slopes[0], 0 * energy, state.limits
+    stride = move
     if setting.steer is not None:
         longest = jnp.minimum(state.trust, max(1, n**0.5 / 2) if setting.wary else REACH)
         bend = jnp.maximum(now.most, length(slope) / longest)
-        wanted, tilt, shove, limits = setting.steer(limits, move, frame, bend)
+        wanted, tilt, lift, shove, limits = setting.steer(limits, move, frame, bend)
         push = jnp.minimum(length(wanted - move), longest) ** 2
         pushed = push > SURE**2 * (shove + now.doubt / bend**2)
         steps, slope, seen = steps + wanted - move, slope + tilt, seen | pushed
-        move, energy = (
-            wanted / jnp.maximum(1, length(wanted) / longest),
-            jnp.where(pushed, jnp.inf, energy),
+        move = wanted / jnp.maximum(1 + 2 * shove, length(wanted) / longest * (1 + 2 * shove))
+        energy = jnp.where(
+            pushed, jnp.inf, jnp.where(SURE**2 * shove > jnp.sum(move**2), 0, energy)
         )
-        now = now._replace(moving=jnp.maximum(now.moving, pushed))
+        stride = 2 * move / jnp.minimum(longest, 2)  # Probes must not shrink for a capped move.
+        # The next level is held against this one at the new prices, and after a move uphill.
+        lift += 2 * jnp.maximum(jnp.sum(slope * move), 0)
+        now = now._replace(moving=jnp.maximum(now.moving, pushed), level=now.level + lift)
     points = state.centre + matmul(jnp.vstack([move, steps]), frame)
     centre, flips = points[0] + dips * matmul(dip / length(dip), state.frame), jnp.ones_like(move)
     if space.fold is not None:  # Centres stay on one side of a turn, so that they can be averaged.
@@ -182,28 +187,30 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
         probes.aimed_bend(now, state.record.first, state.spent / n, common),
         extents / space.longest,
     )
-    crowded = jnp.mean(jnp.minimum(4 * space.limited * full, 1) ** 2)
+    boxed = space.fold is not None and space.fold.upper - space.fold.lower < jnp.inf
+    crowded = jnp.mean(jnp.minimum(4 * boxed * full, 1) ** 2)
     bold = answer.boldness(state.boldness, run, now, aim, run.far_shift / extents, crowded, common)
-    # Probes at their longest would distort the shape.
-    bold = jnp.where(
-        jnp.any(~space.limited & (full > 0.3)), jnp.minimum(bold, state.boldness), bold
-    )
     bold = jnp.where(mean.far_blocks > 0, bold, state.boldness)
-    growth = probes.growth(now, mean, move, aim * bold, common)
+    growth = probes.growth(now, mean, stride, aim * bold, common)
+    # With signal to spare, stay clear of the longest probe, which would distort the shape.
+    spare = jnp.sqrt(AMPLE * jnp.sqrt(now.scatter) / now.most)
+    spare = jnp.maximum(jnp.maximum(spare, 0.7), 0.5 / jnp.max(~space.limited * full))
+    growth = jnp.where(mean.blocks > 1, jnp.minimum(growth, spare), growth)
     # A constraint's slopes must stand out of its noise too.
     growth = jnp.maximum(growth, jnp.minimum((4 * shove) ** 0.5, 1.4))
     squares = (axis_probes(state, space) / old_extents) ** 2
     own, stretch = answer.feel(state.own, own_bends, mean.axis_blocks, squares, now)
     squeeze = (
-        probes.allowed(extents * growth * stretch, centre, space, epsilon, seen) / extents / growth
+        probes.allowed(extents * growth * stretch, old_extents, centre, space, epsilon, seen)
+        / extents
+        / growth
     )
     frame, squares = frame * (growth * squeeze * flips), (squeeze * extents / old_extents) ** 2
     growth *= jnp.exp(jnp.log(squeeze).mean())
 
     stalls = state.stalls / 2 + (now.level > state.last.level - jnp.sqrt(2 * now.noise))
-    stuck = common | (
-        (mean.blocks == 1) & ((stalls > 1.2) | (now.moving == 0)) & (energy < jnp.inf)
-    )
+    stuck = (mean.blocks == 1) & ((stalls > 1.2) | (now.moving == 0)) & (energy < jnp.inf)
+    stuck |= common | (energy == 0) & (shove > 0)
     trust = jnp.clip(2 * length(move), jnp.maximum(state.trust, 1), REACH) / growth
     longer, square = jnp.maximum(growth, 1) ** 2, growth**2
     return state._replace(
@@ -271,7 +278,9 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     )
     vectors = state.tally.vectors / jnp.stack([near, far, axes, near])[:, None]
     rounding = (setting.epsilon * jnp.nan_to_num(mean.level, posinf=0)) ** 2 / 8
-    mean = mean._replace(noise=jnp.maximum(mean.noise, rounding))
+    # Rounding to integers shifts a pair's middle by about 0.2, which the centres do not show.
+    shifts = jnp.where(setting.space.shortest > 0, 0.2 * mean.bend / state.extents, 0)
+    mean = mean._replace(noise=jnp.maximum(mean.noise, rounding + jnp.mean(shifts**2)))
     now = estimate(mean, vectors[0], centres, last, state.tails, setting.common)
     # Noise in the last move raises the centre, but averages out of the answer.
     jitter = (
@@ -288,11 +297,8 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
         state.retreats < 2
     )
     risen &= (length(state.last_move) > 0.1) & (not setting.common)
-    partly = (
-        free & (risen | (rise > CRASH * (state.tails.typical + last.most)))
-        | failed
-        | (now.level == jnp.inf)
-    )
+    crashed = free & (rise > CRASH * (state.tails.typical + last.most)) | (now.level == jnp.inf)
+    partly = risen | crashed | failed
     new = keep_if(partly | worse, go_back(state, now, record, partly), onward)
     return new._replace(tally=jax.tree.map(jnp.zeros_like, state.tally))
 

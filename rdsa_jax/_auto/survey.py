@@ -35,7 +35,8 @@ def survey(old: Survey, y: Array, grow: Array, shrink: Array) -> tuple[Survey, A
     still_high = lower >= PLATEAU * old.first.min(axis=0)
     going = old.open & (blocks < TRIES)
     inwards = going & shrink & jnp.where(fresh, level_ends, still_high)
-    outwards = going & grow & fresh & (jnp.abs(rises).max(axis=0) <= felt)
+    unfelt = jnp.abs(rises).max(axis=0) <= felt * (1.5 + SURE / blocks / (len(centres) - 1))
+    outwards = going.any() & grow & fresh & unfelt
     # One shortening that finds a parabola shows that the first length was sound.
     undone = old.open & (old.shortened == 1) & (lower < old.first.min(axis=0) / INWARDS)
     undone &= (old.first < jnp.inf).all(axis=0)

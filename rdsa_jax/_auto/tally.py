@@ -16,7 +16,7 @@ from rdsa_jax._schemes.base import matmul
 NEAR, FAR, AXES = range(3)  # Blocks have the usual probes, or doubled ones, or follow the axes.
 CLEAR = 1.5  # the slope's energy over its noise at which the centre counts as moving
 CUSHION = 8.0  # noise levels added to a bend before its log is taken, so that noise stays linear
-BLOCKED = 1.5  # added to that log if a side failed, so that the probe shortens
+BLOCKED = 1.0  # added to that log if a side failed, so that the probe shortens
 MEMORY = 12.0  # the least degrees of freedom that past rounds keep in a variance
 STALE = 8.0  # how far below them, times its own degrees, a round's variance may be by chance
 

@@ -47,6 +47,7 @@ class Sums(NamedTuple):
     """Over the blocks since the last move."""
 
     blocks: Array
+    steepness: Array  # the length of the loss's own slopes
     normals: Array
     levels: Array
     squares: Array  # of the blocks' levels, about the mean levels
@@ -66,13 +67,14 @@ class Limits(NamedTuple):
     @classmethod
     def start(cls, n: int, count: int, dtype: Any) -> "Limits":
         row, normals = jnp.zeros(count, dtype), jnp.zeros((n, count), dtype)
-        sums = Sums(jnp.zeros((), dtype), normals, row, row, row)
+        sums = Sums(*jnp.zeros(2, dtype), normals, row, row, row)
         return cls(Duals.start(count, dtype), normals, row, row, row, sums)
 
 
 class Steered(NamedTuple):
     move: Array
     tilt: Array  # of the slopes, by new prices
+    lift: Array  # of the level, likewise
     shove: Array  # the variance, in probes, that the constraints' noise adds to the move
     limits: Limits
 
@@ -98,7 +100,7 @@ def measured(meter: Meter, limits: Limits) -> np.ndarray:
     return np.arange(limits.errors.size) >= (0 if meter.region is None else len(meter.region.equal))
 
 
-def read_block(limits: Limits, levels: Array, pairs: int) -> Sums:
+def read_block(limits: Limits, loss: Array, levels: Array, pairs: int) -> Sums:
     """One block's sums, with normals along its probes. Failed points count for nothing."""
     good = jnp.isfinite(levels).all(axis=1, keepdims=True)
     plus, minus, centres = jnp.split(levels, [pairs, 2 * pairs])
@@ -106,7 +108,8 @@ def read_block(limits: Limits, levels: Array, pairs: int) -> Sums:
     level, noise = centres.mean(axis=0), jnp.var(centres - centres[0], 0, ddof=1) / len(centres)
     normals = jnp.where(good[:pairs] & good[pairs : 2 * pairs], (plus - minus) / 2, 0)
     squares = (level - limits.duals.mean_levels) ** 2
-    return Sums(jnp.ones((), levels.dtype), normals, level, squares, noise)
+    slopes = jnp.nan_to_num((loss[:pairs] - loss[pairs : 2 * pairs]) / 2, posinf=0, neginf=0)
+    return Sums(jnp.ones((), levels.dtype), _lengths(slopes), normals, level, squares, noise)
 
 
 def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, points: Array) -> Any:
@@ -123,7 +126,10 @@ def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, points
     stranded &= jnp.any(limits.duals.mean_levels < levels[0])
     # Integers are measured after rounding, which the normals can undo.
     found = read_block(
-        limits, levels + noisy * matmul(points - meter.rounded(points), limits.normals), n
+        limits,
+        rows[:, 0],
+        levels + noisy * matmul(points - meter.rounded(points), limits.normals),
+        n,
     )
     extents = _lengths(probes)
     normals = jnp.linalg.solve(probes / extents, found.normals) / extents[:, None]
@@ -146,37 +152,47 @@ def learn(limits: Limits, along: Array) -> tuple[Limits, Array]:
     steep = jnp.sum((along / blocks) ** 2, axis=0)
     news = jnp.maximum(_divided(steep, steep + _SURE**2 * len(along) * noise / blocks), _LEAST_NEWS)
     normals = limits.normals + news * (sums.normals / blocks - limits.normals)
-    by_chance = _SURE**2 * (noise / blocks + limits.errors**2)
+    by_chance = _SURE**2 * noise * (1 / blocks + 1 / jnp.maximum(limits.window, 1))
     window = limits.window * _divided(limits.window, limits.window + _FADE * blocks)
     window = blocks + jnp.where(change**2 > by_chance, 0, window)
-    weight, excess = blocks / window, jnp.maximum(change**2 - _SURE**2 * noise / blocks, 0)
     # Without noise, a level still shifts from move to move with the constraint's curvature.
-    unrest = jnp.where(weight < 1, limits.unrest + weight * (excess - limits.unrest), 0)
-    unrest = jnp.where((weight == 1) & (excess < _SMALL**2 * steep), excess, unrest)
-    duals = Duals(old.prices, old.mean_levels + weight * change, noise)
+    excess = jnp.maximum(change**2 - by_chance, 0)
+    unrest = jnp.where(excess < _SMALL**2 * steep, jnp.maximum(excess, limits.unrest / 4), 0)
+    duals = Duals(old.prices, old.mean_levels + blocks / window * change, noise)
     return Limits(duals, normals, jnp.sqrt(noise / window + unrest), window, unrest, sums), level
 
 
 def meet(
-    meter: Meter, limits: Limits, move: Array, along: Array, level: Array, bend: Array
+    meter: Meter,
+    limits: Limits,
+    move: Array,
+    along: Array,
+    level: Array,
+    bend: Array,
+    share: float = 1,
 ) -> Steered:
-    """Bend a `move` down the Lagrangian so that it meets the constraints, and price them anew."""
+    """Bend a `move` down the Lagrangian to make up this `share` of a violation, and price it."""
     old, known = limits.duals, np.zeros(0, bool) if meter.region is None else meter.region.equal
     equal, free = (
         np.pad(known, (0, level.size - len(known))),
         move + matmul(along, old.prices) / bend,
     )
-    aim = level + ~equal * measured(meter, limits) * INSIDE * limits.errors
+    aim = share * (
+        level + INSIDE * jnp.sqrt(old.level_variances / limits.window) * measured(meter, limits)
+    )
     forces = multipliers(matmul(along.T, along), aim + matmul(free, along), equal)
     # At a minimum, price × normal balances the loss's slope. Far more comes from a faint normal.
     steep = jnp.maximum(_lengths(along), jnp.abs(level) / _TRUSTED_PROBES)
-    most = _divided(_TRUSTED_PROBES * bend * _lengths(free), steep)
+    blocks = jnp.maximum(limits.sums.blocks, 1)
+    most = _divided(_TRUSTED_PROBES * limits.sums.steepness / blocks, steep)
     prices, noise = jnp.clip(bend * forces, -most, most), old.level_variances
-    shoves = _divided(noise / jnp.maximum(limits.sums.blocks, 1), _lengths(along) ** 2)
+    noise /= blocks
+    shoves = _divided(noise, _lengths(along) ** 2 + noise)
     return Steered(
         free - matmul(along, forces),
         matmul(along, prices - old.prices),
-        jnp.where(forces != 0, jnp.minimum(shoves, 1), 0).sum(),
+        matmul(level, prices - old.prices),
+        jnp.max(jnp.where((forces != 0) | (aim > 0), shoves, 0)),
         limits._replace(duals=old._replace(prices=prices)),
     )
 

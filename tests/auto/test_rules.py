@@ -1,0 +1,316 @@
+"""Each of the default's functions alone, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rdsa_jax._auto import answer, choice, many, numbers, probes, rounds, step, survey, tails, tally
+from rdsa_jax._auto.algorithm import shape
+from rdsa_jax._measure.fold import Fold
+from rdsa_jax._measure.slices import Pending, add_slice, whole_block
+from rdsa_jax._measure.space import Space
+from tests.helpers import assert_same
+
+N = 4
+SLOPES, BENDS = np.array([1.0, -2, 3, 0.5]), np.array([2.0, 4, 6, 8])
+ONES = np.ones(N, "float32")
+SPACE = Space(ONES, ONES, 0 * ONES, 30 * ONES, ONES < 0, None)
+clean = jax.jit(tails.clean, static_argnums=2)
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return jax.device_get(jax.jit(rounds.start)(0 * ONES, ONES))
+
+
+def block(slopes=SLOPES, bends=BENDS, centres=(0.01, -0.01)):
+    return 5 + np.concatenate([bends / 2 + slopes, bends / 2 - slopes, centres], dtype="float32")
+
+
+def known(fresh, **fields):
+    usual = {"bend": 2, "bend_error": 1e-3, "scatter": 1e-4, "doubt": 1e-4, "noise": 1e-4}
+    fields = usual | {"freedom": 1e3, "level": 0, "bend_weight": 10} | fields
+    return fresh.last._replace(**{name: np.float32(value) for name, value in fields.items()})
+
+
+def sums(**fields):
+    return tally.Sums(**dict.fromkeys(tally.Sums._fields, 0.0) | fields)
+
+
+@given(st.lists(st.integers(-9, 9), min_size=7, max_size=7), st.integers(0, 7))
+def test_the_median_is_the_upper_one_of_those_chosen(values, count):
+    found = jax.jit(numbers.median)(np.array(values, "float32"), np.arange(7) < count)
+    assert found == (sorted(values[:count])[count // 2] if count else 0)
+
+
+def test_sizes_leave_out_zeros():
+    values = jnp.array([0, -2.0, 8])
+    assert_same([numbers.usual_size(values), numbers.least_size(values)], [4, 2], 1e-5)
+    assert_same(numbers.track(jnp.array([0.0, 1, 1]), jnp.array([3.0, 0, 9]), 0.5), [3, 1, 3], 1e-5)
+
+
+def test_only_a_surely_worse_point_loses_to_the_record():
+    record = numbers.Record(0.0, 1.0, 5.0)
+    assert numbers.judge(record, 7.0, 0.2, 0.8)[0].point == 7
+    assert not numbers.judge(record, 7.0, 0.9, 3.0)[1]
+    kept, worse = numbers.judge(record, 7.0, 1.1, 3.0)
+    assert (kept.point, kept.ceiling, worse) == (0, np.inf, True)
+
+
+@given(st.integers(1, 300), st.integers(4, 3000))
+def test_a_step_fits_its_width_and_uses_over_a_third_of_it(n, width):
+    form = shape(n, width)
+    assert width / 3 < form.cost <= width
+    assert not form.rounds or form.pairs * form.slices >= n
+
+
+@given(st.floats(-50, 50, width=32), st.floats(0, 1, width=32))
+def test_the_fold_stays_in_the_box_and_has_an_inverse(z, x):
+    fold = Fold(*np.float32([0, 1, 0.05]))
+    assert 0 <= jax.jit(Fold.__call__)(fold, z) <= 1
+    assert abs(jax.jit(lambda f, x: f(f.inverse(x)))(fold, x) - x) < 1e-6
+
+
+@pytest.mark.parametrize("z", [-0.3, -0.02, 0.5, 1.03, 1.4, 2.6])
+def test_the_folds_slope_is_its_derivative(z):
+    fold = Fold(*np.float32([0, 1, 0.05]))
+    image, sign = fold.mirrored(jnp.float32(z))
+    assert_same(sign * fold.slope(image), jax.grad(fold)(jnp.float32(z)), 1e-4)
+
+
+def test_slices_make_up_their_block_whatever_their_offsets():
+    pending = Pending(jnp.ones((1, 2, 3)), jnp.zeros((2, 5, 1)), 0.0, 0.0)
+    for index, (rows, offset) in enumerate([([1, 2, -1, -2, 0], 7.0), ([4, 9, -2, 9, 1], 6.0)]):
+        pending = add_slice(pending, jnp.array(rows, float)[:, None], offset, index)
+    assert_same(whole_block(pending, 2, False)[:, 0], np.array([1, 2, 3, -1, -2, -3, 0, 0]), 0)
+
+
+def test_a_block_gives_the_slopes_and_bend_of_a_quadratic(fresh):
+    turn = scipy.linalg.hadamard(N).astype("float32") / 2
+    cleaned = clean(fresh.tails, block(), N, 0.0, False, 0.0)
+    found = jax.jit(tally.count_block)(cleaned, turn, tally.NEAR, fresh.last, False)
+    totals = tally.Sums(*found.sums)
+    assert_same(found.vectors[0], SLOPES @ turn, 1e-5)
+    assert_same([totals.blocks, totals.bend, totals.level, totals.far_blocks], [1, 5, 5, 0], 1e-5)
+    assert (np.diff(np.diag(turn @ found.shape @ turn.T)) > 0).all()
+
+
+@pytest.mark.parametrize("failure", [np.inf, 1e12])
+def test_a_failed_probe_becomes_a_wall(fresh, failure):
+    y = block()
+    y[1] = failure
+    cleaned = clean(fresh.tails, y, N, 0.0, False, 0.0)
+    assert list(np.flatnonzero(~cleaned.good)) == [1]
+    assert cleaned.rises[1] > cleaned.rises[1 + N]
+
+
+@pytest.mark.parametrize(("symmetric", "least", "most"), [(True, 0, 3), (False, 100, 104)])
+def test_only_outliers_on_both_sides_are_dropped(symmetric, least, most):
+    y = block(0.1 * SLOPES, 0 * BENDS + 4)
+    y[0] += 100
+    seen = tails.Tails(*np.float32([0.2, 0.2, 9, 9 * symmetric, 30]), symmetric)
+    assert least < clean(seen, y, N, 4.0, True, 50.0).rises[0] < most
+
+
+@pytest.mark.parametrize(("lows", "symmetric"), [(4, True), (0, False)])
+def test_symmetry_needs_low_outliers(fresh, lows, symmetric):
+    found = tails.Tails(*np.float32([[1], [1], [4], [lows], [1]]), False)
+    new = jax.jit(tails.learn_tails)(fresh.tails, found, np.array([True]), 2.0, 10.0)
+    assert new.symmetric == symmetric
+
+
+def test_the_survey_shortens_a_plateau_and_lengthens_an_unfelt_axis(fresh):
+    y = block(np.array([0, 0, 3, 3]), np.array([8, 0, 1, 1]))
+    found, factors, _ = jax.jit(survey.survey)(fresh.survey, y, True, True)
+    assert list(factors) == [1 / survey.INWARDS, survey.OUTWARDS, 1, 1]
+    assert list(found.open) == [True, True, False, False]
+
+
+def test_a_far_smaller_variance_ends_the_old_one_unless_outliers_explain_it():
+    assert tally.pool_variance(1.0, 12.0, 1e-6, 12.0, False)[0] < 2e-6
+    assert_same(tally.pool_variance(1.0, 12.0, 1e-6, 12.0, True), (0.5, 24), 1e-5)
+
+
+@pytest.mark.parametrize(("slope", "moving"), [(0.1, False), (5.0, True)])
+def test_a_rounds_scatter_says_whether_the_centre_is_moving(fresh, slope, moving):
+    mean = sums(blocks=9.0, slope_squares=N * (slope**2 + 8 / 9), noise=1.0, bend=3.0)
+    now = jax.jit(tally.estimate, static_argnums=(2, 5))(
+        mean, slope * ONES, 2, fresh.last, fresh.tails, False
+    )
+    assert_same([now.scatter, now.doubt, now.bend], [1, 1 / 9, 3], 1e-4)
+    assert (now.moving > 0.9) if moving else (now.moving == 0)
+
+
+def test_a_move_is_newtons_with_evidence_and_nothing_without(fresh):
+    slope, move = jnp.float32(SLOPES), jax.jit(rounds.newton_move)
+    assert_same(move(slope, 3.5, known(fresh), 9.0, 1.0), -SLOPES / 2, 2e-3)
+    assert_same(np.linalg.norm(move(slope, 3.5, known(fresh), 0.5, 1.0)), 0.5, 1e-5)
+    assert not move(slope, 3.5, known(fresh, doubt=9, bend_error=9), 9.0, 1.0).any()
+
+
+def test_rounds_lengthen_under_noise_and_shorten_without(fresh):
+    state = fresh._replace(pool=8.0, spent=100.0)
+    pools = [rounds.next_pool(state, known(fresh, doubt=d), 1.0, False, 1.0) for d in (1, 1e-3)]
+    assert_same(pools, [10, 4], 1e-5)
+
+
+def test_a_shape_that_noise_explains_is_left_alone(fresh):
+    found, now = np.diag(np.float32([0.1, -0.1, 0.1, -0.1])), known(fresh)
+    clear, noisy = (
+        jax.jit(probes.even_out)(found, now, sums(blocks=9.0, shape_squares=s))
+        for s in (0.04, 900.0)
+    )
+    assert_same(clear, (N + 2) / 2 * found, 0.02)
+    assert np.abs(noisy).max() < 0.01
+
+
+def test_reshaping_is_the_matrix_exponential_and_then_the_secant_rule(fresh):
+    logs, reshape = np.diag(np.float32([0.4, -0.4, 0, 0])), jax.jit(probes.reshape)
+    assert_same(reshape(logs, known(fresh), 0 * ONES, 0 * ONES), scipy.linalg.expm(-logs / 2), 3e-3)
+    hessian, move = np.diag(np.float32([6, 2, 2, 2])), np.float32([1, 0, 0, 0])
+    change = reshape(0 * logs, known(fresh), hessian @ move, move)
+    assert_same(change @ hessian @ change.T, 2 * np.eye(N), 0.01)
+
+
+def test_the_aimed_bend_falls_with_the_cube_root_of_effort(fresh):
+    early, late = (probes.aimed_bend(known(fresh), 0.0, effort, False) for effort in (0.0, 7.0))
+    assert_same([early / 2e-4**0.5, early / late], [probes.AIM, 2], 1e-4)
+
+
+def test_probes_grow_towards_their_aim_unless_they_are_noisier_than_the_centre(fresh):
+    growth, mean = jax.jit(probes.growth, static_argnums=4), sums(blocks=16.0)
+    assert_same(growth(known(fresh), mean, ONES, 4.0, False), 2 ** (probes.RESIZE / 2), 1e-4)
+    assert growth(known(fresh, scatter=1e-2), mean, ONES, 4.0, False) < 0.6
+
+
+def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
+    lengths = np.float32([1, 1e4, 1, 0])
+    assert_same(probes.allowed(lengths, ONES, 0 * ONES, SPACE, 1e-7, True)[1], 30, 0)
+    assert probes.allowed(1e4 * ONES, ONES, 0 * ONES, SPACE, 1e-7, False).min() == 1e4
+    assert probes.allowed(lengths, ONES, ONES, SPACE, 1e-7, True)[3] > 1e-6
+
+
+@pytest.mark.parametrize(("centre", "window"), [(0.001, 20), (5.0, 10)])
+def test_the_answer_forgets_its_past_when_the_centre_travels(fresh, centre, window):
+    old, points = fresh.average._replace(window=np.float32(10)), np.tile(centre * ONES, (3, 1))
+    new = jax.jit(answer.average)(old, points, known(fresh), sums(blocks=10.0), ONES, 1e6, 0.0)
+    assert_same([new.window, new.point[0] / centre], [window, 10 / window], 1e-3)
+
+
+def settled(fresh, **fields):
+    usual = {"window": 100.0, "rounds": 4.0, "far_window": 25.0, "far_bend": 1.0, "wander": ONES}
+    return fresh.average._replace(**usual | fields)
+
+
+@pytest.mark.parametrize(("far_bend", "factor"), [(1.0, answer.BOLDER), (0.4, 1 / answer.BOLDER)])
+def test_boldness_follows_what_far_blocks_find(fresh, far_bend, factor):
+    run = settled(fresh, far_bend=far_bend)
+    assert_same(answer.boldness(1.0, run, known(fresh), 2.0, 0 * ONES, 0.0, False), factor, 1e-3)
+
+
+def test_an_axis_without_a_bend_is_lengthened(fresh):
+    own, factors = jax.jit(answer.feel)(
+        fresh.own, np.float32([8, 8, 8, 0]), 1.0, 4 * ONES, known(fresh)
+    )
+    assert list(factors > 1) == list(own.least() < answer.FELT) == [False, False, False, True]
+
+
+def test_a_bar_holds_noise_and_bias_and_is_withheld_under_drift_or_without_effect(fresh):
+    own, bars = (
+        answer.Own(np.float32([1, 1, 1, 0]), 100 * ONES),
+        jax.jit(answer.standard_error, static_argnums=4),
+    )
+    plain = bars(settled(fresh), own, known(fresh), ONES, False)
+    assert_same(plain[:3] / (0.01 / 2 / 10), np.ones(3), 0.15)
+    assert plain[3] == -1
+    assert bars(settled(fresh, far_shift=0.3 * ONES), own, known(fresh), ONES, False)[0] > 0.1
+    assert (bars(settled(fresh, trend=3 * ONES), own, known(fresh), ONES, False) == -1).all()
+
+
+def test_a_hessian_needs_even_bends(fresh):
+    assert answer.is_sharp(settled(fresh), known(fresh), N)
+    assert not answer.is_sharp(settled(fresh), known(fresh, uneven=1), N)
+
+
+def test_every_blocks_probes_are_orthogonal(fresh):
+    state = fresh._replace(survey=fresh.survey._replace(open=ONES < 0), pool=np.float32(8))
+    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (8, 2, N))
+    _, kinds, table = jax.jit(rounds.ask)(state, signs, SPACE)
+    assert list(kinds) == [0, 0, 0, tally.AXES, 0, 0, 0, tally.FAR]
+    assert_same(
+        table @ table.swapaxes(1, 2), np.where(kinds > 0, 4, 1)[:, None, None] * np.eye(N), 1e-5
+    )
+
+
+@pytest.mark.parametrize(("partly", "place"), [(True, 1), (False, -1)])
+def test_going_back_is_partial_or_to_the_record(fresh, partly, place):
+    state = fresh._replace(centre=3 * ONES, record=fresh.record._replace(point=-ONES))
+    new = jax.jit(rounds.go_back)(state, known(fresh), state.record, partly)
+    assert_same([new.centre, new.average.point], [place * ONES] * 2, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("start", "weights"),
+    [
+        (lambda draws: 0.3 * draws * (np.arange(60) < 50), True),
+        (lambda draws: 0 * draws, False),
+        (lambda draws: 100 + draws, False),
+        (lambda draws: draws * np.logspace(-3, 3, 60), False),
+    ],
+)
+def test_weights_have_mixed_signs_and_one_scale(start, weights):
+    x = start(np.random.default_rng(0).normal(size=60))
+    assert_same(jax.jit(choice.weights_size)(x), weights * np.sqrt(np.mean(x**2)), 1e-6)
+
+
+@pytest.mark.parametrize(("slopes", "rough"), [(SLOPES, False), (np.array([0, 0, 0, 1]), True)])
+def test_a_loss_that_most_probes_do_not_feel_is_rough(fresh, slopes, rough):
+    assert jax.jit(choice.is_rough)(fresh, block(slopes)) == rough
+
+
+@pytest.mark.parametrize(("bends", "bowl"), [(0 * BENDS + 90, True), (BENDS - 4, False)])
+def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
+    @jax.jit
+    def run(y):
+        state = many.start(jnp.zeros(400))
+        state, slopes = jax.lax.scan(lambda s, _: many.observe(s, y, N, 0.0), state, length=9)
+        probe = many.next_probe(
+            state._replace(record=state.record._replace(first=1e4)), slopes[0], 0.3
+        )
+        return (
+            slopes[0],
+            many.weights(state, slopes[0])[0],
+            probe,
+            choice.smoothness(0 * probe, state),
+        )
+
+    slopes, weights, probe, smoothness = run(block(bends=bends))
+    assert_same(slopes, SLOPES, 1e-5)
+    assert (
+        np.allclose(weights, -SLOPES / 90, rtol=0.05) == (probe > 0.31) == (smoothness > 0) == bowl
+    )
+
+
+def test_a_network_goes_back_when_its_loss_has_surely_risen():
+    state = many.start(ONES)._replace(steps=20.0, level=9.0, jitter=1.0)
+    for ceiling, place in ((1.0, 0), (9.0, 1.3)):
+        held = state._replace(record=numbers.Record(0 * ONES, ceiling, 1.0))
+        assert_same(many.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
+
+
+def test_probes_made_one_at_a_time_add_up(monkeypatch):
+    monkeypatch.setattr(step, "STORED_SIGNS", 0)
+    table, probe, combine = step.sign_probes(jax.random.key(0), jnp.float32(BENDS), N)
+    rows = jax.vmap(probe)(table)
+    assert_same(np.abs(rows), np.tile(BENDS, (N, 1)), 0)
+    assert_same(combine(jnp.float32(SLOPES)), SLOPES @ rows, 1e-5)
+
+
+def test_values_are_rescaled_once_and_failures_marked():
+    rows, level, unit = jax.jit(step.rescale)(np.float32([[3], [5], [11], [np.nan]]), 1.0, 0.0)
+    assert_same([level, unit, *rows[:3, 0]], [1, 4, 0, 0.5, 2], 1e-5)
+    assert rows[3, 0] == np.inf

@@ -1,0 +1,143 @@
+"""Ways in which a run could get lost, or be sure of a wrong answer. Most share one program."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rdsa_jax as rdsa
+from benchmarks.arena import zoo
+from benchmarks.arena.score import run_auto
+from tests.auto.test_auto import bowl_at, drive
+from tests.helpers import assert_same
+
+
+def noisy(exact, level):
+    return lambda x, rng: rng.normal(exact(x), level)
+
+
+def test_a_weak_signal_in_many_parameters_loses_no_run():
+    best = 100 + 10 * np.random.default_rng(0).normal(size=60)
+    gap = lambda x: ((x - best) ** 2).sum(-1) / ((100 - best) ** 2).sum()  # noqa: E731
+    ends = gap(drive(noisy(gap, 3), np.full(60, 100.0), 20_000, runs=6, bounds=(20, 180)).x)
+    assert np.median(ends) < 0.5
+    assert ends.max() < 1
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_it_leaves_a_saddle_that_no_axis_shows(noise):
+    def energy(x):
+        return -np.sin(2 * x[..., 0]) * np.sin(4 * x[..., 1]) + (x[..., 2:] ** 2).sum(-1)
+
+    assert energy(drive(noisy(energy, noise), np.zeros(4), 4000).x).max() < -0.98
+
+
+@pytest.mark.parametrize(
+    "reward", [lambda x: -((x - 1) ** 2).sum(-1), lambda x: (x[..., 1:] ** 2).sum(-1) - x[..., 0]]
+)
+def test_a_run_that_flies_off_says_so(reward):
+    result = drive(noisy(reward, 0.1), np.full(4, 0.5), 4000)
+    assert (result.status == rdsa.Status.RAN_AWAY).all()
+    assert "maximize=True" in str(result)
+
+
+def test_a_far_optimum_is_no_runaway():
+    result = drive(bowl_at([1e4, -3e3, 5, 1], 1), np.zeros(4), 4000)
+    assert result.success.all()
+    assert_same(result.x, np.tile([1e4, -3e3, 5, 1], (20, 1)), 0.1)
+
+
+def test_a_run_that_sees_nothing_says_so():
+    assert drive(noisy(lambda x: 0 * x[..., 0], 1), np.ones(4), 400).blind.mean() > 0.8
+    assert not drive(bowl_at(0, 0.1), np.ones(4), 400).blind.any()
+
+
+@pytest.mark.parametrize("index", [2, 5, 8])
+def test_a_peak_far_narrower_than_the_start_is_found(index):
+    problem = zoo.peak(index)
+    result = run_auto(problem, 20)
+    assert max(map(problem.gap, result.x)) < 0.01
+    assert not np.any(np.abs(result.x - problem.optimum) > 5 * result.x_stderr)
+
+
+def test_a_drifting_optimum_gets_no_wrong_bars():
+    clock, first = itertools.count(1), np.array([1.0, -0.5, 0.8, 0.3])
+    loss = noisy(lambda x: ((x - first - next(clock) / 4000) ** 2).sum(-1), 0.05)
+    result = drive(loss, np.zeros(4), 4000)
+    assert np.mean(np.abs(result.x - first - next(clock) / 4000) > 1.96 * result.x_stderr) < 0.1
+
+
+def test_a_parameter_without_effect_gets_no_bar_in_a_box():
+    loss = noisy(lambda x: np.sqrt(0.01 + ((x[..., :2] - 0.3) ** 2).sum(-1)), 0.02)
+    result = drive(loss, np.full(4, 0.5), 3000, runs=100, bounds=(0, 1))
+    assert np.isnan(result.x_stderr[:, 2:]).mean() > 0.99
+    assert np.abs(result.x[:, :2] - 0.3).max() < 0.05
+
+
+def test_forty_trials_are_enough_for_four_parameters():
+    gap = lambda x: 4 * ((x - [0.3, 0.7, 0.6, 0.45]) ** 2).sum(-1)  # noqa: E731
+    ends = gap(drive(noisy(gap, 0.05), [0.5, 0.5, 0.3, 0.7], 40, runs=100, bounds=(0, 1)).x)
+    assert np.median(ends) < 0.036
+
+
+@pytest.mark.parametrize(("start", "grid"), [(0, 1e3), (1, 1e6)])
+def test_it_leaves_a_plateau_however_coarse(start, grid):
+    steps = lambda x: ((np.round(x / grid) - [3, 5, -2, 4]) ** 2).sum(-1)  # noqa: E731
+    x = drive(noisy(steps, 0), np.full(4, start), 4000).x
+    assert np.median(steps(x)) == 0
+
+
+def test_twenty_wide_steps_beat_cma_with_that_population():
+    def gap(x):
+        return np.log1p((x - [1.5, -0.7, 2, 0.4, -1.2]) ** 2 @ [1, 3, 10, 30, 100])
+
+    options = {"method": rdsa.auto(width=500), "bounds": (-5, 5), "runs": 12}
+    result = drive(noisy(gap, 0.5), np.zeros(5), 10_000, **options)
+    assert (result.nit == 20).all()
+    assert np.median(gap(result.x)) < 0.0068  # that of `cma`
+    assert gap(result.x).max() < 0.1
+
+
+@pytest.mark.parametrize("width", [0, 3, 2.5, "wide"])
+def test_a_width_below_the_smallest_step_is_refused(width):
+    with pytest.raises((ValueError, TypeError), match="width"):
+        rdsa.auto(width=width)
+
+
+@pytest.mark.parametrize("n", [10, 40, 300])
+def test_a_budget_of_nine_is_accepted_at_any_size(n):
+    result = drive(bowl_at(1, 0), np.zeros(n), 9, runs=1)
+    assert 0 < result.nfev[0] <= 9
+    assert np.isfinite(result.x).all()
+
+
+def rollout_loss(x, key):
+    """A policy of 49 weights must hold a wobbly point near zero. Its score is a count of steps."""
+
+    def move(place, wind):
+        push = jnp.sign(jnp.tanh(x[:36].reshape(12, 3) @ jnp.append(place, 1)) @ x[36:48] + x[48])
+        speed = place[1] + 0.1 * (place[0] + push) + wind
+        return jnp.stack([place[0] + 0.1 * speed, speed]), jnp.abs(place[0]) < 1
+
+    inside = jax.lax.scan(move, jnp.zeros(2), 0.05 * jax.random.normal(key, (100,)))[1]
+    return -jnp.cumprod(inside).sum().astype(float)
+
+
+@pytest.mark.heavy
+def test_the_measurements_choose_the_engine_whatever_the_start():
+    draws = np.random.default_rng(0).normal(size=(8, 49)).astype("float32")
+    starts = np.concatenate([0.3 * draws, 0 * draws, 0.3 * draws])
+    is_policy = np.arange(24) < 16
+    stiffness = jnp.logspace(0, 3, 49)
+
+    def loss(x, key, policy):
+        return jnp.where(policy, rollout_loss(x, key), stiffness @ (x - 1) ** 2)
+
+    options = {"args": (rdsa.per_run(is_policy),), "common_random_numbers": True}
+    x = rdsa.minimize(loss, rdsa.per_run(starts), 6000, **options).x
+    scores = jax.vmap(rollout_loss)(x[:16], jax.random.split(jax.random.key(9), 16))
+    assert scores[:8].mean() < -90  # from a start like weights
+    assert scores[8:].mean() < -90  # and from one that says nothing
+    assert np.abs(x[16:] - 1).max() < 1e-3  # A stiff bowl needs the learned basis.
