@@ -37,7 +37,7 @@ RULES: dict[str, dict[str, Any]] = {
     "room": {"probes.ROOM": 1e9},
     "outliers": {"tails.OUTLIER": 1e9, "tails.CLIP": 1e9},
     "record": {"rounds.LEVEL_ERRORS": 1e9},
-    "pooling": {"rounds.LONGEST_ROUND": 0.0},
+    "pooling": {"advance.LONGEST_ROUND": 0.0},
 }
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from typing import Any
 
 from jax import Array
 
@@ -12,7 +13,7 @@ PEERS = "Sep_CMA_ES", "Open_ES"
 
 
 def auto(task: nets.Task, key: Array) -> Array:
-    options = {"key": key, "common_random_numbers": task.common_seeds, "history": 0}
+    options: Any = {"key": key, "common_random_numbers": task.common_seeds, "history": 0}
     return rdsa.minimize(task.loss, task.start(key), task.budget, **options).x
 
 

@@ -47,7 +47,7 @@ def policy(
         (*hidden, actions.n if discrete else actions.shape[0]), inputs, activation
     )
 
-    def loss(x: Array, key: Array) -> Array:
+    def loss(x: Array, key: Array) -> Any:
         def step(carry: Any, _: None) -> Any:
             seen, state, alive, total = carry
             action = (

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -18,7 +18,7 @@ class Model(NamedTuple):
     mean: Callable[[np.ndarray], np.ndarray]
 
 
-def between(rng: Generator, low: float, high: float, size: int | None = None) -> np.ndarray:
+def between(rng: Generator, low: float, high: float, size: Any = None) -> np.ndarray:
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
@@ -174,7 +174,7 @@ def problem(
     models: tuple[Callable[[int, Generator], Model], ...] = MODELS,
     sizes: tuple[int, ...] = (1, 2, 4, 8, 16),
 ) -> Problem:
-    """A model in random coordinates, units and offset, from a random start, and perhaps in a box."""
+    """A model in random coordinates, units and offset, from a random start, perhaps in a box."""
     rng, make = np.random.default_rng(index), models[index % len(models)]
     n, per_parameter = int(rng.choice(sizes)), int(rng.choice([100, 1000]))
     model, style = make(n, rng), rng.choice(["zero", "guess", "box"])
@@ -224,7 +224,10 @@ def with_common_seeds(problem: Problem) -> Problem:
 
     def measure(points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         return np.concatenate(
-            [problem.measure(x[None], [seed]) for x, seed in zip(points, seeds, strict=True)]
+            [
+                problem.measure(x[None], np.array([seed]))
+                for x, seed in zip(points, seeds, strict=True)
+            ]
         )
 
     return dataclasses.replace(
@@ -244,7 +247,7 @@ def weak(index: int) -> Problem:
 
 
 def peak(index: int) -> Problem:
-    """A resonance, from a start on its flank. In one parameter it is far narrower than the start."""
+    """A resonance, from its flank. In one parameter it is far narrower than the start is large."""
     rng, n = np.random.default_rng(index), 2 + index % 3
     widths, optimum = np.append(between(rng, 1e-5, 0.1), np.ones(n - 1)), rng.uniform(2, 5, n)
 

@@ -51,6 +51,7 @@ class Auto:
             form = form._replace(blocks=1)
         if budget is not None and budget < form.cost:
             pairs = min(most_pairs(max(budget, NARROWEST)), PAIRS)
-            form, take = Shape(pairs, centres(pairs), 1, 1, rounds=False, many=True), lone_step
+            take = lone_step if form.rounds else step
+            form = Shape(pairs, centres(pairs), 1, 1, rounds=False, many=True)
         steps = None if budget is None else budget // form.cost
         return (Stage(steps, form.cost, functools.partial(take, form)),)

@@ -99,7 +99,7 @@ def boldness(
     even = (jnp.abs(run.far_bend - bend) < error + 0.05) & (bend > 0.85)
     even &= squares < chance(n, 1) * by_chance
     biased = squares - chance(n, 2) * by_chance > 9 * near
-    biased |= run.far_bend < LEVELLING * (bend - error)
+    biased |= run.far_bend < LEVELLING * (bend - 1.5 * error)
     new = jnp.where(biased, jnp.minimum(old, present) / BOLDER, jnp.where(even, old * BOLDER, old))
     return jnp.clip(new, 1e-3, jnp.maximum(4 * present, 1))
 
@@ -129,7 +129,7 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     variance = (0.8 * near * unrest + bias / 9 + SURE * run.shove) * ratio**2
     error = extents * jnp.sqrt(variance + (HIDDEN_BIAS * jnp.maximum(unlike - 0.1, 0)) ** 2)
     settled = (run.window > SETTLED) & (run.far_window > 0.9) & (run.rounds > 1.8)
-    settled &= (now.bend > SURE * now.bend_error) & (unlike < UNLIKE)
+    settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE + ratio - 1)
     settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)

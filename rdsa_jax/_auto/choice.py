@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._auto.basin import Rounds
 from rdsa_jax._auto.many import Many
 from rdsa_jax._auto.numbers import SURE, blend
-from rdsa_jax._auto.rounds import Rounds
 
 LOG_SPREAD = 2.0  # the most that weights' logs scatter; those of normal draws scatter by 1.1
 LARGEST_WEIGHTS = 1.2  # in root mean square; random angles have 1.8

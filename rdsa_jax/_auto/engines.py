@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._auto import answer, many, rounds
-from rdsa_jax._auto.numbers import TINY, blend, length
+from rdsa_jax._auto.basin import Setting
+from rdsa_jax._auto.numbers import blend, length
 from rdsa_jax._auto.state import AutoState
 from rdsa_jax._estimate import lagrangian
 from rdsa_jax._measure.seam import Meter
@@ -29,7 +30,7 @@ def tell_rounds(
     (turns, kinds, table), basin, limits, y = asked, state.basin, state.limits, rows[..., 0]
     assert basin is not None
     common, constrained = meter.common_random_numbers, limits.errors.size > 0
-    setting = rounds.Setting(space, meter.epsilon, common, offset)
+    setting = Setting(space, meter.epsilon, common, offset)
     if constrained:
         moves = jnp.concatenate(
             [
@@ -44,7 +45,9 @@ def tell_rounds(
         sums = jax.tree.map(lambda old, new: old + new.sum(axis=0), limits.sums, found)
         basin = basin._replace(limits=limits._replace(sums=sums))
         wary = bool(lagrangian.measured(meter, limits).any())
-        setting = setting._replace(steer=functools.partial(lagrangian.steer, meter), wary=wary)
+        setting = setting._replace(
+            steer=functools.partial(lagrangian.steer, meter, basin.centre), wary=wary
+        )
     new, told = rounds.tell(basin, turns, kinds, jnp.where(y < jnp.inf, y, jnp.inf), setting)
     if constrained:
         sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
@@ -66,6 +69,7 @@ def tell_rounds(
     sharp = answer.is_sharp(new.average, new.last, n) & (stretch > 0.5).all() & (not constrained)
     findings = state.findings._replace(
         standard_error=jnp.where(error < 0, -1, jnp.maximum(spread, meter.epsilon * jnp.abs(x))),
+        point=z,
         stretch=stretch,
         trusted_bend=jnp.where(sharp, new.last.bend * state.unit, -1),
         steepens=told.average.far_bend * told.last.most
@@ -120,7 +124,7 @@ def tell_many(
             limits._replace(duals=limits.duals._replace(prices=prices)),
         )
     # N weights have a fan-in of about √N, so trained ones are about N^−¼, however they start.
-    usual = jnp.where(state.weights_size > 0, n**-0.25 / (state.weights_size + TINY), 1)
+    usual = jnp.min(jnp.where(state.weights_size > 0, n**-0.25, space.usual) / size)
     probe = many.next_probe(network, slopes, many.LONGEST * jnp.maximum(usual, 1))
     widest = jnp.where(space.limited, jnp.minimum(space.longest, space.size), space.longest) / size
     network = many.advance(

@@ -4,12 +4,12 @@ It is SPSA with many cheap, normalized moves. A probe shifts every parameter by 
 its size, with a random sign, and stays short unless the loss proves to be a bowl.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.numbers import CRASH, SURE, TINY, Record, blend, judge, least_size
+from rdsa_jax._auto.numbers import CRASH, SURE, TINY, Record, blend, judge, usual_size
 
 FIRST, LONGEST = 0.3, 0.5  # the probes, in sizes: longer ones scramble a network
 MOMENTUM = 0.7  # evens out the moves of single episodes or batches
@@ -44,15 +44,15 @@ class Many(NamedTuple):
 
 def start(z: Array) -> Many:
     zero = jnp.zeros((), z.dtype)
-    record = Record(z, zero + jnp.inf, zero)
-    return Many(z, z, jnp.zeros_like(z), zero + FIRST, *[zero] * 7, record, jnp.array(False))
+    rest: list[Any] = [*[zero] * 7, Record(z, zero + jnp.inf, zero), jnp.array(False)]
+    return Many(z, z, jnp.zeros_like(z), zero + FIRST, *rest)
 
 
 def observe(state: Many, y: Array, k: int, offset: Array) -> tuple[Many, Array]:
     """Update the running means, and return the slopes. A failure counts as the worst value."""
     lowest = jnp.nan_to_num(y.min(), posinf=0)
     y -= lowest
-    good = y < CRASH * jnp.where(state.slope > 0, state.slope + jnp.abs(state.bend), least_size(y))
+    good = y < CRASH * jnp.where(state.slope > 0, state.slope + jnp.abs(state.bend), usual_size(y))
     y = jnp.where(good, y, jnp.max(y, where=good, initial=0))
     plus, minus, centres = y[:k], y[k : 2 * k], y[2 * k :]
     slopes, bends = (plus - minus) / 2, plus + minus - 2 * centres.mean()
@@ -109,6 +109,7 @@ def advance(state: Many, move: Array, probe: Array, comparable: bool) -> Many:
     margin = jnp.where(known & comparable, SURE * error, jnp.inf)
     record, worse = judge(state.record, state.answer, state.level - margin, state.level + margin)
     seen = known & (state.slope**2 > state.noise) | (state.level + 2 * margin < record.first)
+    seen |= state.slope**2 > SURE**4 * state.noise
     return state._replace(
         centre=jnp.where(worse, record.point, centre),
         answer=jnp.where(worse, record.point, answer),

@@ -71,7 +71,7 @@ def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> 
     floor = jnp.log(VISIBLE * jnp.sqrt(2 * now.noise) / (now.size + TINY) + TINY) / 2
     floor *= jnp.where(now.size > SURE * now.bend_error, 1, 0.1 * (now.moving < 0.9))
     travel = jnp.clip(jnp.maximum(jnp.log(length(move) / 2), floor), -1.5, 1)
-    settle = jnp.maximum(aim, 2 * now.bend_error) / (jnp.maximum(now.bend, now.bend_error) + TINY)
+    settle = jnp.maximum(aim, SURE * now.bend_error) / (jnp.maximum(now.bend, 1.5 * now.bend_error) + TINY)
     settle = jnp.log(settle + TINY) / 2
     if not common:  # Equal seeds show no noise at the centre.
         smooth = jnp.log(ROUGHNESS**2 * (now.noise + TINY) / now.scatter) / 2 + mean.blocks**-0.5
@@ -83,7 +83,7 @@ def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> 
 
 
 def allowed(
-    extents: Array, old: Array, centre: Array, space: Space, epsilon: float, seen: Array
+    extents: Array, old: Array, centre: Array, space: Space, epsilon: Array | float, seen: Array
 ) -> Array:
     """Above rounding error, and not absurdly long unless nothing nearer makes a difference."""
     longest = space.longest * jnp.maximum(1, jnp.min(extents / space.usual))
@@ -91,8 +91,9 @@ def allowed(
         seen, longest + jnp.abs(centre), jnp.minimum(longest, space.longest / epsilon)
     )
     longest = jnp.where(space.limited, space.longest, longest)
-    if space.fold is not None:
+    if space.fold is not None:  # A start next to a bound says nothing of scale, until it sees.
         room = ROOM * jnp.maximum(space.fold.room(centre), space.fold.margin)
+        room = jnp.where(seen, room, jnp.maximum(room, ROOM * space.usual))
         longest = jnp.minimum(longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * old))
     shortest = jnp.maximum(4 * epsilon**0.8 * jnp.abs(centre), TINY**0.4 * space.size)
     return jnp.maximum(jnp.minimum(extents, longest), jnp.maximum(shortest, space.shortest))

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto import many, rounds
+from rdsa_jax._auto import many
+from rdsa_jax._auto.basin import Rounds, start_rounds
 from rdsa_jax._estimate.lagrangian import Duals, Limits
 from rdsa_jax._measure.slices import Pending
 from rdsa_jax._methods.transformation import Report
@@ -31,6 +32,7 @@ class Findings(NamedTuple):
     """For the result. Negative stands for unknown, so that the state holds no NaN."""
 
     standard_error: Array
+    point: Array  # the answer before folding
     stretch: Array  # of each parameter by the fold
     trusted_bend: Array
     steepens: Array  # Far probes bend more than a parabola would.
@@ -47,7 +49,7 @@ class AutoState(NamedTuple):
     weights_size: Array
     in_rounds: Array
     smoothness: Array
-    basin: rounds.Rounds | None
+    basin: Rounds | None
     network: many.Many | None
     pending: Pending | None
     limits: Limits
@@ -61,11 +63,11 @@ class AutoState(NamedTuple):
         each = zeros if shape.rounds else zero
         return cls(
             *(zero, zeros, zeros, zero, zero, no, zero),
-            rounds.start(zeros, zeros + 1) if shape.rounds else None,
+            start_rounds(zeros, zeros + 1) if shape.rounds else None,
             many.start(zeros) if shape.many else None,
             pending if shape.slices > 1 else None,
             Limits.start(n if shape.rounds else 0, 0, dtype),
-            Findings(each - 1, each + 1, zero - 1, no, zero, no, ~no),
+            Findings(each - 1, each, each + 1, zero - 1, no, zero, no, ~no),
         )
 
     @property
@@ -91,6 +93,11 @@ class AutoState(NamedTuple):
         units = self.basin.frame / self.basin.extents
         coupled = jnp.sum(matmul(units.T, units) ** 2, axis=0) > 4 / 3
         error = jnp.where(found.steepens & coupled, unknown, error)
+        if self.duals.prices.size:
+            levels = jnp.where(
+                limits.window > 0, limits.levels_at(found.point), self.duals.mean_levels
+            )
+            report = report._replace(constraints=(levels, limits.errors))
         stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
         # The Hessian is that under which every probe has the same bend.
         root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch

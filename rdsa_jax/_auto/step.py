@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._auto import choice, engines, many, rounds
+from rdsa_jax._auto.basin import start_rounds
 from rdsa_jax._auto.numbers import blend, usual_size
 from rdsa_jax._auto.state import AutoState, Findings, Shape
-from rdsa_jax._estimate.lagrangian import read_rows
+from rdsa_jax._estimate.lagrangian import first_evidence, read_rows
 from rdsa_jax._measure.seam import Meter, both_ways
 from rdsa_jax._measure.slices import add_slice, whole_block
 from rdsa_jax._measure.space import Space, read_space
@@ -28,12 +29,12 @@ def begin(state: AutoState, x: Array, space: Space) -> AutoState:
         shown=x,
         weights_size=size,
         in_rounds=(size == 0) | (size > choice.LARGEST_WEIGHTS),
-        basin=state.basin and rounds.start(space.off_bounds(z), space.first_probes()),
-        network=state.network and many.start(z),
+        basin=state.basin and start_rounds(space.off_bounds(z), space.first_probes()),
+        network=state.network and many.start(space.off_bounds(z)),
     )
 
 
-def follow(state: AutoState, x: Array, space: Space, epsilon: float) -> AutoState:
+def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> AutoState:
     """Keep our own, more precise points, unless something else has moved the parameters."""
     shift, basin, network = x - state.shown, state.basin, state.network
     moved = jnp.abs(shift) > 4 * epsilon * jnp.maximum(jnp.abs(x), jnp.abs(state.shown))
@@ -82,12 +83,12 @@ def rescale(rows: Array, offset: Any, unit: Array) -> tuple[Array, Array, Array]
 
 def watch_distance(state: AutoState, space: Space, level: Array) -> Findings:
     """A run has run away if it is far off and still flies outwards, or its loss has overflowed."""
-    old, far = state.findings, FAR_OFF
+    old, dome = state.findings, state.network is not None and state.network.curves(-1)
     distance = jnp.max(
         jnp.where(space.limited, 0, jnp.abs(state.shown - state.origin) / space.usual)
     )
-    if state.network is not None:  # Its moves are bounded, but a dome gives it away.
-        far = jnp.where(state.network.curves(-1), FAR_OFF**0.5, FAR_OFF)
+    # A network's moves are bounded, but a dome gives it away.
+    far = jnp.where(dome, FAR_OFF**0.5, FAR_OFF)
     overflowed = level < -(float(jnp.finfo(level.dtype).max) ** 0.3)
     runaway = (distance > far) & ((distance > 1.05 * old.distance) | overflowed)
     lagging = blend(old.distance, distance, jnp.minimum(8 / state.auto_steps, 0.3))
@@ -108,6 +109,7 @@ def tell_blocks(
 
     def tell(blocks: Array, offset: Array) -> tuple[AutoState, Array]:
         told = engines.tell_rounds(meter, space, state, asked, blocks, offset)
+        assert told.basin is not None
         return told, choice.is_rough(told.basin, blocks[0, :, 0]) & (state.smoothness == 0)
 
     if state.pending is None:
@@ -133,15 +135,18 @@ def hand_over(
     state: AutoState, settled: AutoState, rough: Array, stepped: AutoState, space: Space
 ) -> AutoState:
     """Keep the step of the engine in charge. The other stands ready at its answer."""
+    assert stepped.network is not None
     smoothness = choice.smoothness(state.smoothness, stepped.network)
-    basin = rounds.start(space.off_bounds(space.unfolded(stepped.shown)), space.first_probes())
+    basin = start_rounds(space.off_bounds(space.unfolded(stepped.shown)), space.first_probes())
     stepped = stepped._replace(
         smoothness=smoothness, in_rounds=smoothness > choice.PROOF, basin=basin
     )
     stepped = stepped._replace(
         pending=state.pending and state.pending._replace(filled=0 * smoothness)
     )
-    settled = settled._replace(in_rounds=~rough, network=many.start(space.unfolded(settled.shown)))
+    settled = settled._replace(
+        in_rounds=~rough, network=many.start(space.off_bounds(space.unfolded(settled.shown)))
+    )
     return keep_if(state.in_rounds, settled, stepped)
 
 
@@ -170,11 +175,9 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
             signs = jnp.where(index == 0, signs, state.pending.signs)
             state = state._replace(pending=state.pending._replace(signs=signs))
         asked = rounds.ask(basin, signs, space)
-        mine = asked[2].reshape(-1, n)
-        mine = (
-            mine[(index * pairs + jnp.arange(pairs)) % n] if state.pending else mine,
-            basin.centre,
-        )
+        turned = asked[2].reshape(-1, n)
+        turned = turned[(index * pairs + jnp.arange(pairs)) % n] if state.pending else turned
+        mine = turned, basin.centre
         table, centre = keep_if(state.in_rounds, mine, (table, centre)) if network else mine
 
     def expand(row: Array) -> Array:
@@ -187,6 +190,7 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     rows = read_rows(meter, points, readings, old.duals.prices.size)
     rows, level, unit = (v.astype(x.dtype) for v in rescale(rows, readings.offset, state.unit))
     state = state._replace(unit=unit, auto_steps=state.auto_steps + 1)
+    state = state._replace(limits=first_evidence(state.limits, rows[-repeats:]))
     if network is not None:
         new = engines.tell_many(meter, space, state, combine, rows, pairs, level)
     if basin is not None:
@@ -216,6 +220,6 @@ def lone_step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array
     outcome = step(shape, meter, x, fresh, count)
     found = outcome.state.limits
     duals = old.duals._replace(mean_levels=found.duals.mean_levels)
-    return outcome._replace(
-        state=old._replace(limits=old.limits._replace(duals=duals, errors=found.errors))
-    )
+    limits = old.limits._replace(duals=duals, errors=found.errors)
+    findings = old.findings._replace(blind=outcome.state.findings.blind)
+    return outcome._replace(state=old._replace(limits=limits, findings=findings))

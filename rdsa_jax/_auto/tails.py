@@ -21,6 +21,7 @@ class Tails(NamedTuple):
     low: Array
     spread: Array  # the root mean square of those distances, outliers included
     symmetric: Array  # Then dropping outliers cannot move the mean's minimum.
+    flaky: Array  # One point has both failed and not, so failures come by chance and mark no wall.
 
 
 class Cleaned(NamedTuple):
@@ -32,19 +33,23 @@ class Cleaned(NamedTuple):
     tails: Tails  # what this block alone shows
 
 
-def middle_level(y: Array, n: int, bend: Array) -> Array:
+def middle_level(y: Array, n: int, bend: Array, flaky: Array) -> Array:
     """The centres' median. The probes add a vote, so that two centres can outvote a glitch."""
     centres, middles = y[2 * n :], y[:n] / 2 + y[n : 2 * n] / 2
     votes = jnp.append(centres, median(middles, middles < jnp.inf) - bend / 2)
     level = median(votes, jnp.arange(len(votes)) < len(centres) + 1 - len(centres) % 2)
-    return jnp.where((centres < jnp.inf).all(), level, centres.min())
+    stand_in = flaky & (centres.min() == jnp.inf) & (middles.min() < jnp.inf)
+    level = jnp.where((centres < jnp.inf).all(), level, centres.min())
+    return jnp.where(stand_in, votes[-1], level)
 
 
 def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Array) -> Cleaned:
     """In a `pooled` round the slopes are mostly noise, so a far value is an outlier."""
-    level, probes, is_probe = middle_level(y, n, bend), slice(2 * n), np.arange(len(y)) < 2 * n
+    probes, is_probe = slice(2 * n), np.arange(len(y)) < 2 * n
+    flaky = tails.flaky | ((y[2 * n :].min() < jnp.inf) & (y[2 * n :].max() == jnp.inf))
+    level = middle_level(y, n, bend, flaky)
     y = jnp.where((y < jnp.inf) & (level < jnp.inf), y - level, jnp.inf)
-    good = y < CRASH * jnp.where(tails.typical > 0, tails.typical + jnp.abs(bend), least_size(y))
+    good = y < CRASH * jnp.where(tails.typical > 0, tails.typical + jnp.abs(bend), usual_size(y))
     y = jnp.where(good, y, 0)
     ties = jnp.any(good[1:] & is_probe[:-1] & (y[1:] == y[:-1]))
     rise = median(jnp.append(y[probes], bend / 2), jnp.append(good[probes], True))
@@ -62,7 +67,7 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     kept = jnp.where(tails.symmetric, dropped, kept)
     # A failed side mirrors the other, and then stands as high as the block's widest deviation.
     sides = kept[probes].reshape(2, n)
-    wall = jnp.append((jnp.max(jnp.abs(kept)) - sides[::-1]).ravel(), kept[2 * n :])
+    wall = jnp.append((~flaky * jnp.max(jnp.abs(kept)) - sides[::-1]).ravel(), kept[2 * n :])
     rises = rise * is_probe + jnp.where(good, kept, wall)
 
     pairs, centres = raw[:n] + raw[n : 2 * n], y[2 * n :]
@@ -71,9 +76,9 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     low = jnp.append(pairs + ~pooled * jnp.maximum(2 * rise, 0) < -far, centres < -wild)
     high, low = jnp.sum(jnp.stack([high, low]) & ~ties & (spent > 1), axis=1, dtype=y.dtype)
     gap, spread = usual_size(jnp.diff(centres)), jnp.sqrt(jnp.mean(raw**2))
-    found = Tails(deviation, gap, high, low, spread, tails.symmetric)
+    found = Tails(deviation, gap, high, low, spread, tails.symmetric, flaky)
     raw = jnp.where(good & ~tails.symmetric, y, rises)
-    return Cleaned(level, rises, raw, good, jnp.where(ties, least_size(y), 0), found)
+    return Cleaned(level, rises, raw, good | flaky, jnp.where(ties, least_size(y), 0), found)
 
 
 def learn_tails(old: Tails, found: Tails, near: Array, pool: Array, spent: Array) -> Tails:
@@ -88,4 +93,5 @@ def learn_tails(old: Tails, found: Tails, near: Array, pool: Array, spent: Array
     spread = jnp.sqrt(blend(old.spread**2, squares, jnp.where(pool > 1, rate / 2, 1)))
     doubt = jnp.where(old.symmetric, 0.5, 1)  # Once believed, symmetry is not given up lightly.
     symmetric = low > doubt * (BALANCE * high + 0.7 * doubt**2 + spent / 100)
-    return Tails(typical, core, high, low, spread, symmetric & (high > doubt * BALANCE * low - 1))
+    symmetric &= high > doubt * BALANCE * low - 1
+    return Tails(typical, core, high, low, spread, symmetric, found.flaky.any())

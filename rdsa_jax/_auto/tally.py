@@ -92,13 +92,16 @@ def count_block(block: Cleaned, turn: Array, kind: Array, last: Estimate, pooled
     logs = jnp.log(logs + 1e-6 * jnp.abs(bends).mean() + TINY) + BLOCKED * ~whole
     logs, level, bend = logs - logs.mean(), block.level + centres.mean(), bends.mean()
     near, far, axes = kind == NEAR, (kind == FAR) & good.all(), (kind == AXES) & (level < jnp.inf)
+    one = jnp.ones_like(bend)
     sums = Sums(
-        *(1, jnp.sum(slopes**2), bend, jnp.sum((bends - bend) ** 2) / max(n - 1, 1)),
+        *(one, jnp.sum(slopes**2), bend, jnp.sum((bends - bend) ** 2) / max(n - 1, 1)),
         *(jnp.sum(logs**2), noise, level, jnp.nan_to_num((level - last.level) ** 2, posinf=0)),
         level_noise=jnp.var(centres, ddof=1) / len(centres),
         blocked=good[2 * n :].all() & ~whole.all(),
         flat=good.all() & (block.grain == jnp.inf),
-        **{"far_blocks": 1, "far_bend": bend / 4, "axis_blocks": 1},
+        far_blocks=one,
+        far_bend=bend / 4,
+        axis_blocks=one,
     )
     dips = (upper == upper.min()) & (upper < -4 * SURE * sigma)
     slope, dip = matmul(jnp.stack([slopes, dips & (jnp.cumsum(dips) == 1)]), turn)

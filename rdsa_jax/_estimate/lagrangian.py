@@ -59,6 +59,7 @@ class Limits(NamedTuple):
 
     duals: Duals  # with the variance of one block's level
     normals: Array
+    anchor: Array  # the mean of the centres, where the mean levels hold
     errors: Array  # of the mean levels
     window: Array  # the blocks behind each of those
     unrest: Array  # the variance of the levels from move to move that noise does not explain
@@ -67,8 +68,15 @@ class Limits(NamedTuple):
     @classmethod
     def start(cls, n: int, count: int, dtype: Any) -> "Limits":
         row, normals = jnp.zeros(count, dtype), jnp.zeros((n, count), dtype)
-        sums = Sums(*jnp.zeros(2, dtype), normals, row, row, row)
-        return cls(Duals.start(count, dtype), normals, row, row, row, sums)
+        sums = Sums(jnp.zeros((), dtype), jnp.zeros((), dtype), normals, row, row, row)
+        return cls(Duals.start(count, dtype), normals, normals, row, row, row, sums)
+
+    def levels_at(self, point: Array) -> Array:
+        """By the normals, but only as far as noise moves an answer."""
+        shift = jnp.sum((point[:, None] - self.anchor) * self.normals, axis=0)
+        return self.duals.mean_levels + jnp.clip(
+            shift, -_SURE * self.errors, _SURE**2 * self.errors
+        )
 
 
 class Steered(NamedTuple):
@@ -93,6 +101,16 @@ def read_rows(meter: Meter, points: Callable[[], Array], readings: Readings, cou
             "Optax loop, add a penalty to the loss."
         )
     return jnp.hstack([part.astype(values.dtype) for part in parts])
+
+
+def first_evidence(limits: Limits, centres: Array) -> Limits:
+    """Until a block is whole, these rows at the centre are all that is known of the levels."""
+    unknown, good = (limits.window == 0) & (limits.sums.blocks == 0), centres[:, :1] < jnp.inf
+    mean = jnp.mean(centres[:, 1:], axis=0, where=good)
+    error = jnp.std(centres[:, 1:], axis=0, where=good) / (len(centres) - 1) ** 0.5
+    unknown &= good.any()
+    duals = limits.duals._replace(mean_levels=jnp.where(unknown, mean, limits.duals.mean_levels))
+    return limits._replace(duals=duals, errors=jnp.where(unknown, error, limits.errors))
 
 
 def measured(meter: Meter, limits: Limits) -> np.ndarray:
@@ -154,12 +172,13 @@ def learn(limits: Limits, along: Array) -> tuple[Limits, Array]:
     normals = limits.normals + news * (sums.normals / blocks - limits.normals)
     by_chance = _SURE**2 * noise * (1 / blocks + 1 / jnp.maximum(limits.window, 1))
     window = limits.window * _divided(limits.window, limits.window + _FADE * blocks)
-    window = blocks + jnp.where(change**2 > by_chance, 0, window)
+    window = blocks + window * jnp.minimum(_divided(by_chance, change**2), 1) ** 4
     # Without noise, a level still shifts from move to move with the constraint's curvature.
     excess = jnp.maximum(change**2 - by_chance, 0)
     unrest = jnp.where(excess < _SMALL**2 * steep, jnp.maximum(excess, limits.unrest / 4), 0)
     duals = Duals(old.prices, old.mean_levels + blocks / window * change, noise)
-    return Limits(duals, normals, jnp.sqrt(noise / window + unrest), window, unrest, sums), level
+    errors = jnp.sqrt(noise / window + unrest)
+    return Limits(duals, normals, limits.anchor, errors, window, unrest, sums), level
 
 
 def meet(
@@ -197,7 +216,11 @@ def meet(
     )
 
 
-def steer(meter: Meter, limits: Limits, move: Array, frame: Array, bend: Array) -> Steered:
+def steer(
+    meter: Meter, centre: Array, limits: Limits, move: Array, frame: Array, bend: Array
+) -> Steered:
     """`meet`, at the end of a round whose move is in the probes of `frame`."""
     limits, level = learn(limits, matmul(frame, limits.sums.normals))
+    weight = jnp.maximum(limits.sums.blocks, 1) / limits.window
+    limits = limits._replace(anchor=limits.anchor + weight * (centre[:, None] - limits.anchor))
     return meet(meter, limits, move, matmul(frame, limits.normals), level, bend)

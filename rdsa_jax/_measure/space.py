@@ -70,7 +70,7 @@ def read_space(meter: Meter, origin: Array) -> Space:
     usual = jnp.where(limited, size, jnp.maximum(size, 1))
     # A mixed probe moves each parameter by about 1/√N of its length.
     longest = jnp.where(limited, max(1.5, n**0.5) * usual, REACH * usual)
-    shortest = jnp.where(meter.whole, max(0.75, 0.4 * n**0.5), 0).astype(size.dtype)
+    shortest = jnp.where(meter.whole, max(1, 0.5 * n**0.5), 0).astype(size.dtype)
     if meter.period is not None:
         periodic = meter.period < jnp.inf
         longest = jnp.where(periodic, LONGEST_ARC * meter.period, longest)
@@ -81,5 +81,7 @@ def read_space(meter: Meter, origin: Array) -> Space:
         margin = jnp.minimum(MARGIN * size, jnp.where(room > 0, room, jnp.inf))
         # A long turn would round to one integer, and so be a plateau.
         margin = jnp.where(meter.whole, MARGIN, jnp.maximum(margin, MARGIN**3 * size))
-        fold = Fold(meter.box.lower, meter.box.upper, margin)
+        lower = jnp.where(meter.whole, jnp.ceil(meter.box.lower), meter.box.lower)
+        upper = jnp.where(meter.whole, jnp.floor(meter.box.upper), meter.box.upper)
+        fold = Fold(lower, upper, margin)
     return Space(size, usual, shortest, jnp.maximum(longest, shortest), limited, fold)

@@ -8,7 +8,20 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rdsa_jax._auto import answer, choice, many, numbers, probes, rounds, step, survey, tails, tally
+from rdsa_jax._auto import (
+    advance,
+    answer,
+    basin,
+    choice,
+    many,
+    numbers,
+    probes,
+    rounds,
+    step,
+    survey,
+    tails,
+    tally,
+)
 from rdsa_jax._auto.algorithm import shape
 from rdsa_jax._measure.fold import Fold
 from rdsa_jax._measure.slices import Pending, add_slice, whole_block
@@ -24,7 +37,7 @@ clean = jax.jit(tails.clean, static_argnums=2)
 
 @pytest.fixture(scope="module")
 def fresh():
-    return jax.device_get(jax.jit(rounds.start)(0 * ONES, ONES))
+    return jax.device_get(jax.jit(basin.start_rounds)(0 * ONES, ONES))
 
 
 def block(slopes=SLOPES, bends=BENDS, centres=(0.01, -0.01)):
@@ -112,13 +125,13 @@ def test_a_failed_probe_becomes_a_wall(fresh, failure):
 def test_only_outliers_on_both_sides_are_dropped(symmetric, least, most):
     y = block(0.1 * SLOPES, 0 * BENDS + 4)
     y[0] += 100
-    seen = tails.Tails(*np.float32([0.2, 0.2, 9, 9 * symmetric, 30]), symmetric)
+    seen = tails.Tails(*np.float32([0.2, 0.2, 9, 9 * symmetric, 30]), symmetric, np.False_)
     assert least < clean(seen, y, N, 4.0, True, 50.0).rises[0] < most
 
 
 @pytest.mark.parametrize(("lows", "symmetric"), [(4, True), (0, False)])
 def test_symmetry_needs_low_outliers(fresh, lows, symmetric):
-    found = tails.Tails(*np.float32([[1], [1], [4], [lows], [1]]), False)
+    found = tails.Tails(*np.float32([[1], [1], [4], [lows], [1]]), False, np.array([False]))
     new = jax.jit(tails.learn_tails)(fresh.tails, found, np.array([True]), 2.0, 10.0)
     assert new.symmetric == symmetric
 
@@ -146,7 +159,7 @@ def test_a_rounds_scatter_says_whether_the_centre_is_moving(fresh, slope, moving
 
 
 def test_a_move_is_newtons_with_evidence_and_nothing_without(fresh):
-    slope, move = jnp.float32(SLOPES), jax.jit(rounds.newton_move)
+    slope, move = jnp.float32(SLOPES), jax.jit(advance.newton_move)
     assert_same(move(slope, 3.5, known(fresh), 9.0, 1.0), -SLOPES / 2, 2e-3)
     assert_same(np.linalg.norm(move(slope, 3.5, known(fresh), 0.5, 1.0)), 0.5, 1e-5)
     assert not move(slope, 3.5, known(fresh, doubt=9, bend_error=9), 9.0, 1.0).any()
@@ -154,7 +167,7 @@ def test_a_move_is_newtons_with_evidence_and_nothing_without(fresh):
 
 def test_rounds_lengthen_under_noise_and_shorten_without(fresh):
     state = fresh._replace(pool=8.0, spent=100.0)
-    pools = [rounds.next_pool(state, known(fresh, doubt=d), 1.0, False, 1.0) for d in (1, 1e-3)]
+    pools = [advance.next_pool(state, known(fresh, doubt=d), 1.0, False, 1.0) for d in (1, 1e-3)]
     assert_same(pools, [10, 4], 1e-5)
 
 
