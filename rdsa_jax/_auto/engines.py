@@ -16,7 +16,7 @@ from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.space import Space
 from rdsa_jax._schemes.base import matmul
 
-SNAP = 1 / 3  # in probes, how near its turn the answer must be to lie exactly on a bound
+SNAP = 0.5  # in probes, how near its turn the answer must be to lie exactly on a bound
 
 
 def tell_rounds(

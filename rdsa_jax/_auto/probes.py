@@ -16,6 +16,8 @@ FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
 VISIBLE = 8.0  # the least bend on the way, in noise levels
 ROUGHNESS = 1.4  # noise allowed at the probes, over that at the centre
 ROOM = 0.35  # the most of the way to a bound that a probe goes, lest it hide an optimum there
+BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
+POOLED_CHANGE = 1.5  # the most that a pooled round changes the log of a bend
 
 
 def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
@@ -39,7 +41,7 @@ def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
     others = gain(total - own, max(n * (n - 1) // 2, 1), UNEVEN * 2 / n)
     gains = jnp.where(jnp.eye(n, dtype=bool), gain(own, max(n - 1, 1), UNEVEN), others)
     shape *= jnp.where(blocks > 1, gains, RESHAPE * belief)
-    largest = jnp.where(blocks > 1, 1.5, 1 + 7 * now.moving**4)
+    largest = jnp.where(blocks > 1, POOLED_CHANGE, 1 + 7 * now.moving**4)
     return shape / jnp.maximum(1, jnp.sum(matmul(shape, shape) ** 2) ** 0.25 / largest)
 
 
@@ -92,7 +94,10 @@ def allowed(
     )
     longest = jnp.where(space.limited, space.longest, longest)
     if space.fold is not None:  # A start next to a bound says nothing of scale, until it sees.
-        room = ROOM * jnp.maximum(space.fold.room(centre), space.fold.margin)
+        room, boxed = space.fold.room(centre), space.limited & (space.shortest == 0)
+        # A box states the scale, whereas a lone bound often guards a pole.
+        in_box = BOX_ROOM * jnp.maximum(room, LEAST_ROOM * space.size)
+        room = jnp.where(boxed, in_box, ROOM * jnp.maximum(room, space.fold.margin))
         room = jnp.where(seen, room, jnp.maximum(room, ROOM * space.usual))
         longest = jnp.minimum(longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * old))
     shortest = jnp.maximum(4 * epsilon**0.8 * jnp.abs(centre), TINY**0.4 * space.size)

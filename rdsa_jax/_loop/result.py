@@ -76,8 +76,9 @@ _MESSAGES = {
     ),
 }
 _BLIND = (
-    "The run could not tell any point from its start: the noise hid every difference. Give it a "
-    "larger budget, common_random_numbers=True, or a scale over which the objective changes."
+    "The run could not tell any point from its start: noise hid every difference, or it ended too "
+    "soon. Give it a larger budget, common_random_numbers=True, or a scale over which the "
+    "objective changes."
 )
 SUCCESSES = (Status.BUDGET_SPENT.value, Status.PRECISE_ENOUGH.value, Status.TARGET_REACHED.value)
 _UNSETTLED = (
