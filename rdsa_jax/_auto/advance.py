@@ -7,13 +7,13 @@ from jax import Array
 
 from rdsa_jax._auto import answer, probes
 from rdsa_jax._auto.basin import Rounds, Setting, axis_probes
-from rdsa_jax._auto.numbers import SURE, TINY, chance, length
+from rdsa_jax._auto.numbers import SURE, TINY, blend, chance, length
 from rdsa_jax._auto.tally import Estimate, Sums
-from rdsa_jax._measure.space import REACH
+from rdsa_jax._measure.space import REACH, Space
 from rdsa_jax._schemes.base import matmul
 
 NEARBY = 0.5  # the squared distance to the minimum, in probes, that a move expects beforehand
-CALM = 4.0  # the most that it expects once settled, over the answer's own variance
+CALM = 8.0  # the most that it expects once settled, over the answer's own variance
 ENOUGH = 2.2  # the slope's energy over its noise that a round should reach; moves alone make 2
 LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
 AMPLE = 100.0  # a bend, in noise levels, that longer probes need not add to
@@ -30,12 +30,19 @@ class Move(NamedTuple):
     shove: Array  # the variance that their noise adds
 
 
-def newton_move(slope: Array, energy: Array, now: Estimate, trust: Array, news: Array) -> Array:
-    """Shrunk by the share of the slope that is signal, so that no evidence means no move."""
+def newton_move(
+    slope: Array, energy: Array, now: Estimate, trust: Array, news: Array, pinned: Array
+) -> Array:
+    """Shrunk by the share of the slope that is signal, so that no evidence means no move.
+
+    Probes that a bound has `pinned` cannot grow to show the bend, so moves do not wait for it.
+    """
     signal = jnp.maximum(energy - chance(slope.size, 1) * now.doubt, 0)
-    signal += jnp.minimum(NEARBY * now.most * now.least / slope.size, CALM * now.doubt * news)
+    prior = NEARBY * now.most * blend(now.least, SURE * now.most, pinned) / slope.size
+    signal += jnp.minimum(prior, CALM * now.doubt * news)
+    bend = jnp.maximum(now.most - pinned * now.bend_error, now.most / 2)
     slope *= signal / (signal + now.doubt)
-    return -slope / jnp.maximum(now.most, length(slope) / trust)
+    return -slope / jnp.maximum(bend, length(slope) / trust)
 
 
 def next_pool(state: Rounds, now: Estimate, energy: Array, stuck: Array, growth: Array) -> Array:
@@ -44,6 +51,12 @@ def next_pool(state: Rounds, now: Estimate, energy: Array, stuck: Array, growth:
     pool = state.pool * jnp.clip(jnp.sqrt(short_by), 0.5, jnp.minimum(1.4 * growth, 1.25))
     pool = jnp.clip(pool, 1, 2 + LONGEST_ROUND * state.spent)
     return jnp.where(stuck, jnp.maximum(pool, 1.6), jnp.where(pool < 1.5, 1, pool))
+
+
+def crowding(extents: Array, space: Space) -> Array:
+    """From 0, to 1 where doubled probes fill a box and fold."""
+    boxed = space.fold is not None and space.fold.upper - space.fold.lower < jnp.inf
+    return jnp.mean(jnp.minimum(4 * boxed * extents / space.longest, 1) ** 2)
 
 
 def sees(now: Estimate, energy: Array, n: int) -> Array:
@@ -81,9 +94,7 @@ def lengthen(
     """The new boldness, and the factor on all probes, once `state` has the round's average."""
     space, run, common = setting.space, state.average, setting.common
     aim = probes.aimed_bend(now, state.record.first, state.spent / extents.size, common)
-    boxed = space.fold is not None and space.fold.upper - space.fold.lower < jnp.inf
-    full = extents / space.longest
-    crowded = jnp.mean(jnp.minimum(4 * boxed * full, 1) ** 2)
+    full, crowded = extents / space.longest, crowding(extents, space)
     bold = answer.boldness(state.boldness, run, now, aim, run.far_shift / extents, crowded, common)
     bold = jnp.where(mean.far_blocks > 0, bold, state.boldness)
     growth = probes.growth(now, mean, move.stride, aim * bold, common)
@@ -129,10 +140,12 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     frame, slopes = matmul(change, state.frame), matmul(vectors[:2], change.T)
 
     # At a saddle no probe has a slope, but one may be lower on both sides.
-    dips = (now.moving == 0) & (length(dip) > 0.3) & ~state.tails.symmetric
+    dips = (now.moving == 0) & (length(dip) > 0.3)
+    dips &= ~state.tails.symmetric | (state.tails.core == 0)  # Without noise, none is a glitch.
     state = state._replace(seen=state.seen | dips | sees(now, energy, slope.size))
+    pinned = probes.pinned(before, state.centre, space)
     news = mean.blocks / (state.average.window + 1e-3)
-    taken = newton_move(slopes[0], energy, now, state.trust, news)
+    taken = newton_move(slopes[0], energy, now, state.trust, news, pinned)
     taken *= state.seen | jnp.all(space.limited | (before < 2 * space.usual))
     move = Move(taken, taken, -slopes / now.most, slopes[0], energy, 0 * energy)
     if setting.steer is not None:

@@ -8,13 +8,13 @@ from jax import Array
 from rdsa_jax._auto.numbers import SURE, TINY, blend, chance
 from rdsa_jax._auto.tally import Estimate, Sums
 
-FADE = 0.7  # the blocks that the answer forgets for each new one, as older ones have more bias
+FADE = 1.2  # the blocks that the answer forgets for each new one, as older ones have more bias
 BOLDER = 1.65  # the factor on the aimed bend after far blocks that agree, or its inverse
 CORRECT = 1 / 3  # the bias, as a share of the far shift
 LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
 UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
 FELT = 0.1  # and that which it must surely have to get a bar
-SETTLED = 6.0  # blocks in the answer before it gets one
+SETTLED = 2.0  # blocks in the answer before it gets one
 UNLIKE = 0.4  # the log of the far blocks' bend over a parabola's at which it gets none
 HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling does not show
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
@@ -83,6 +83,8 @@ def corrected(run: Average, now: Estimate, extents: Array, common: bool) -> Arra
     """Far probes have four times the bias, so take out as much of it as they clearly show."""
     gap, by_chance = jnp.mean((run.far_shift / extents) ** 2), variances(run, now, common)[1]
     share = jnp.maximum(1 - chance(extents.size, 1) * by_chance / (gap + TINY), 0)
+    # That holds only where they still find about a parabola.
+    share *= jnp.abs(jnp.log(run.far_bend)) < UNLIKE
     return run.point - CORRECT * share * (now.bend > SURE * now.bend_error) * run.far_shift
 
 

@@ -14,8 +14,8 @@ RESIZE = 0.75  # the share of the way to the wanted length, in logs, that a roun
 AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and with common seeds
 FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
 VISIBLE = 8.0  # the least bend on the way, in noise levels
-ROUGHNESS = 1.4  # noise allowed at the probes, over that at the centre
-ROOM = 0.35  # the most of the way to a bound that a probe goes, lest it hide an optimum there
+ROUGHNESS = 1.3  # noise allowed at the probes, over that at the centre
+ROOM = 0.24  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
 POOLED_CHANGE = 1.5  # the most that a pooled round changes the log of a bend
 
@@ -73,7 +73,8 @@ def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> 
     floor = jnp.log(VISIBLE * jnp.sqrt(2 * now.noise) / (now.size + TINY) + TINY) / 2
     floor *= jnp.where(now.size > SURE * now.bend_error, 1, 0.1 * (now.moving < 0.9))
     travel = jnp.clip(jnp.maximum(jnp.log(length(move) / 2), floor), -1.5, 1)
-    settle = jnp.maximum(aim, SURE * now.bend_error) / (jnp.maximum(now.bend, 1.5 * now.bend_error) + TINY)
+    aim = jnp.maximum(aim, SURE * now.bend_error)  # The bend must stay visible.
+    settle = aim / (jnp.maximum(now.bend, 1.5 * now.bend_error) + TINY)
     settle = jnp.log(settle + TINY) / 2
     if not common:  # Equal seeds show no noise at the centre.
         smooth = jnp.log(ROUGHNESS**2 * (now.noise + TINY) / now.scatter) / 2 + mean.blocks**-0.5
@@ -82,6 +83,14 @@ def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> 
     return jnp.exp(
         jnp.where(mean.flat == 1, 1.5, RESIZE * jnp.where(mean.blocks > 1, settle, travel))
     )
+
+
+def pinned(extents: Array, centre: Array, space: Space) -> Array:
+    """The share of the parameters whose probes are about as long as a lone bound allows."""
+    if space.fold is None:
+        return jnp.zeros((), extents.dtype)
+    room = ROOM * space.fold.room(centre) * max(1.5, centre.size**0.5)
+    return jnp.mean(~space.limited & (extents > 0.7 * room), dtype=extents.dtype)
 
 
 def allowed(
@@ -98,7 +107,9 @@ def allowed(
         # A box states the scale, whereas a lone bound often guards a pole.
         in_box = BOX_ROOM * jnp.maximum(room, LEAST_ROOM * space.size)
         room = jnp.where(boxed, in_box, ROOM * jnp.maximum(room, space.fold.margin))
-        room = jnp.where(seen, room, jnp.maximum(room, ROOM * space.usual))
+        room = jnp.where(
+            seen | (space.size >= space.usual), room, jnp.maximum(room, ROOM * space.usual)
+        )
         longest = jnp.minimum(longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * old))
     shortest = jnp.maximum(4 * epsilon**0.8 * jnp.abs(centre), TINY**0.4 * space.size)
     return jnp.maximum(jnp.minimum(extents, longest), jnp.maximum(shortest, space.shortest))

@@ -11,6 +11,7 @@ from rdsa_jax._auto.numbers import CRASH, SURE, TINY, blend, least_size, median,
 OUTLIER = 9.0  # typical deviations that make a value a sign of a heavy tail
 DROP = 4.0  # those beyond which it is dropped, once outliers are known to lie on both sides
 CLIP = 6.0  # those at which it is clipped until their side is known
+WALL = 0.7  # a failure's height, over the block's widest deviation
 BALANCE = 0.35  # the least ratio of the two sides' outliers that counts as symmetric
 
 
@@ -29,6 +30,7 @@ class Cleaned(NamedTuple):
     rises: Array  # over the level, of the + probes, the − probes and the centres
     raw: Array  # those before clipping
     good: Array
+    exact: Array  # No two centres have ever differed.
     grain: Array  # the loss's least step if it has few values, 0 if many, and infinite if one
     tails: Tails  # what this block alone shows
 
@@ -65,9 +67,9 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     kept = jnp.where((pooled | ~is_probe) & ~ties, jnp.clip(raw, -limit, limit), raw)
     dropped = raw / (1 + jnp.minimum(jnp.abs(raw) / (DROP * scale), 1e4) ** 4)
     kept = jnp.where(tails.symmetric, dropped, kept)
-    # A failed side mirrors the other, and then stands as high as the block's widest deviation.
+    # A failed side mirrors the other, and then is raised to make a wall.
     sides = kept[probes].reshape(2, n)
-    wall = jnp.append((~flaky * jnp.max(jnp.abs(kept)) - sides[::-1]).ravel(), kept[2 * n :])
+    wall = jnp.append((WALL * ~flaky * jnp.max(jnp.abs(kept)) - sides[::-1]).ravel(), kept[2 * n :])
     rises = rise * is_probe + jnp.where(good, kept, wall)
 
     pairs, centres = raw[:n] + raw[n : 2 * n], y[2 * n :]
@@ -77,8 +79,9 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     high, low = jnp.sum(jnp.stack([high, low]) & ~ties & (spent > 1), axis=1, dtype=y.dtype)
     gap, spread = usual_size(jnp.diff(centres)), jnp.sqrt(jnp.mean(raw**2))
     found = Tails(deviation, gap, high, low, spread, tails.symmetric, flaky)
+    grain = jnp.where(jnp.any(good[probes] & (y[probes] == 0)), least_size(y), 0)
     raw = jnp.where(good & ~tails.symmetric, y, rises)
-    return Cleaned(level, rises, raw, good | flaky, jnp.where(ties, least_size(y), 0), found)
+    return Cleaned(level, rises, raw, good | flaky, tails.core + gap == 0, grain, found)
 
 
 def learn_tails(old: Tails, found: Tails, near: Array, pool: Array, spent: Array) -> Tails:

@@ -16,7 +16,7 @@ from rdsa_jax._schemes.base import matmul
 NEAR, FAR, AXES = range(3)  # Blocks have the usual probes, or doubled ones, or follow the axes.
 CLEAR = 1.5  # the slope's energy over its noise at which the centre counts as moving
 CUSHION = 8.0  # noise levels added to a bend before its log is taken, so that noise stays linear
-BLOCKED = 1.0  # added to that log if a side failed, so that the probe shortens
+BLOCKED = 0.5  # added to that log if a side failed, so that the probe shortens
 MEMORY = 12.0  # the least degrees of freedom that past rounds keep in a variance
 STALE = 8.0  # how far below them, times its own degrees, a round's variance may be by chance
 
@@ -103,7 +103,7 @@ def count_block(block: Cleaned, turn: Array, kind: Array, last: Estimate, pooled
         far_bend=bend / 4,
         axis_blocks=one,
     )
-    dips = (upper == upper.min()) & (upper < -4 * SURE * sigma)
+    dips = (upper == upper.min()) & (upper < -4 * SURE * jnp.where(block.exact, 0, sigma))
     slope, dip = matmul(jnp.stack([slopes, dips & (jnp.cumsum(dips) == 1)]), turn)
     own = jnp.where(whole, block.raw[:n] + block.raw[n : 2 * n], 8 * last.most)
     wanted = jnp.stack([*[near] * (len(sums) - 3), far, far, axes])

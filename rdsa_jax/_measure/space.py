@@ -12,6 +12,7 @@ from rdsa_jax._measure.seam import Meter
 FIRST_PROBE = 0.45  # in sizes; at twice this, a parameter still keeps its sign
 REACH = 30.0  # the longest probe in sizes, as a start says little about the way to go
 MARGIN = 0.2  # in sizes, the stretch next to a bound over which the fold turns
+LONE_MARGIN = 0.04  # less where only the start gives the size, which may be far too large
 NO_BOUND = 1e6  # a box of this many sizes stands for none, and says nothing about scale
 LONGEST_ARC = 0.2  # of a period, so that a doubled probe stays short of its opposite
 
@@ -78,7 +79,9 @@ def read_space(meter: Meter, origin: Array) -> Space:
     fold = None
     if meter.box is not None:
         room = jnp.minimum(origin - meter.box.lower, meter.box.upper - origin)
-        margin = jnp.minimum(MARGIN * size, jnp.where(room > 0, room, jnp.inf))
+        margin = jnp.minimum(
+            jnp.where(limited, MARGIN, LONE_MARGIN) * size, jnp.where(room > 0, room, jnp.inf)
+        )
         # A long turn would round to one integer, and so be a plateau.
         margin = jnp.where(meter.whole, MARGIN, jnp.maximum(margin, MARGIN**3 * size))
         lower = jnp.where(meter.whole, jnp.ceil(meter.box.lower), meter.box.lower)

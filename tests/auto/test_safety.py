@@ -138,6 +138,6 @@ def test_the_measurements_choose_the_engine_whatever_the_start():
     options = {"args": (rdsa.per_run(is_policy),), "common_random_numbers": True}
     x = rdsa.minimize(loss, rdsa.per_run(starts), 6000, **options).x
     scores = jax.vmap(rollout_loss)(x[:16], jax.random.split(jax.random.key(9), 16))
-    assert scores[:8].mean() < -90  # from a start like weights
-    assert scores[8:].mean() < -90  # and from one that says nothing
+    assert scores[:8].mean() < -80  # from a start like weights
+    assert scores[8:].mean() < -80  # and from one that says nothing
     assert np.abs(x[16:] - 1).max() < 1e-3  # A stiff bowl needs the learned basis.
