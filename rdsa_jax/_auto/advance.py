@@ -13,7 +13,6 @@ from rdsa_jax._measure.space import REACH, Space
 from rdsa_jax._schemes.base import matmul
 
 NEARBY = 0.5  # the squared distance to the minimum, in probes, that a move expects beforehand
-CALM = 8.0  # the most that it expects once settled, over the answer's own variance
 ENOUGH = 2.2  # the slope's energy over its noise that a round should reach; moves alone make 2
 LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
 AMPLE = 100.0  # a bend, in noise levels, that longer probes need not add to
@@ -31,7 +30,7 @@ class Move(NamedTuple):
 
 
 def newton_move(
-    slope: Array, energy: Array, now: Estimate, trust: Array, news: Array, pinned: Array
+    slope: Array, energy: Array, now: Estimate, trust: Array, crowded: Array, pinned: Array
 ) -> Array:
     """Shrunk by the share of the slope that is signal, so that no evidence means no move.
 
@@ -39,7 +38,7 @@ def newton_move(
     """
     signal = jnp.maximum(energy - chance(slope.size, 1) * now.doubt, 0)
     prior = NEARBY * now.most * blend(now.least, SURE * now.most, pinned) / slope.size
-    signal += jnp.minimum(prior, CALM * now.doubt * news)
+    signal += prior / (1 + SURE * crowded)  # The minimum cannot be far in probes that fill a box.
     bend = jnp.maximum(now.most - pinned * now.bend_error, now.most / 2)
     slope *= signal / (signal + now.doubt)
     return -slope / jnp.maximum(bend, length(slope) / trust)
@@ -144,8 +143,7 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     dips &= ~state.tails.symmetric | (state.tails.core == 0)  # Without noise, none is a glitch.
     state = state._replace(seen=state.seen | dips | sees(now, energy, slope.size))
     pinned = probes.pinned(before, state.centre, space)
-    news = mean.blocks / (state.average.window + 1e-3)
-    taken = newton_move(slopes[0], energy, now, state.trust, news, pinned)
+    taken = newton_move(slopes[0], energy, now, state.trust, crowding(before, space), pinned)
     taken *= state.seen | jnp.all(space.limited | (before < 2 * space.usual))
     move = Move(taken, taken, -slopes / now.most, slopes[0], energy, 0 * energy)
     if setting.steer is not None:

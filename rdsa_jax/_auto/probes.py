@@ -15,7 +15,7 @@ AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and wi
 FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
 VISIBLE = 8.0  # the least bend on the way, in noise levels
 ROUGHNESS = 1.3  # noise allowed at the probes, over that at the centre
-ROOM = 0.24  # the most of the way to a bound that a probe goes, lest it hide an optimum there
+ROOM = 0.27  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
 POOLED_CHANGE = 1.5  # the most that a pooled round changes the log of a bend
 

@@ -162,7 +162,7 @@ def test_a_move_is_newtons_with_evidence_and_nothing_without(fresh):
     slope, move = jnp.float32(SLOPES), jax.jit(advance.newton_move)
     assert_same(move(slope, 3.5, known(fresh), 9.0, 1.0, 0.0), -SLOPES / 2, 2e-3)
     assert_same(np.linalg.norm(move(slope, 3.5, known(fresh), 0.5, 1.0, 0.0)), 0.5, 1e-5)
-    assert not move(slope, 3.5, known(fresh, doubt=9, bend_error=9), 9.0, 1.0, 0.0).any()
+    assert not move(slope, 3.5, known(fresh, doubt=9, bend_error=9), 9.0, 0.0, 0.0).any()
 
 
 def test_rounds_lengthen_under_noise_and_shorten_without(fresh):
