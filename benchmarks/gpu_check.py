@@ -50,6 +50,7 @@ def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
 # Each method with the most launches that it may take. The limits catch a step that grows.
 METHODS = {
     "auto": (rdsa.auto(), 64),
+    "wide auto": (rdsa.auto(width=1024), 70),
     "Perm-DP": (rdsa.first_order(rdsa.permutation(), **_GAINS), _FIRST),
     "SPSA": (rdsa.first_order(rdsa.bernoulli(), **_GAINS), _FIRST),
     "Hadamard": (rdsa.first_order(rdsa.hadamard(), **_GAINS), _FIRST),

@@ -99,7 +99,7 @@ def lengthen(
     growth = probes.growth(now, mean, move.stride, aim * bold, common)
     # With signal to spare, stay clear of the longest probe, which would distort the shape.
     spare = jnp.maximum(jnp.sqrt(AMPLE * jnp.sqrt(now.scatter) / now.most), 0.7)
-    spare = jnp.maximum(spare, 0.5 / jnp.max(~space.limited * full))
+    spare = jnp.maximum(spare, 0.9 / jnp.max(~space.limited * full))
     growth = jnp.where(mean.blocks > 1, jnp.minimum(growth, spare), growth)
     # A constraint's slopes must stand out of its noise too.
     return bold, jnp.maximum(growth, jnp.minimum((4 * move.shove) ** 0.5, 1.4))

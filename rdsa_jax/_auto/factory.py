@@ -18,7 +18,7 @@ def auto(*, mask: Any = None, width: int | None = None) -> Transformation:
     Args:
         mask: As in `estimate_gradient`.
         width: How many points of one run you can measure at once. A step then measures up to
-            that many. By default it measures about 2·N + 2, and at most 36.
+            that many. By default it measures about 2·N + 2, and at most 36. The least is 4.
 
     >>> loss = lambda x: (x[0] - 1) ** 2 + 100 * (x[0] + x[1]) ** 2
     >>> rdsa.minimize(loss, [0, 0], budget=400, method=rdsa.auto()).x.round(2).tolist()

@@ -141,3 +141,39 @@ def test_the_measurements_choose_the_engine_whatever_the_start():
     assert scores[:8].mean() < -80  # from a start like weights
     assert scores[8:].mean() < -80  # and from one that says nothing
     assert np.abs(x[16:] - 1).max() < 1e-3  # A stiff bowl needs the learned basis.
+
+
+@pytest.mark.parametrize(
+    ("start", "noise", "bounds"),
+    [
+        pytest.param(0, 1e-7, (-np.inf, np.inf), id="little noise"),
+        pytest.param(0, 0, (0, np.inf), id="on the bounds"),
+        pytest.param(0.01, 0.1, (-np.inf, np.inf), id="small by chance"),
+    ],
+)
+def test_many_parameters_do_not_stall(start, noise, bounds):
+    x = drive(bowl_at(1, noise), np.full(120, start, float), 20_000, runs=4, bounds=bounds).x
+    assert ((x - 1) ** 2).mean(axis=1).max() < 0.01
+
+
+def test_failures_by_chance_are_no_wall():
+    def loss(x, rng):
+        return np.where(rng.random(x.shape[:-1]) < 0.2, np.nan, bowl_at(1, 0.05)(x, rng))
+
+    assert np.median(((drive(loss, np.zeros(4), 4000).x - 1) ** 2).sum(axis=1)) < 1e-3
+
+
+def test_a_constraint_is_judged_before_the_first_block_is_whole():
+    def loss(x, rng):
+        return rdsa.Measured(((x - 1) ** 2).sum(-1), [(x**2).mean(-1) - 0.25])
+
+    result = drive(loss, np.full(40, 2.0), 70, runs=2)
+    assert (result.status == rdsa.Status.INFEASIBLE).all()
+    assert_same(result.constraints, np.full((2, 1), 3.75), 1e-9)
+
+
+def test_a_noisy_constraint_that_cannot_be_met_is_no_success():
+    def loss(x, rng):
+        return rdsa.Measured(bowl_at(1, 0.1)(x, rng), [0.5 + bowl_at(0, 1)(x, rng)])
+
+    assert drive(loss, np.ones(2), 2000).success.mean() <= 0.2
