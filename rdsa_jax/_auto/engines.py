@@ -61,6 +61,8 @@ def tell_rounds(
         space.snapped(z, SNAP * extents),
         answer.standard_error(told.average, told.own, told.last, extents, common),
     )
+    full = extents / space.longest  # Probes far longer than the others have found nothing.
+    error = jnp.where(~space.limited & (full > jnp.maximum(0.9, 10 * full.min())), -1, error)
     spread, stretch = error, jnp.ones_like(z)
     if space.fold is not None:  # Probes that pass a bound blur an optimum near it.
         spread = jnp.abs(space.inside(z + jnp.stack([-2 * error, 2 * error])) - x).max(axis=0) / 2
@@ -72,8 +74,7 @@ def tell_rounds(
         point=z,
         stretch=stretch,
         trusted_bend=jnp.where(sharp, new.last.bend * state.unit, -1),
-        steepens=told.average.far_bend * told.last.most
-        > told.last.most + 0.75 / (n + 2) * told.last.bend,
+        steepens=told.average.far_bend * told.last.most > (1 + 0.75 / (n + 2)) * told.last.bend,
         blind=~told.seen,
     )
     x = jnp.where(told.last.level < jnp.inf, x, state.shown)

@@ -10,6 +10,8 @@ from rdsa_jax._schemes.base import matmul
 
 RESHAPE = 0.6  # the share of the bends' unevenness that a single block removes
 UNEVEN = 0.3  # the variance of the axes' log bends that a round expects beforehand
+NOISE_MOVE = 0.4  # the belief in BFGS that a move made of noise alone would earn
+WALLED = 0.25  # the share of blocks with a failure above which probes shorten
 RESIZE = 0.75  # the share of the way to the wanted length, in logs, that a round goes
 AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and with common seeds
 FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
@@ -53,7 +55,8 @@ def reshape(shape: Array, now: Estimate, slope_change: Array, last_move: Array) 
     response, moved = matmul(both, jnp.stack([slope_change, last_move])[..., None])[..., 0]
     heading, foreseen = moved / length(moved), length(moved) * now.most + TINY
     blur = 2 * SURE**2 * now.doubt * len(shape) ** 0.5 / (foreseen**2 + TINY)
-    response = heading + (length(moved) > 1e-9) / (1 + blur) * (response / foreseen - heading)
+    belief = (length(moved) > 1e-9) * jnp.maximum(1 / (1 + blur) - NOISE_MOVE, 0) / (1 - NOISE_MOVE)
+    response = heading + belief * (response / foreseen - heading)
     along = jnp.sum(response * heading)
     across = (response - along * heading) / jnp.maximum(along, 1 / 4)
     shear = across / jnp.maximum(1, length(across))
@@ -79,7 +82,7 @@ def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> 
     if not common:  # Equal seeds show no noise at the centre.
         smooth = jnp.log(ROUGHNESS**2 * (now.noise + TINY) / now.scatter) / 2 + mean.blocks**-0.5
         settle = jnp.where(now.bend < now.bend_error, settle, jnp.minimum(settle, smooth))
-    settle = jnp.clip(settle, -1, jnp.where(mean.blocked > 0.25, -mean.blocked / 2, 1))
+    settle = jnp.clip(settle, -1, jnp.where(mean.blocked > WALLED, -mean.blocked / 2, 1))
     return jnp.exp(
         jnp.where(mean.flat == 1, 1.5, RESIZE * jnp.where(mean.blocks > 1, settle, travel))
     )

@@ -98,7 +98,7 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     mean = Sums(*state.tally.sums / near)._replace(blocks=near, far_bend=sums.far_bend / far)
     mean = mean._replace(far_blocks=sums.far_blocks, axis_blocks=sums.axis_blocks)
     vectors = state.tally.vectors / jnp.stack([near, far, axes, near])[:, None]
-    rounding = (setting.epsilon * jnp.nan_to_num(mean.level, posinf=0)) ** 2 / 8
+    rounding = (jnp.min(setting.epsilon) * jnp.nan_to_num(mean.level, posinf=0)) ** 2 / 8
     # Rounding to integers shifts a pair's middle by about 0.2, which the centres do not show.
     shifts = jnp.where(setting.space.shortest > 0, 0.2 * mean.bend / state.extents, 0)
     mean = mean._replace(noise=jnp.maximum(mean.noise, rounding + jnp.mean(shifts**2)))

@@ -12,7 +12,7 @@ from rdsa_jax._measure.seam import Meter
 FIRST_PROBE = 0.45  # in sizes; at twice this, a parameter still keeps its sign
 REACH = 30.0  # the longest probe in sizes, as a start says little about the way to go
 MARGIN = 0.2  # in sizes, the stretch next to a bound over which the fold turns
-LONE_MARGIN = 0.04  # less where only the start gives the size, which may be far too large
+LONE_MARGIN = 0.02  # less where only the start gives the size, which may be far too large
 NO_BOUND = 1e6  # a box of this many sizes stands for none, and says nothing about scale
 LONGEST_ARC = 0.2  # of a period, so that a doubled probe stays short of its opposite
 

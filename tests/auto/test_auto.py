@@ -42,8 +42,10 @@ def test_it_beats_the_best_peer_fivefold(name, best_peer):
     assert median_gap(PROBLEMS[name]) < best_peer / 5
 
 
-def test_it_beats_the_best_peer_under_outliers():
-    assert median_gap(PROBLEMS["poisson/n=6/outliers/budget=3600"], 45) < 1.1e-4
+# The best peer leaves 1.1e-4 and 1.6e-4. The limit is three times what the default reaches.
+@pytest.mark.parametrize(("family", "reached"), [("poisson", 4.2e-6), ("ellipsoid", 1.8e-6)])
+def test_it_beats_the_best_peer_under_outliers(family, reached):
+    assert median_gap(PROBLEMS[f"{family}/n=6/outliers/budget=3600"], 45) < 3 * reached
 
 
 @pytest.mark.parametrize("name", ["pinball/n=6/proportional-2%", "poisson/n=6/proportional-70%"])

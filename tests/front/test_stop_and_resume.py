@@ -194,6 +194,6 @@ def test_scipys_maxiter_is_exact_and_fun_is_the_value_at_x(maxiter):
     found = scipy.optimize.minimize(
         bowl, [0, 0], method=rdsa.scipy_method, options={"maxiter": maxiter}
     )
-    assert (found.nit, found.nfev, found.success) == (maxiter, 9 * maxiter + 1, False)
+    assert (found.nit, found.nfev, found.success) == (maxiter, 6 * maxiter + 1, False)
     assert found.fun == bowl(found.x)
     assert maxiter or not found.x.any()
