@@ -131,7 +131,9 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     variance = (0.8 * near * unrest + bias / 9 + SURE * run.shove) * ratio**2
     error = extents * jnp.sqrt(variance + (HIDDEN_BIAS * jnp.maximum(unlike - 0.1, 0)) ** 2)
     settled = (run.window > SETTLED) & (run.far_window > 0.9) & (run.rounds > 1.8)
-    settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE)
+    # The near bend's own error excuses a mismatch, unless rough probes point to a real one.
+    excused = (ratio - 1) * (now.scatter < 1.5 * now.noise)
+    settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE + excused)
     settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
