@@ -103,12 +103,12 @@ def test_a_step_is_told_in_parts_across_saves(tmp_path):
     whole, parts = (rdsa.AskTell([0, 0], 90) for _ in range(2))
     values = np.array([bowl(x) for x in whole.ask()])
     whole.tell(values)
-    for indices in ([3, 0], [8], [1, 2, 7, 6, 5, 4]):
+    for indices in ([3, 0], [5], [1, 4, 2]):
         parts.tell(values[indices], indices)
         parts.save(tmp_path)
         parts = rdsa.AskTell([0, 0], 90).restore(tmp_path)
-        if indices == [8]:
-            assert parts.missing().tolist() == [1, 2, 4, 5, 6, 7]
+        if indices == [5]:
+            assert parts.missing().tolist() == [1, 2, 4]
             with pytest.raises(ValueError, match="already has a value"):
                 parts.tell([1.0], [3])
     assert_same(parts.result(), whole.result())
