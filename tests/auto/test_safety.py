@@ -125,22 +125,23 @@ def rollout_loss(x, key):
     return -jnp.cumprod(inside).sum().astype(float)
 
 
+def weights(count):
+    return 0.3 * np.random.default_rng(0).normal(size=(count, 49)).astype("float32")
+
+
 @pytest.mark.heavy
-def test_the_measurements_choose_the_engine_whatever_the_start():
-    draws = np.random.default_rng(0).normal(size=(8, 49)).astype("float32")
-    starts = np.concatenate([0.3 * draws, 0 * draws, 0.3 * draws])
-    is_policy = np.arange(24) < 16
+def test_a_policy_is_trained_from_weights_and_from_zeros():
+    starts = rdsa.per_run(np.concatenate([weights(8), 0 * weights(8)]))
+    x = rdsa.minimize(rollout_loss, starts, 6000, common_random_numbers=True).x
+    scores = jax.vmap(rollout_loss)(x, jax.random.split(jax.random.key(9), 16))
+    assert scores[:8].mean() < -80
+    assert scores[8:].mean() < -80
+
+
+def test_a_stiff_bowl_gets_the_learned_basis_though_its_start_looks_like_weights():
     stiffness = jnp.logspace(0, 3, 49)
-
-    def loss(x, key, policy):
-        return jnp.where(policy, rollout_loss(x, key), stiffness @ (x - 1) ** 2)
-
-    options = {"args": (rdsa.per_run(is_policy),), "common_random_numbers": True}
-    x = rdsa.minimize(loss, rdsa.per_run(starts), 6000, **options).x
-    scores = jax.vmap(rollout_loss)(x[:16], jax.random.split(jax.random.key(9), 16))
-    assert scores[:8].mean() < -80  # from a start like weights
-    assert scores[8:].mean() < -80  # and from one that says nothing
-    assert np.abs(x[16:] - 1).max() < 1e-3  # A stiff bowl needs the learned basis.
+    x = rdsa.minimize(lambda x: stiffness @ (x - 1) ** 2, rdsa.per_run(weights(4)), 6000).x
+    assert np.abs(x - 1).max() < 1e-3
 
 
 @pytest.mark.parametrize(
