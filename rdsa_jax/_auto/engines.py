@@ -62,7 +62,9 @@ def tell_rounds(
         answer.standard_error(told.average, told.own, told.last, extents, common),
     )
     full = extents / space.longest  # Probes far longer than the others have found nothing.
-    error = jnp.where(~space.limited & (full > jnp.maximum(0.9, 10 * full.min())), -1, error)
+    error = jnp.where(
+        full > jnp.maximum(0.7, jnp.where(space.limited, 4, 10) * full.min()), -1, error
+    )
     spread, stretch = error, jnp.ones_like(z)
     if space.fold is not None:  # Probes that pass a bound blur an optimum near it.
         spread = jnp.abs(space.inside(z + jnp.stack([-2 * error, 2 * error])) - x).max(axis=0) / 2

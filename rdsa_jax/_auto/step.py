@@ -137,7 +137,8 @@ def hand_over(
     """Keep the step of the engine in charge. The other stands ready at its answer."""
     assert stepped.network is not None
     smoothness = choice.smoothness(state.smoothness, stepped.network)
-    basin = start_rounds(space.off_bounds(space.unfolded(stepped.shown)), space.first_probes())
+    lengths = space._replace(size=engines.weight_sizes(state, space)).first_probes()
+    basin = start_rounds(space.off_bounds(space.unfolded(stepped.shown)), lengths)
     stepped = stepped._replace(
         smoothness=smoothness, in_rounds=smoothness > choice.PROOF, basin=basin
     )
