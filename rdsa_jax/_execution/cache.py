@@ -13,7 +13,10 @@ from rdsa_jax._checks import jax_setting
 T = TypeVar("T")
 _CAPACITY = 32
 _SETTINGS = ("enable_x64", "threefry_partitionable", "default_matmul_precision", "default_device")
-_entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+Shelf = collections.OrderedDict[Any, Any]
+_entries = Shelf()
+# Apart, so that many cheap programs do not push out the dear steps of the default.
+STEPS, MOVES = Shelf(), Shelf()
 _lock = threading.Lock()
 
 
@@ -22,7 +25,8 @@ class _Handle:
 
     def cache_clear(self) -> None:
         with _lock:
-            _entries.clear()
+            for shelf in (_entries, STEPS, MOVES):
+                shelf.clear()
 
 
 _handle = _Handle()
@@ -48,17 +52,19 @@ def _hashable(value: Any) -> Any:
     return value
 
 
-def cached(build: Callable[[], T], static: tuple[Any, ...], traced: Any) -> T:
+def cached(
+    build: Callable[[], T], static: tuple[Any, ...], traced: Any, shelf: Shelf = _entries
+) -> T:
     """Return `build()`, reusing an earlier result for equal `static` and alike `traced` values."""
     leaves, treedef = jax.tree.flatten(traced)
     types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
     key = (*map(_hashable, static), treedef, types, *map(jax_setting, _SETTINGS))
     with _lock:
-        value = _entries.pop(key, None)
+        value = shelf.pop(key, None)
     if value is None:
         value = build()
     with _lock:
-        _entries[key] = value
-        if len(_entries) > _CAPACITY:
-            _entries.popitem(last=False)
+        shelf[key] = value
+        if len(shelf) > _CAPACITY:
+            shelf.popitem(last=False)
     return value

@@ -104,31 +104,42 @@ class CompiledLoop(Compiled):
             blocks = multihost_utils.process_allgather(blocks, tiled=True)
         return jax.tree.map(lambda *parts: _concatenate(parts)[:runs], *blocks)
 
-    def executable(self, stage: int, *example: Any) -> Callable[..., Carry]:
-        """Compile here rather than on the threads, which do not inherit JAX's settings."""
+    def stretch(
+        self, shared: Values, own: Values, carry: Carry, start: int, stop: int
+    ) -> Callable[[], Carry]:
+        """A block's steps. They compile here, since threads do not inherit JAX's settings."""
+        stage = self.program.stage_at(start)
+        loop, given, cadence = self.loop.taking(stage, carry)
+        operands = shared, own, given, np.int32(start), np.int32(stop), cadence
         if stage not in self._executables:
-            advance = functools.partial(self.loop.advance, self.tiling, stage)
-            if self.sharded:
-                everywhere = PartitionSpec()
-                advance = jax.shard_map(  # type: ignore[assignment]
-                    advance,
-                    mesh=self.mesh,
-                    in_specs=(everywhere, self.by_run, self.by_run, everywhere, everywhere),
-                    out_specs=self.by_run,
-                    check_vma=False,
-                )
-            sharding, donated = self._sharding(self.by_run), (2,) * self.in_place
-            jitted = jax.jit(advance, out_shardings=sharding, donate_argnums=donated)
-            self._executables[stage] = jitted.lower(*example).compile(self._options)
-        return self._executables[stage]
+            layout = stage, self.tiling, self.devices, self.in_place, repr(self._options)
+            if layout not in loop.executables:
+                loop.executables[layout] = self._compile(loop, stage, operands)
+            self._executables[stage] = loop.executables[layout]
+        return lambda: self._executables[stage](*operands).completed_by(carry)
+
+    def _compile(self, loop: Loop, stage: int, example: tuple[Any, ...]) -> Callable[..., Carry]:
+        advance = functools.partial(loop.advance, self.tiling, stage)
+        if self.sharded:
+            everywhere = PartitionSpec()
+            advance = jax.shard_map(  # type: ignore[assignment]
+                advance,
+                mesh=self.mesh,
+                in_specs=(everywhere, self.by_run, self.by_run, *[everywhere] * 3),
+                out_specs=self.by_run,
+                check_vma=False,
+            )
+        sharding, donated = self._sharding(self.by_run), (2,) * self.in_place
+        jitted = jax.jit(advance, out_shardings=sharding, donate_argnums=donated)
+        return jitted.lower(*example).compile(self._options)
 
     def compile_early(self, shared: Values, own: Values) -> None:
         """On a CPU, so that the compiler and a large state do not need their memory at once."""
         program = self.program
         if self.in_place and self.tiling.on_cpu and len(self.devices) == 1:
             carry = jax.eval_shape(jax.vmap(program.start, (None, 0)), shared, own)
-            for stage, start, stop in program.pieces(program.first_step, program.end):
-                self.executable(stage, shared, own, carry, np.int32(start), np.int32(stop))
+            for _, start, stop in program.pieces(program.first_step, program.end):
+                self.stretch(shared, own, carry, start, stop)
             release_memory()
 
 
@@ -170,13 +181,12 @@ class DeviceSession(Session):
         """Take the steps up to `stop`, which must not pass the end of the current stage."""
         if self.compiled.in_place and self._lent:
             self.position, self._lent = (self.step, jax.tree.map(jnp.copy, self.position[1])), False
-        span = np.int32(self.step), np.int32(stop)
-        calls = [(self._shared, *b, *span) for b in zip(self._own, self.position[1], strict=True)]
-        executable = self.compiled.executable(self.program.stage_at(self.step), *calls[0])
+        blocks = zip(self._own, self.position[1], strict=True)
+        calls = [self.compiled.stretch(self._shared, *block, self.step, stop) for block in blocks]
         if len(calls) == 1 and not self.compiled.in_place:
-            self.position = stop, [jax.block_until_ready(executable(*calls[0]))]
+            self.position = stop, [jax.block_until_ready(calls[0]())]
             return
-        run = functools.partial(_call_on_thread, executable, jax_setting("enable_x64"))
+        run = functools.partial(_call_on_thread, jax_setting("enable_x64"))
 
         def run_all() -> None:
             with ThreadPoolExecutor(len(calls)) as pool:
@@ -193,8 +203,6 @@ class DeviceSession(Session):
         release_memory()
 
 
-def _call_on_thread(
-    executable: Callable[..., Carry], x64: bool, operands: tuple[Any, ...]
-) -> Carry:
+def _call_on_thread(x64: bool, stretch: Callable[[], Carry]) -> Carry:
     with jax.enable_x64(x64), jax.transfer_guard("allow"), jax.debug_nans(False):
-        return jax.block_until_ready(executable(*operands))
+        return jax.block_until_ready(stretch())

@@ -6,7 +6,6 @@ A step is pure, so both passes see the same points, and no algorithm needs a sec
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,15 +14,16 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._cpu.xla import quick_jit
+from rdsa_jax._execution.cache import STEPS, cached
 from rdsa_jax._execution.session import Compiled, Session, with_ours
 from rdsa_jax._loop.plan import our_state
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._measure.host import request_for
 from rdsa_jax._measure.measured import Row
-from rdsa_jax._measure.seam import Batch, Measure, Observed
+from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.traced import observed
 from rdsa_jax._measure.trees import PyTree
-from rdsa_jax._problem.inputs import Inputs, Values
+from rdsa_jax._problem.inputs import Inputs
 from rdsa_jax._settings import host_device
 
 Place = tuple[int, int]  # a run, and the index of one of its step's points
@@ -33,43 +33,55 @@ Ledger = dict[tuple[int, int], dict[Place, Row]]
 OWED = -1  # in a ledger, the stage of a step that is `owed`
 
 
-def _step(
-    program: Program, stage: int, shared: Values, count: Array, measure: Measure, *run: Any
-) -> Carry:
-    own, carry = run
-    key = program.run_key(shared, own)
-    return program.step(lambda args: measure, stage, (shared, count), (own, key, carry))
+def _step(program: Program, stage: int, common: Any, rows: Array, *run: Any) -> tuple[Any, Carry]:
+    """One run's points and seeds, and its state once they have given `rows`."""
+    (own, carry), requests = run, []
 
-
-def _record(program: Program, stage: int, shared: Values, count: Array, *run: Any) -> Any:
-    requests = []
-
-    def record(batch: Batch) -> Observed:
+    def measure(batch: Batch) -> Observed:
         requests.append(request_for(batch))
-        constraints, residuals = program.settings.noisy_constraints, program.settings.residuals
-        return observed(jnp.zeros((batch.size, 1 + constraints + residuals)), residuals)
+        return observed(rows, program.settings.residuals)
 
-    _step(program, stage, shared, count, record, *run)
-    return requests[0]
+    key = program.run_key(common[0], own)
+    carry = program.step(lambda args: measure, stage, common, (own, key, carry))
+    return requests[0], carry
 
 
-def _replay(
-    program: Program, stage: int, shared: Values, count: Array, values: Array, *run: Any
-) -> Carry:
-    found = observed(values, program.settings.residuals)
-    return _step(program, stage, shared, count, lambda batch: found, *run)
+class _Halves:
+    """A stage's step, traced once and compiled twice: up to its points, and from its values."""
+
+    def __init__(self, program: Program, stage: int) -> None:
+        settings, step = program.settings, functools.partial(_step, program, stage)
+        outputs = 1 + settings.noisy_constraints + settings.residuals
+        shape = program.runs or 1, program.stages[stage][1], outputs
+
+        @jax.jit
+        def whole(common: Any, *runs: Any) -> Any:
+            if shape[0] > 1:
+                return jax.vmap(step, (None, 0, 0, 0))(common, *runs)
+            found = step(common, *jax.tree.map(lambda leaf: leaf[0], runs))
+            return jax.tree.map(lambda leaf: leaf[None], found)
+
+        def record(common: Any, *runs: Any) -> Any:
+            return whole(common, jnp.zeros(shape), *runs)[0]
+
+        def replay(common: Any, *runs: Any) -> Carry:
+            return whole(common, *runs)[1]
+
+        self.record, self.replay = quick_jit(record), quick_jit(replay)
 
 
 class CompiledReplay(Compiled):
     def __init__(self, program: Program, inputs: Inputs) -> None:
         super().__init__(program, inputs)
 
-        def for_each_stage(half: Callable[..., Any], *axes: int) -> list[Callable[..., Any]]:
-            halves = (functools.partial(half, program, s) for s in range(len(program.stages)))
-            return [quick_jit(jax.vmap(half, (None, None, *axes))) for half in halves]
+        def halves(stage: int) -> _Halves:
+            if (general := program.general) is None or not program.is_general(stage):
+                return _Halves(program, stage)
+            static = *general.settings, inputs.form, inputs.runs, stage
+            build = functools.partial(_Halves, general, stage)
+            return cached(build, static, (inputs.shared, inputs.own), STEPS)
 
-        self.record = for_each_stage(_record, 0, 0)
-        self.replay = for_each_stage(_replay, 0, 0, 0)
+        self.halves = list(map(halves, range(len(program.stages))))
 
 
 @dataclasses.dataclass
@@ -133,18 +145,25 @@ class ReplaySession(Session):
         if not self.owed:
             super().skip_if_stopped()
 
-    def _call(self, halves: list[Callable[..., Any]], *values: np.ndarray) -> Any:
-        step, carry = self.position
-        stage = self.program.stage_at(step)
+    def _record(self) -> Any:
+        (step, carry), stage = self.position, self.program.stage_at(self.step)
+        common = self._shared, np.int32(step), self.program.cadence(stage)
         with self.precision():
-            return halves[stage](self._shared, np.int32(step), *values, self._own, carry)
+            return self.compiled.halves[stage].record(common, self._own, carry.for_steps())
+
+    def _replay(self, rows: np.ndarray) -> Carry:
+        (step, carry), stage = self.position, self.program.stage_at(self.step)
+        common = self._shared, np.int32(step), self.program.cadence(stage)
+        with self.precision():
+            new = self.compiled.halves[stage].replay(common, rows, self._own, carry.for_steps())
+        return new.completed_by(carry)
 
     def ask(self) -> tuple[PyTree, np.ndarray]:
         """The next step's points and seeds, with leading axes (runs, size)."""
         step = self._step_in_hand()
         try:
             if step.request is None:
-                step.request = self._ask_owed() if self.owed else self._call(self.compiled.record)
+                step.request = self._ask_owed() if self.owed else self._record()
             return jax.tree.map(np.array, step.request)
         except jax.errors.UnexpectedTracerError as error:
             raise ValueError(
@@ -162,11 +181,9 @@ class ReplaySession(Session):
         """The answer stands in for each point, as it does in remeasuring."""
         settings = self.program.settings._replace(remeasure=self.owed)
         program = dataclasses.replace(self.program, settings=settings)
-        record = functools.partial(_record, program, len(program.description.stages))
+        record = _Halves(program, len(program.description.stages)).record
         with self.precision():
-            return quick_jit(jax.vmap(record, (None, None, 0, 0)))(
-                self._shared, np.int32(self.step - 1), self._own, self.carry()
-            )
+            return record((self._shared, np.int32(self.step - 1), None), self._own, self.carry())
 
     def _step_in_hand(self) -> _InHand:
         if self._in_hand is None or self._in_hand.position is not self.position:
@@ -242,7 +259,7 @@ class ReplaySession(Session):
         if self.owed:
             self._count_owed(rows[..., 0])
         else:
-            self.position = self.step + 1, self._call(self.compiled.replay, rows)
+            self.position = self.step + 1, self._replay(rows)
         # A new dict, because results that were handed out share the old one.
         self.ledger = {at: entries for at, entries in self.ledger.items() if at != moment}
 

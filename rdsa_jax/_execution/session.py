@@ -19,6 +19,8 @@ from rdsa_jax._problem.inputs import Inputs
 from rdsa_jax._problem.memory import check_fits
 from rdsa_jax._settings import on_host
 
+_CHEAP_TO_COPY = 2**18
+
 
 class Compiled:
     """A program's compiled functions, shared by every session with the same shapes."""
@@ -76,6 +78,13 @@ def by_run(chosen: np.ndarray, these: Any, others: Any) -> Any:
         )
 
     return jax.tree.map(pick, these, others)
+
+
+def _cut(array: Any, part: Any) -> Any:
+    """JAX would compile a slice for each new length, which a callback meets at every record."""
+    if isinstance(array, jax.Array) and array.size <= _CHEAP_TO_COPY:
+        return jax.device_put(np.asarray(array)[part])
+    return array[part]
 
 
 class Session:
@@ -156,7 +165,7 @@ class Session:
         reached = self.program.records_after(step)
         if reached < self.program.records:
             part = np.s_[:, :reached] if self.inputs.runs else np.s_[:reached]
-            history = jax.tree.map(lambda leaf: leaf[part], result.history)
+            history = jax.tree.map(lambda leaf: _cut(leaf, part), result.history)
             result = dataclasses.replace(result, history=history)
         return result if self.earlier is None else self._after_earlier(result, self.earlier)
 

@@ -54,7 +54,7 @@ class Run:
     def identity(self, session: Session) -> Identity:
         planned = session.program.planned_budget
         if planned not in self._identities:
-            self._identities[planned] = identify(session, self.fun, self.args)
+            self._identities[planned] = identify(session, self.fun, self.args, self.settings)
         return self._identities[planned]
 
     def snapshot(self) -> Snapshot:

@@ -1,5 +1,6 @@
 """From the user's arguments to settings, and to the session that will run them."""
 
+import dataclasses
 import functools
 import types
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import optax
 
 from rdsa_jax._auto.factory import auto
 from rdsa_jax._checks import whole_number
-from rdsa_jax._execution.cache import cached
+from rdsa_jax._execution.cache import STEPS, cached
 from rdsa_jax._execution.devices import CompiledLoop, DeviceSession
 from rdsa_jax._execution.replay import CompiledReplay, ReplaySession
 from rdsa_jax._loop.plan import Settings, first_run
@@ -76,17 +77,23 @@ def replay_session(inputs: Inputs, settings: Settings) -> ReplaySession:
 def device_session(
     fun: Any, inputs: Inputs, placement: Placement, settings: Settings
 ) -> DeviceSession:
-    devices, chunk_size, run_chunk_size = placement
+    (devices, chunk_size, run_chunk_size), values = placement, (inputs.shared, inputs.own)
 
     def build() -> CompiledLoop:
         loop = make_loop(fun, inputs, settings, chunk_size, devices)
+        if (general := loop.program.general) is not None:
+            # Each new budget reads the objective anew, and shares the steps if that is unchanged.
+            now = contents or fingerprint(_trace(fun, inputs))
+            static = (fun, now, *general.settings, inputs.form, inputs.runs, *placement)
+            fresh = functools.partial(Loop, general, loop.measure_with)
+            loop = dataclasses.replace(loop, general=cached(fresh, static, values, STEPS))
         return CompiledLoop(loop, inputs, devices, run_chunk_size)
 
     # An object's attributes are compiled in and may have changed, which only a trace can show.
     changeable = not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
     contents = fingerprint(_trace(fun, inputs)) if changeable else None
     static = (fun, contents, *settings, inputs.form, inputs.runs, *placement)
-    return DeviceSession(cached(build, static, (inputs.shared, inputs.own)), inputs)
+    return DeviceSession(cached(build, static, values), inputs)
 
 
 def _trace(fun: Any, inputs: Inputs) -> Any:

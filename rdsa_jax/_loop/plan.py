@@ -23,6 +23,8 @@ from rdsa_jax._residuals.algorithm import Fit, check_size
 _DEFAULT_RECORDS = 51
 _DEFAULT_HISTORY_ELEMENTS = 2**24
 MAX_HISTORY_ELEMENTS = 2**30
+_SPARE_HISTORY_ELEMENTS = 2**20
+_AMPLE_BUDGET = 2**31
 
 
 class Leg(NamedTuple):
@@ -31,6 +33,13 @@ class Leg(NamedTuple):
     first_step: int
     spent: int
     planned_budget: int  # The method keeps the stages and gains that it laid out for this.
+
+
+class Cadence(NamedTuple):
+    """When a leg writes its history. Given as arrays, it lets legs share a compiled step."""
+
+    first_step: Any
+    stride: Any
 
 
 class Settings(NamedTuple):
@@ -107,6 +116,31 @@ class Plan:
         plan = cls(inputs.form, settings._replace(method=method), found[-1], inputs.runs)
         plan._check()
         return plan
+
+    @functools.cached_property
+    def general(self) -> Self | None:
+        """A plan whose method takes the same steps, for any budget, leg and `remeasure`.
+
+        There is none if the method lays out its gains by the budget, or the budget cuts a step.
+        """
+        name, size = self.description.name, self.description.layout.size
+        if name is None or not self.description.stages[0][0]:
+            return None
+        ample = self.description.algorithm.stages(size, _AMPLE_BUDGET)
+        if [stage.cost for stage in ample] != [cost for _, cost in self.description.stages]:
+            return None
+        unplanned: dict[str, Any] = {"history": None, "remeasure": 0, "leg": None}
+        settings = self.settings._replace(budget=_AMPLE_BUDGET, **unplanned)
+        return dataclasses.replace(self, settings=settings)
+
+    def is_general(self, stage: int) -> bool:
+        return self.general is not None and stage < len(self.description.stages)
+
+    def cadence(self, stage: int) -> Cadence | None:
+        """What a step of the general plan needs to know of this one."""
+        if not self.is_general(stage):
+            return None
+        return Cadence(np.int32(self.first_step), np.int32(self.stride or 1))
 
     def check_residuals(self, count: int) -> None:
         """Refuse so many residuals, as soon as a trace or a first measurement shows them."""
@@ -210,6 +244,13 @@ class Plan:
     @property
     def records(self) -> int:
         return self.records_after(self.iterations)
+
+    @property
+    def slots(self) -> int:
+        """The records that a run has room for. Spare ones give every budget the same shapes."""
+        usual = min(self.settings.history or _DEFAULT_RECORDS, _DEFAULT_RECORDS)
+        cheap = usual * self._record_size <= _SPARE_HISTORY_ELEMENTS
+        return max(self.records, usual) if self.records and self.general and cheap else self.records
 
     def records_after(self, step: int) -> int:
         steps = min(step, self.iterations) - self.first_step

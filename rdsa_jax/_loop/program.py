@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._loop.feasibility import Evidence, round_to_safe_side
-from rdsa_jax._loop.plan import Plan, engine_for, is_ours, our_state
+from rdsa_jax._loop.plan import Cadence, Plan, engine_for, is_ours, our_state
 from rdsa_jax._loop.watch import Watch
 from rdsa_jax._measure.bounds import Box
 from rdsa_jax._measure.seam import Measure, Meter, Objective
@@ -34,6 +34,13 @@ class Carry(NamedTuple):
     remeasured: Array | None  # mean, its error and the failures; the constraints' means and errors
     watch: Watch | None
 
+    def for_steps(self) -> "Carry":
+        """Without what no step reads, so that a compiled step does not depend on `remeasure`."""
+        return self._replace(remeasured=None)
+
+    def completed_by(self, before: "Carry") -> "Carry":
+        return self._replace(remeasured=before.remeasured) if self.remeasured is None else self
+
 
 class Program(Plan):
     def run_key(self, shared: Values, own: Values) -> Array:
@@ -54,9 +61,9 @@ class Program(Plan):
         past_params = past_values = remeasured = watch = None
         if self.records:
             past_params = jax.tree.map(
-                lambda p: jnp.tile(p[None], (self.records,) + (1,) * p.ndim), params
+                lambda p: jnp.tile(p[None], (self.slots,) + (1,) * p.ndim), params
             )
-            past_values = jnp.full(self.records, jnp.inf, dtype)
+            past_values = jnp.full(self.slots, jnp.inf, dtype)
         if self.settings.remeasure:
             remeasured = jnp.zeros(3 + 2 * self.settings.noisy_constraints, dtype)
         if self.settings.stop is not None:
@@ -133,10 +140,10 @@ class Program(Plan):
         self,
         measure_with: Callable[[tuple[Any, ...]], Measure],
         stage: int,
-        common: tuple[Values, Array],
+        common: tuple[Values, Array, Cadence | None],
         run: tuple[Values, Array, Carry],
     ) -> Carry:
-        (shared, step), (own, key, carry) = common, run
+        (shared, step, cadence), (own, key, carry) = common, run
         x0, _, args = self.form.assemble(shared, own)
         objective = self.objective(shared, x0, measure_with(args))
         objective = dataclasses.replace(objective, step=step, stage=stage)
@@ -170,9 +177,10 @@ class Program(Plan):
             active = carry.watch.running & (carry.watch.stopped_at <= step)
             new = keep_if(active, new, {name: getattr(carry, name) for name in new})
         carry = carry._replace(**new)
-        return (
-            self._record(carry, step - self.first_step, tally.last_value) if self.stride else carry
-        )
+        if carry.past_values is None:
+            return carry
+        first_step, stride = cadence or (self.first_step, self.stride)
+        return self._record(carry, step - first_step, stride, tally.last_value)
 
     def _watch(
         self, shared: Values, x0: PyTree, params: PyTree, ours: Any, watch: Watch, step: Array
@@ -204,7 +212,7 @@ class Program(Plan):
         )
         return self.feasible(shared, x0, params, whole=False)
 
-    def _record(self, carry: Carry, step: Array, value: Array) -> Carry:
+    def _record(self, carry: Carry, step: Array, stride: Any, value: Array) -> Carry:
         """Overwrite the current record at every step, which is cheaper than a conditional."""
 
         def write(past: Array, now: Array, slot: Array) -> Array:
@@ -212,10 +220,10 @@ class Program(Plan):
                 past, now, slot, 0, allow_negative_indices=False
             )
 
-        assert carry.past_values is not None and self.stride is not None
-        slot = step // self.stride + 1
+        assert carry.past_values is not None
+        slot = step // stride + 1
         # A step measures where it starts, so its value belongs to the record before.
-        value_slot = (step + self.stride - 1) // self.stride
+        value_slot = (step + stride - 1) // stride
         return carry._replace(
             past_params=jax.tree.map(
                 lambda old, new: write(old, new, slot), carry.past_params, carry.params

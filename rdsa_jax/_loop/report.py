@@ -58,11 +58,12 @@ def _report_run(
     history, sign = None, program.form.sign
     if program.stride and carry.past_values is not None:
         steps = jnp.minimum(program.first_step + np.arange(program.records) * program.stride, nit)
-        last, past = steps == nit, carry.past_params
+        last, kept = steps == nit, (carry.past_params, carry.past_values)
+        past, values = jax.tree.map(lambda leaf: leaf[: program.records], kept)
         if carry.watch is not None or program.form.known or not program.form.codec.trivial:
             past = jax.vmap(as_recorded)(past)
             past = jax.vmap(keep_if, (0, None, 0))(last, select(answer, x), past)
-        values = jnp.where(last, fun, carry.past_values)
+        values = jnp.where(last, fun, values)
         history = History(program.spent(steps), past, sign * values)
     constraints, feasible = None, jnp.array(True)
     if program.form.known is not None or program.settings.noisy_constraints:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
-from rdsa_jax._loop.plan import first_run
+from rdsa_jax._loop.plan import Cadence, first_run
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._measure.jaxprs import Footprint, footprint
 from rdsa_jax._measure.seam import Measure
@@ -63,6 +63,14 @@ def choose_tiling(
 class Loop:
     program: Program
     measure_with: Callable[[tuple[Any, ...]], Measure]
+    general: "Loop | None" = None  # the loop of `program.general`, which other plans share
+    executables: dict[Any, Callable[..., Carry]] = dataclasses.field(default_factory=dict)
+
+    def taking(self, stage: int, carry: Carry) -> tuple["Loop", Carry, Cadence | None]:
+        """The loop that takes a stage's steps, and what it must be given."""
+        if self.general is None or not self.program.is_general(stage):
+            return self, carry, None
+        return self.general, carry.for_steps(), self.program.cadence(stage)
 
     @functools.cached_property
     def steps(self) -> list[Callable[..., Carry]]:
@@ -76,11 +84,14 @@ class Loop:
         one = first_run(own)
         carry = jax.eval_shape(self.program.start, shared, one)
         key = jax.eval_shape(self.program.run_key, shared, one)
-        count = jax.ShapeDtypeStruct((), "int32")
-        found = [
-            footprint(jax.make_jaxpr(self.steps[stage])((shared, count), (one, key, carry)).jaxpr)
-            for stage, _, _ in self.program.pieces(self.program.first_step, self.program.end)
-        ] or [Footprint(1, 0, False, False, False)]
+
+        def measure(stage: int) -> Footprint:
+            loop, given, cadence = self.taking(stage, carry)
+            common = shared, jax.ShapeDtypeStruct((), "int32"), cadence
+            return footprint(jax.make_jaxpr(loop.steps[stage])(common, (one, key, given)).jaxpr)
+
+        pieces = self.program.pieces(self.program.first_step, self.program.end)
+        found = [measure(stage) for stage, _, _ in pieces] or [Footprint(1, 0, False, False, False)]
         return Footprint(*map(max, zip(*found, strict=True)))
 
     def advance(
@@ -92,6 +103,7 @@ class Loop:
         carry: Carry,
         start: Any,
         stop: Any,
+        cadence: Cadence | None = None,
     ) -> Carry:
         """Take a block of runs through the steps `range(start, stop)` of one stage."""
         step = self.steps[stage]
@@ -116,7 +128,7 @@ class Loop:
             own, keys, carry = jax.tree.map(enter, (own, keys, carry))
 
             def body(count: Array, carry: Carry) -> Carry:
-                return batched((shared, count.astype("int32")), (own, keys, carry))
+                return batched((shared, count.astype("int32"), cadence), (own, keys, carry))
 
             if carry.watch is None or stage == len(self.program.description.stages):
                 return jax.tree.map(leave, jax.lax.fori_loop(start, stop, body, carry))

@@ -51,19 +51,21 @@ def footprint(jaxpr: Any) -> Footprint:
 
 
 def fingerprint(closed: Any) -> str:
-    """A hash of the operations and of the numbers that are compiled in."""
+    """A hash of the operations, of what feeds each, and of the numbers that are compiled in."""
     total = hashlib.sha256()
 
-    def add(value: Any) -> None:
+    def add(value: Any, numbers: dict[Any, int]) -> None:
         if hasattr(value, "eqns"):
-            for part in getattr(value, "consts", ()):
-                add(part)
+            jaxpr, numbers = getattr(value, "jaxpr", value), {}
+            add((*getattr(value, "consts", ()), *jaxpr.constvars, *jaxpr.invars), numbers)
             for eqn in value.eqns:
-                add((eqn.primitive.name, *eqn.invars, *eqn.params.values()))
-            add(tuple(getattr(value, "jaxpr", value).outvars))
+                add((eqn.primitive.name, *eqn.invars, *eqn.params.values(), *eqn.outvars), numbers)
+            add(tuple(jaxpr.outvars), numbers)
+        elif isinstance(value, core.Var):
+            total.update(f"%{numbers.setdefault(value, len(numbers))} ".encode())
         elif isinstance(value, tuple | list):
             for part in value:
-                add(part)
+                add(part, numbers)
         elif isinstance(value, core.Literal):
             total.update(np.asarray(value.val).tobytes())
         elif isinstance(value, int | float | str):
@@ -75,7 +77,7 @@ def fingerprint(closed: Any) -> str:
                 value = jax.random.key_data(value) if is_key(value) else value
                 total.update(np.asarray(value).tobytes())
 
-    add(closed)
+    add(closed, {})
     return total.hexdigest()
 
 

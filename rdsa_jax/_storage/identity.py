@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from rdsa_jax._execution.cache import MOVES, cached
 from rdsa_jax._execution.session import Session
+from rdsa_jax._loop.plan import Settings
 from rdsa_jax._loop.program import Program
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.trees import is_none
@@ -38,8 +40,11 @@ _MOST_OUTPUTS = 64
 ATTRIBUTES = "attribute of the objective or of args"
 
 
-def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> Identity:
-    """It is that of the run as first planned, so it holds through every leg."""
+def identify(session: Session, fun: Any, args: tuple[Any, ...], asked: Settings) -> Identity:
+    """It is that of the run as first planned, so it holds through every leg.
+
+    `asked` are the call's own settings. Like its program, the method is traced anew if they change.
+    """
     inputs, settings = session.inputs, session.program.settings
     unseen: dict[str, Any] = dict.fromkeys(SHOWN, 0)
     settings = settings._replace(stop=None, **unseen)
@@ -53,7 +58,7 @@ def identify(session: Session, fun: Any, args: tuple[Any, ...]) -> Identity:
             ATTRIBUTES: attributes_of(fun, args),
             **_objective(inputs, fun),
             **_constraints(inputs),
-            **_method(inputs, program),
+            **_method(inputs, program, asked),
         }
 
 
@@ -89,7 +94,7 @@ def differences(saved: Identity, current: Identity) -> list[str]:
 
 def _values(inputs: Inputs, program: Program) -> Identity:
     form, shared, own, runs = inputs
-    starts, fields = len(form.free), dict[str, list[Any]]()
+    fields = dict[str, list[Any]]()
     for record in (form, shared, own, program.settings):
         for name, value in given_fields(record).items():
             if name not in _MAY_CHANGE + _DESCRIBED_APART:
@@ -97,11 +102,16 @@ def _values(inputs: Inputs, program: Program) -> Identity:
                 held = jax.tree.leaves(value, is_leaf=is_none)
                 fields.setdefault(_TITLES.get(name, name), []).append((name, held))
     return {
-        "start": digest((shared.leaves[:starts], own.leaves[:starts])),
+        "start": _start(inputs),
         "start's labels": digest(form.treedef.children()[0]),
         "runs": runs,
         **{title: digest(values) for title, values in fields.items()},
     }
+
+
+def _start(inputs: Inputs) -> str:
+    count = len(inputs.form.free)
+    return digest((inputs.shared.leaves[:count], inputs.own.leaves[:count]))
 
 
 def _objective(inputs: Inputs, fun: Any) -> Identity:
@@ -127,14 +137,16 @@ def _constraints(inputs: Inputs) -> Identity:
     }
 
 
-def _method(inputs: Inputs, program: Program) -> Identity:
+def _method(inputs: Inputs, program: Program, asked: Settings) -> Identity:
     description, layout = program.description, program.description.layout
     moved = jax.tree.leaves(layout.treedef.unflatten([True] * len(layout.shapes)), is_leaf=is_none)
     identity = {"method's mask": digest(moved)}
     if description.name is not None:
         options = given_fields(description.algorithm)
         return identity | {"method": description.name} | {k: digest(v) for k, v in options.items()}
-    moves, spared = method_moves(inputs, program)
+    static = *asked, program.settings.budget, inputs.form, inputs.runs, _start(inputs)
+    values = inputs.shared, inputs.own
+    moves, spared = cached(lambda: method_moves(inputs, program), static, values, MOVES)
     return identity | {
         "method": moves.tolist(),
         "method's steps": str([list(stage) for stage in program.stages]),

@@ -97,12 +97,16 @@ def _restore(session: Session, snapshot: Snapshot, auto_state: list[Any] | None)
         auto_state.extend(itertools.islice(leaves, _AUTO_LEAVES[version]))
         return MethodState(tally, _findings(tally, auto_state, version))
 
+    def read_records(slots: Any) -> Any:
+        records = np.s_[:, : session.program.records]
+        return read_like(jax.tree.map(lambda x: np.asarray(x)[records], slots), leaves, "history")
+
     with session.precision():
         carry = fresh._replace(
             params=read_like(fresh.params, leaves, "start"),
             state=jax.tree.map(read_state, fresh.state, is_leaf=is_ours),
-            past_params=read_like(fresh.past_params, leaves, "history"),
-            past_values=read_like(fresh.past_values, leaves, "history"),
+            past_params=read_records(fresh.past_params),
+            past_values=read_records(fresh.past_values),
             remeasured=read_like(fresh.remeasured, leaves),
             watch=read_like(fresh.watch, leaves),
         )

@@ -32,6 +32,32 @@ def test_several_budgets_take_the_path_of_one(fun, method):
     assert_same(last.history.nfev[:, -1], last.nfev)
 
 
+@pytest.mark.parametrize(
+    ("fun", "step"), [(noisy_bowl, "jit(advance)"), (rdsa.host(seeded_bowl), "jit(replay)")]
+)
+def test_the_defaults_step_is_compiled_once_for_all_budgets_and_legs(fun, step, caplog):
+    first = rdsa.minimize(fun, [0, 0], 250, runs=2)
+    with jax.log_compiles():
+        rdsa.minimize(fun, [0, 0], 77, runs=2)
+        rdsa.minimize(fun, [0, 0], 555, runs=2, resume=first)
+    assert "Compiling jit(report)" in caplog.text
+    assert f"Compiling {step}" not in caplog.text
+
+
+def test_a_new_budget_shares_a_step_only_if_the_objective_is_unchanged():
+    def shared_by(budget, order):
+        roles[:] = order
+        result = rdsa.minimize(loss, [0, 0], budget, stop=Stop(seconds=1e-9))
+        return result._source.session.compiled.loop.general
+
+    def loss(x):
+        parts = x[0], x[1]
+        return (parts[roles[0]] - 2 * parts[roles[1]]) ** 2
+
+    roles = []
+    assert shared_by(100, [0, 1]) is shared_by(200, [0, 1]) is not shared_by(300, [1, 0])
+
+
 @pytest.mark.parametrize("method", [None, WARMED])
 def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method, tmp_path):
     loss, options = Recorder(bowl), {"method": method, "remeasure": 7, "checkpoint": tmp_path}
@@ -42,9 +68,9 @@ def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method,
     assert result.success
 
 
-@pytest.mark.parametrize("n", [10, 130])
-def test_legs_take_the_path_of_one_run_at_any_size(n, tmp_path):
-    options = {"fun": rdsa.host(seeded_bowl), "x0": np.zeros(n), "history": 0}
+@pytest.mark.parametrize(("n", "options"), [(12, {"scale": 2.0}), (120, {"history": 3})])
+def test_legs_take_the_path_of_one_run_at_any_size(n, options, tmp_path):
+    options = options | {"fun": rdsa.host(seeded_bowl), "x0": np.zeros(n)}
     whole = rdsa.minimize(budget=1000, **options)
     for budget in (400 if n > 100 else 100, 1000):
         last = rdsa.minimize(budget=budget, checkpoint=tmp_path, **options)
@@ -158,14 +184,13 @@ def test_a_stopped_run_goes_on_under_a_stricter_stop():
 
 @pytest.mark.parametrize("method", [None, PERM])
 def test_a_target_needs_more_than_lucky_measurements(method):
-    def run(target):
-        loss = lambda x, key: bowl(x) + 0.1 * jax.random.normal(key)  # noqa: E731
-        return jax.jit(
-            lambda: rdsa.minimize(loss, [0, 0], 9000, method=method, runs=50, stop=Stop(fun=target))
-        )()
+    @jax.jit
+    def run(floor):
+        loss = lambda x, key: floor + bowl(x) + 0.1 * jax.random.normal(key)  # noqa: E731
+        return rdsa.minimize(loss, [0, 0], 9000, method=method, runs=50, stop=Stop(fun=0.1))
 
-    assert (run(-0.05).status == Status.BUDGET_SPENT.value).all()
-    reached = run(0.1)
+    assert (run(0.15).status == Status.BUDGET_SPENT.value).all()
+    reached = run(0.0)
     assert (reached.status == Status.TARGET_REACHED.value).all()
     assert (reached.nfev < 4500).all()
     assert max(map(bowl, reached.x)) < 0.1
