@@ -7,8 +7,8 @@ from jax import Array
 
 from rdsa_jax._residuals.frame import Frame
 from rdsa_jax._residuals.model import Level, Slopes
-from rdsa_jax._residuals.noise import Noise, divided, length
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._residuals.noise import Noise, length
+from rdsa_jax._schemes.base import divided, matmul
 
 LEAST_CENTRES, LEAST_PAIRS = 8, 1.5
 MOST_DOUBT = 0.4  # the share of a parameter's curvature that may be noise or bias

@@ -5,16 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._auto.numbers import SURE
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import keep_if
 from rdsa_jax._residuals import lengths
 from rdsa_jax._residuals.limits import Limits
 from rdsa_jax._residuals.model import Level
-from rdsa_jax._residuals.noise import divided, length
+from rdsa_jax._residuals.noise import length
 from rdsa_jax._residuals.probes import Pairs
-from rdsa_jax._residuals.propose import SURE, count_known, merit, merit_noise, noise_floor
+from rdsa_jax._residuals.propose import count_known, merit, merit_noise, noise_floor
 from rdsa_jax._residuals.state import FitState, Mark, Trust
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
 EASING = 4.0  # of the damping, after a leap that kept over half its promise
 GROSS = 10  # times what a probe should change: a crash, not a slope

@@ -8,8 +8,8 @@ from jax import Array
 from rdsa_jax._residuals.frame import Frame
 from rdsa_jax._residuals.limits import Limits
 from rdsa_jax._residuals.model import Slopes
-from rdsa_jax._residuals.noise import divided, length
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._residuals.noise import length
+from rdsa_jax._schemes.base import divided, matmul
 
 SIGNAL_OVER_MISFIT = 2.0  # Beyond this, the level's noise matters more than the slopes'.
 SIGNAL_OVER_NOISE = 30.0

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._residuals.frame import Frame
-from rdsa_jax._residuals.noise import divided
 from rdsa_jax._residuals.probes import Pairs
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
 MUCH_LONGER = 1.6  # Old pairs that were this much longer count no more than new ones.
 _NO_KNOWLEDGE = 1e-3  # in pairs: what keeps a slope that no pair has measured in its place

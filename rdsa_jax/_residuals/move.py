@@ -11,8 +11,7 @@ from jax.scipy.linalg import cho_solve
 from rdsa_jax._measure.region import multipliers
 from rdsa_jax._residuals.frame import Frame
 from rdsa_jax._residuals.limits import Limits
-from rdsa_jax._residuals.noise import divided
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
 PENALTY = 4  # times the price: twice what makes a broken constraint cost more than it gains
 

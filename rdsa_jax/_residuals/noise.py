@@ -5,12 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._schemes.base import matmul
-
-
-def divided(top: Array, bottom: Array) -> Array:
-    """0 where `bottom` is not positive."""
-    return top / jnp.where(bottom > 0, bottom, jnp.inf)
+from rdsa_jax._schemes.base import divided, matmul
 
 
 def length(vectors: Array) -> Array:

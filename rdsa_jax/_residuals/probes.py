@@ -7,8 +7,7 @@ from jax import Array
 
 from rdsa_jax._residuals.frame import Frame
 from rdsa_jax._residuals.limits import Limits
-from rdsa_jax._residuals.noise import divided
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
 _LEAST_ROOM = 0.25  # of a probe. With less, two probes on one side are more precise.
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._auto.numbers import SURE
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._residuals import lengths
 from rdsa_jax._residuals.frame import whitened
@@ -17,11 +18,10 @@ from rdsa_jax._residuals.move import (
     free_move,
     whole_move,
 )
-from rdsa_jax._residuals.noise import divided, length
+from rdsa_jax._residuals.noise import length
 from rdsa_jax._residuals.state import FitState, Proposal
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
-SURE = 3.0  # standard errors
 NOISE_DAMPING = 2.0  # A gradient that is all noise then moves the answer by under a probe.
 BLIND_DAMPING = 20.0  # The same, along a direction that shows no slope
 QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming

@@ -10,8 +10,8 @@ from rdsa_jax._methods.transformation import Report
 from rdsa_jax._residuals.bars import Evidence, standard_errors
 from rdsa_jax._residuals.frame import Frame, along_axes
 from rdsa_jax._residuals.model import Level, Slopes
-from rdsa_jax._residuals.noise import Noise, divided
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._residuals.noise import Noise
+from rdsa_jax._schemes.base import divided, matmul
 
 FIRST_DAMPING = 0.1
 MOST_REFUSALS = 3

@@ -21,12 +21,12 @@ from rdsa_jax._residuals.learn import (
     with_tip,
 )
 from rdsa_jax._residuals.limits import Limits, read_limits
-from rdsa_jax._residuals.noise import divided, length
+from rdsa_jax._residuals.noise import length
 from rdsa_jax._residuals.probes import Pairs, read_pairs
 from rdsa_jax._residuals.propose import count_known, propose
 from rdsa_jax._residuals.schedule import Schedule, Shape, schedule
 from rdsa_jax._residuals.state import FitState
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
 
 class Found(NamedTuple):

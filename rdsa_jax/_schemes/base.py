@@ -19,6 +19,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def divided(top: Array, bottom: Array) -> Array:
+    """0 where `bottom` is not positive."""
+    return top / jnp.where(bottom > 0, bottom, jnp.inf)
+
+
 class Scheme(abc.ABC):
     """A set of P probe directions in N dimensions, and the weights that turn them into estimates.
 
