@@ -8,7 +8,7 @@ import numpy as np
 
 from rdsa_jax._checks import import_extra
 from rdsa_jax._loop.result import History, Result
-from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.labels import trace_dressed
 from rdsa_jax._measure.trees import merge
 from rdsa_jax._settings import without_mesh
 
@@ -32,7 +32,7 @@ def convergence(
     plot shows the values that the run measured: if they are noisy, as dots with a line for their
     trend. The scale is logarithmic if all are positive and span a factor of ten.
 
-    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
+    >>> result = rdsa.minimize(rdsa.host(lambda x: np.sum((x - 1) ** 2)), [0.0, 0.0], budget=200)
     >>> rdsa.plot.convergence(result).get_xlabel()
     'measurements'
     """
@@ -49,7 +49,7 @@ def compare(
 ) -> Any:
     """Plot the `convergence` of several results, given as `{name: result}`, on one pair of axes.
 
-    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
+    >>> result = rdsa.minimize(rdsa.host(lambda x: np.sum((x - 1) ** 2)), [0.0, 0.0], budget=200)
     >>> len(rdsa.plot.compare({"auto": result}).lines)
     1
     """
@@ -106,7 +106,7 @@ def path(
     `background(params)`, a loss without noise, adds contours. Other parameters are held at the
     first run's answer.
 
-    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200)
+    >>> result = rdsa.minimize(rdsa.host(lambda x: np.sum((x - 1) ** 2)), [0.0, 0.0], budget=200)
     >>> rdsa.plot.path(result).get_xlabel()
     'parameter 0'
     """
@@ -186,7 +186,7 @@ def _with_frozen(points: Any, result: Result) -> Any:
 def _scores(metric: Metric, points: Any) -> np.ndarray:
     """Apply `metric` over two leading axes, in Python if JAX cannot trace it."""
     leaves, given = jax.tree.leaves(points), metric
-    metric = lambda params: given(dress(params))  # noqa: E731
+    metric = lambda params: trace_dressed(given, params)  # noqa: E731
     shape, scores = leaves[0].shape[:2], None
     # JAX would round a host run's float64 points.
     if all(jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype for leaf in leaves):

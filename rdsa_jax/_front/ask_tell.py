@@ -13,7 +13,7 @@ from rdsa_jax._execution.replay import ReplaySession
 from rdsa_jax._front.run import Run
 from rdsa_jax._front.sessions import read_settings, replay_session
 from rdsa_jax._loop.result import Result, Status
-from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.labels import dress, series_in
 from rdsa_jax._measure.matching import in_point_order
 from rdsa_jax._measure.measured import Measured, as_measurements, as_row, as_values
 from rdsa_jax._measure.trees import PyTree
@@ -110,7 +110,7 @@ class AskTell:
         size = session.missing().shape
         points = self._points(indices, size)
         labels, shape = points if session.inputs.runs else points[..., 1:], points.shape[:-1]
-        values = in_point_order("tell()", values, labels)
+        values = in_point_order("tell()", values, labels, any(series_in(session.carry().params)))
         if indices is None and session.takes_bare_values and not _has_measured(values):
             self._run.complete_step(as_values("tell()", values, shape).reshape(size))
             return self._after_step()

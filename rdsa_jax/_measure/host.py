@@ -17,7 +17,7 @@ from jax import Array
 from rdsa_jax._checks import check_number, is_key, is_traced
 from rdsa_jax._measure.calling import call_on_host, random_argument, wants_generator
 from rdsa_jax._measure.guard import Failure, guarded
-from rdsa_jax._measure.labels import dress, has_labels
+from rdsa_jax._measure.labels import dress, has_labels, series_in
 from rdsa_jax._measure.matching import in_point_order
 from rdsa_jax._measure.measured import Measured, as_measurement, as_measurements
 from rdsa_jax._measure.seam import Batch, Observed
@@ -63,7 +63,8 @@ class Host:
             if isinstance(found, Failure):
                 keep(run, indices, [Measured(np.nan)] * len(indices), found.report)
             elif self.batched:
-                found = in_point_order("the objective", found, np.arange(len(pick))[:, None])
+                rows = np.arange(len(pick))[:, None]
+                found = in_point_order("the objective", found, rows, any(series_in(points)))
                 keep(run, indices, as_measurements("The objective", found, (len(pick),)), None)
             else:
                 keep(run, indices, [as_measurement("The objective", found)], None)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,13 +21,20 @@ class SeriesOutfit(NamedTuple):
     index_titles: tuple[Any, ...]
     packed: bool  # One array holds every entry, along its last axis.
 
-    def dress(self, parts: Any) -> Any:
+    @property
+    def is_arraylike(self) -> bool:
+        return self.packed and hasattr(self.kind, "_stacked")
+
+    def dress(self, parts: Any, box_tracers: bool = False) -> Any:
         """With leading axes, a Series becomes the rows of a DataFrame."""
         import pandas as pd
 
+        if self.is_arraylike and isinstance(parts[0], jax.core.Tracer) and not box_tracers:
+            return parts[0]
         index = pd.Index(self.names).set_names(self.index_titles)
         if self.packed:
-            parts = [None if parts[0] is None else parts[0][..., i] for i in range(len(index))]
+            whole = np.asarray(parts[0]) if _is_ready(parts[0]) else parts[0]
+            parts = [None if whole is None else whole[..., i] for i in range(len(index))]
         if not all(
             isinstance(p, np.ndarray | np.generic | float | int) or _is_ready(p) for p in parts
         ):
@@ -40,7 +48,8 @@ class SeriesOutfit(NamedTuple):
             return self.kind([p[()] for p in parts], index, object if mixed else None, self.title)
         rows = pd.MultiIndex.from_product(map(range, parts[0].shape)) if parts[0].ndim > 1 else None
         table = pd.DataFrame(dict(enumerate(part.ravel() for part in parts)), rows)
-        return table.set_axis(index, axis="columns")
+        table = table.set_axis(index, axis="columns")
+        return self.kind._stacked(table) if self.is_arraylike else table  # type: ignore[attr-defined]
 
 
 def _is_ready(value: Any) -> bool:
@@ -101,6 +110,13 @@ def has_labels(tree: PyTree) -> bool:
     return any(map(is_labelled, jax.tree.leaves(tree, is_leaf=is_labelled)))
 
 
+def series_in(tree: PyTree) -> Iterator[SeriesOutfit]:
+    for node in filter(is_labelled, jax.tree.leaves(tree, is_leaf=is_labelled)):
+        if isinstance(node.outfit, SeriesOutfit):
+            yield node.outfit
+        yield from series_in(node.parts)
+
+
 def is_series(value: Any) -> bool:
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].Series)
 
@@ -114,8 +130,11 @@ def is_record(value: Any) -> bool:
     return dataclasses.is_dataclass(value) and not isinstance(value, type) and not ours
 
 
-def undress(tree: PyTree, by_run: bool = False) -> PyTree:
-    """If `by_run`, the first axis counts runs, so a DataFrame holds a Series for each."""
+def undress(tree: PyTree, by_run: bool = False, in_kind: bool = False) -> PyTree:
+    """If `by_run`, the first axis counts runs, so a DataFrame holds a Series for each.
+
+    There and `in_kind`, a pandas value must also serve as an array.
+    """
     # A module of plain numbers is a record of parameters rather than a network.
     networks = any(has_weights(node) for node in jax.tree.leaves(tree, is_leaf=is_model))
 
@@ -123,20 +142,26 @@ def undress(tree: PyTree, by_run: bool = False) -> PyTree:
         if is_model(leaf):
             return Labelled(*ModelOutfit.split(leaf))
         if is_table(leaf) if by_run else is_series(leaf):
-            return _undress_series(leaf)
+            return _undress_series(leaf, by_run or in_kind)
         return _undress_record(leaf, by_run) if is_record(leaf) else leaf
 
     return jax.tree.map(convert, tree, is_leaf=is_model if networks else None)
 
 
-def _undress_series(given: Any) -> Labelled:
+def _undress_series(given: Any, arraylike: bool) -> Any:
     index, values = given.axes[-1], given.to_numpy()
+    packed = values.dtype != object
+    if arraylike and packed and any(isinstance(label, int | np.integer) for label in index):
+        return given  # Its labels could be taken for positions, so it is only an array.
     if not index.is_unique:
         raise ValueError("A Series of parameters needs a different label for each entry.")
     kind, title = (
         (type(given), given.name) if is_series(given) else (sys.modules["pandas"].Series, None)
     )
-    packed = values.dtype != object
+    if arraylike and packed:
+        from rdsa_jax._measure.arraylike import ArraySeries
+
+        kind = ArraySeries
     outfit = SeriesOutfit(kind, tuple(index), title, tuple(index.names), packed)
     return Labelled(outfit, [values] if packed else undress(values.T.tolist()))
 
@@ -155,20 +180,27 @@ def _undress_record(record: Any, by_run: bool) -> Labelled:
     return Labelled(outfit, (undress(fields[name], by_run) for name in names))
 
 
-def dress(tree: PyTree, only: Any = object) -> PyTree:
+def dress(tree: PyTree, only: Any = object, box_tracers: bool = False) -> PyTree:
     """Give the user's types back, where the outfit is of the type `only`."""
 
     def convert(node: Any) -> Any:
         if not is_labelled(node):
             return node
-        parts = dress(node.parts, only)
-        return (
-            node.outfit.dress(parts)
-            if isinstance(node.outfit, only)
-            else Labelled(node.outfit, parts)
-        )
+        outfit, parts = node.outfit, dress(node.parts, only, box_tracers)
+        if not isinstance(outfit, only):
+            return Labelled(outfit, parts)
+        is_a_series = isinstance(outfit, SeriesOutfit)
+        return outfit.dress(parts, box_tracers) if is_a_series else outfit.dress(parts)
 
     return jax.tree.map(convert, tree, is_leaf=is_labelled)
+
+
+def trace_dressed(fun: Callable[[Any], Any], tree: PyTree) -> Any:
+    """A tracer cannot have labels, so an array-like Series is tried as an array and then as one."""
+    if any(outfit.is_arraylike for outfit in series_in(tree)):
+        with contextlib.suppress(Exception):
+            return fun(dress(tree))
+    return fun(dress(tree, box_tracers=True))
 
 
 def without_kept(tree: PyTree) -> PyTree:

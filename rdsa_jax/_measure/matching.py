@@ -114,16 +114,17 @@ def aligned(name: str, given: Any, axes: Sequence[Any]) -> Any:
     return given.to_numpy() if given.to_numpy().dtype != object else given.to_numpy().tolist()
 
 
-def in_point_order(source: str, values: Any, points: np.ndarray) -> Any:
+def in_point_order(source: str, values: Any, points: np.ndarray, labelled: bool) -> Any:
     """Turn the pandas parts of measured `values` into arrays, matched to the points' row labels.
 
     `points` has the shape of the values, then an axis for the label: (point,) or (run, point).
+    They were `labelled` if they were handed out as the rows of a DataFrame.
     """
     if isinstance(values, Measured) and points.ndim > 1:
-        return _parts_in_order(source, values, points)
+        return _parts_in_order(source, values, points, labelled)
     if isinstance(values, list | tuple) and points.ndim == 3 and len(values) == len(points):
         rows = zip(values, points[..., 1:], strict=True)
-        return [in_point_order(source, *row) if is_series(row[0]) else row[0] for row in rows]
+        return [in_point_order(source, y, at, labelled) if is_series(y) else y for y, at in rows]
     if not is_pandas(values) or points.ndim == 1:
         return values
     if is_table(values):
@@ -131,6 +132,9 @@ def in_point_order(source: str, values: Any, points: np.ndarray) -> Any:
     else:
         by_label = {at if isinstance(at, tuple) else (at,): y for at, y in values.items()}
     wanted = [tuple(label) for label in points.reshape(-1, points.shape[-1]).tolist()]
+    foreign = by_label.keys() != set(wanted) and values.shape == points.shape[:-1]
+    if foreign and all(_is_in_own_order(axis, labelled) for axis in values.axes):
+        return values.to_numpy().tolist()
     # A Series that was made afresh counts 0, 1, 2, which need not mean those points.
     unclear = list(by_label) == [(i,) for i in range(len(wanted))] != wanted
     if values.size != len(wanted) or by_label.keys() != set(wanted) or unclear:
@@ -143,11 +147,18 @@ def in_point_order(source: str, values: Any, points: np.ndarray) -> Any:
     )
 
 
-def _parts_in_order(source: str, found: Measured, points: np.ndarray) -> Measured:
+def _is_in_own_order(index: Any, labelled: bool) -> bool:
+    """Whether an index that is not the points' shows no sign that the values were rearranged."""
+    if labelled:
+        return list(index) == list(range(len(index)))
+    return index.is_monotonic_increasing or (index.nlevels == 1 and index.dtype.kind not in "iu")
+
+
+def _parts_in_order(source: str, found: Measured, points: np.ndarray, labelled: bool) -> Measured:
     """A DataFrame of constraints or residuals has a row for each point, and a column for each."""
 
     def ordered(part: Any) -> Any:
-        return in_point_order(source, part, points)
+        return in_point_order(source, part, points, labelled)
 
     def columns(table: Any) -> list[Any]:
         return [ordered(column) for _, column in table.items()]

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from rdsa_jax._checks import jax_setting
 from rdsa_jax._measure.calling import call, random_argument
 from rdsa_jax._measure.jaxprs import Footprint, footprint, steady_trace
-from rdsa_jax._measure.labels import dress
+from rdsa_jax._measure.labels import trace_dressed
 from rdsa_jax._measure.measured import Measured, residual_leaves
 from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
@@ -70,7 +70,7 @@ class TracedMeasure:
     def parts(self, params: PyTree, key: Array) -> list[Array]:
         """The loss with its constraints and, if there are any, the residuals."""
         where = random_argument(self.fun, len(self.args))
-        found = call(self.fun, where, dress(params), key, self.args)
+        found = trace_dressed(lambda x: call(self.fun, where, x, key, self.args), params)
         if not isinstance(found, Measured):
             return [self._scalar(found)[None]]
         limits = jax.tree.leaves(found.constraints)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._measure.jaxprs import fingerprint
-from rdsa_jax._measure.labels import dress, is_series
+from rdsa_jax._measure.labels import dress, is_series, trace_dressed
 from rdsa_jax._measure.matching import aligned, match
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._problem.runs import check_same_order
@@ -165,10 +165,10 @@ def _nonlinear(given: Any, start: PyTree) -> _Constraint:
     fun, outputs = given.fun, []
 
     def traced(params: PyTree) -> Array:
-        return _joined(fun(dress(params)), params)
+        return _joined(trace_dressed(fun, params), params)
 
     def noting(params: PyTree) -> Array:
-        found = fun(dress(params))
+        found = trace_dressed(fun, params)
         outputs.append(dict.fromkeys(sorted(found), 0) if type(found) is dict else None)
         return _joined(found, params)
 

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._measure.labels import is_table, undress
+from rdsa_jax._measure.labels import undress
+from rdsa_jax._measure.matching import is_pandas
 from rdsa_jax._measure.trees import PyTree, as_arrays, is_number_list, sortable
 from rdsa_jax._problem.kinds import PLAIN, Kind
 from rdsa_jax._problem.runs import PerRun
@@ -17,7 +18,7 @@ class Entry:
     value: Any
     kind: Kind
     mark: PerRun | None  # If it has one, `value` has a leading axis of runs.
-    axes: Any  # the labels of a DataFrame, which reaches the objective as an array
+    axes: Any  # the labels of a pandas value that reaches the objective as an array
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,6 +34,8 @@ def read_start(x0: PyTree, kind: Kind = PLAIN, mark: PerRun | None = None) -> Py
             return read_start(leaf.start, leaf, mark)
         if isinstance(leaf, PerRun):
             return read_start(leaf.value, kind, leaf)
-        return Entry(kind.wrapped(as_arrays(leaf)), kind, mark, leaf.axes if is_table(leaf) else ())
+        axes = leaf.axes[mark is not None :] if is_pandas(leaf) else ()
+        return Entry(kind.wrapped(as_arrays(leaf)), kind, mark, axes)
 
-    return jax.tree.map(read, undress(sortable(x0), mark is not None), is_leaf=is_number_list)
+    bare = undress(sortable(x0), mark is not None, kind is not PLAIN)
+    return jax.tree.map(read, bare, is_leaf=is_number_list)

@@ -6,6 +6,7 @@ import pickle
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +67,30 @@ def test_a_kind_keeps_its_labels_and_matches_its_bounds():
     assert dict(found) == pytest.approx({"a": 1, "b": 2, "c": 0}, abs=1e-3)
 
 
+def chain(x):
+    """Written for an array. A Series would align the two slices."""
+    return jnp.sum((x[1:] - x[:-1] - 1) ** 2) + x[0] ** 2 + 0 * x.reshape(-1, 1).std()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
+@pytest.mark.parametrize("index", ["cba", range(3)])
+def test_pandas_in_a_kind_or_in_per_run_also_serves_as_an_array(wrap, index):
+    start = pd.Series(0.0, list(index))
+    upper = pd.Series([9, 9, -0.5], start.index[::-1])
+    found = rdsa.minimize(wrap(chain), rdsa.real(start, -9), 1800, method=PERM).x
+    assert_same([found[0], found[-1], found.std()], [0, 2, (2 / 3) ** 0.5], 1e-3)
+    starts = rdsa.per_run(pd.DataFrame([start, start - 1]))
+    found = rdsa.minimize(wrap(chain), starts, 1800, method=PERM, bounds=(None, upper)).x
+    assert_same((found[1], found[:, 0]), (np.arange(3) - 0.5, -0.5), 0.02)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
+def test_pandas_in_a_kind_is_aligned_with_other_pandas(wrap):
+    loss = wrap(lambda p: sum((p - UPPER[::-1]) ** 2))
+    found = rdsa.minimize(loss, rdsa.real(START, -9), 600, method=PERM).x
+    assert dict(found) == pytest.approx(dict(UPPER), abs=1e-3)
+
+
 def test_a_table_of_bounds_follows_a_table_of_starts():
     upper = pd.DataFrame([[1.0, 2], [3, 4]], ["x", "y"], ["a", "b"])
     box = read_inputs(Problem(0 * upper, bounds=(None, upper.iloc[::-1, ::-1]))).shared.box
@@ -107,6 +132,22 @@ def test_told_values_follow_their_index():
     for values, indices in [(pd.Series(1.0, list("uvwxyz")), None), (pd.Series([1.0, 2]), [1, 0])]:
         with pytest.raises(ValueError, match="to_numpy"):
             run.tell(values, indices)
+
+
+def test_values_go_by_position_if_their_index_cannot_be_the_points():
+    def step(start, index, parts=(range(6),)):
+        run = rdsa.AskTell(start, 18, method=PERM)
+        values = ((np.asarray(run.ask()) - [1, 2, 3]) ** 2).sum(axis=1)
+        for part in map(list, parts):
+            run.tell(pd.Series(values[part], index), part)
+        return np.asarray(run.result().x)
+
+    right = np.array([0.2, 0.4, 0.6])
+    for index in (range(10, 16), list("zuvwxy")):  # the rows of a larger table, or names of jobs
+        assert_same(step(np.zeros(3), index), right, 1e-9)
+    assert_same(step(START, None, [range(3), range(3, 6)]), right, 1e-9)
+    with pytest.raises(ValueError, match="to_numpy"):
+        step(np.zeros(3), [12, 10, 11, 13, 14, 15])
 
 
 def test_a_batched_hosts_values_follow_their_index():
