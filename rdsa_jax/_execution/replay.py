@@ -102,7 +102,6 @@ class ReplaySession(Session):
     # so its values are counted before this leg's first step, and move nothing.
     owed = 0
     handed_out: tuple[int, int] | None = None  # the latest moment whose points the user has
-    _form: int | None = None  # of the first residuals
     _in_hand: _InHand | None = None
 
     def __init__(self, compiled: CompiledReplay, inputs: Inputs) -> None:
@@ -228,11 +227,11 @@ class ReplaySession(Session):
     def _note(self, step: _InHand, rows: dict[Place, Row]) -> None:
         if good := [row for row in rows.values() if math.isfinite(row[0])]:
             outputs = step.outputs or (good[0].constraints, good[0].residuals)
-            form = good[0].form if self._form is None else self._form
+            form = good[0].form if self.form is None else self.form
             for row in good:
                 row.check_like(*outputs, form)
             self.program.check_residuals(outputs[1])
-            step.outputs, self._form = outputs, form
+            step.outputs, self.form = outputs, form
         for place in rows:
             step.left -= bool(step.wanted[place])
             step.wanted[place] = False
@@ -250,7 +249,7 @@ class ReplaySession(Session):
         carry, theirs = self.carry(), other.carry()
         state = with_ours(carry.state, tally=our_state(theirs.state).tally)
         self.position = other.step, carry._replace(state=state, watch=theirs.watch)
-        self.ledger, self._form = other.ledger, other._form
+        self.ledger, self.form = other.ledger, other.form
         if other.earlier is not None:  # What was remeasured had failed too, and has another width.
             self.earlier = other.earlier._replace(settled=other.earlier.settled & False)
 

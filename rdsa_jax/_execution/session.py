@@ -92,6 +92,7 @@ class Session:
     position: tuple[int, Any]
     earlier: Earlier | None = None
     kept: Kept | None = None
+    form: int | None = None  # the checksum of the first residuals that came from outside JAX
     on_host = False  # If so, the run computes in float64 and reports NumPy arrays.
 
     def __init__(self, compiled: Compiled, inputs: Inputs) -> None:

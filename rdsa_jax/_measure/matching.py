@@ -1,7 +1,7 @@
 """Matching by label: bounds and the like to the start, and measured values to their points."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -154,6 +154,22 @@ def _is_in_own_order(index: Any, labelled: bool) -> bool:
     return index.is_monotonic_increasing or (index.nlevels == 1 and index.dtype.kind not in "iu")
 
 
+def _residuals_in_order(source: str, given: Any, points: np.ndarray, labelled: bool) -> Any:
+    """A table stays one, with a row for each point, so that its columns' labels are checked too."""
+
+    def ordered(part: Any, at: np.ndarray = points) -> Any:
+        return _residuals_in_order(source, part, at, labelled)
+
+    if isinstance(given, Mapping):
+        return {name: ordered(part) for name, part in given.items()}
+    if isinstance(given, list | tuple) and points.ndim == 3 and len(given) == len(points):
+        return list(map(ordered, given, points[..., 1:]))
+    if not is_table(given):
+        return in_point_order(source, given, points, labelled)
+    places = type(given)({"place": range(len(given))}, given.index)["place"]
+    return given.iloc[np.ravel(ordered(places))]
+
+
 def _parts_in_order(source: str, found: Measured, points: np.ndarray, labelled: bool) -> Measured:
     """A DataFrame of constraints or residuals has a row for each point, and a column for each."""
 
@@ -163,13 +179,12 @@ def _parts_in_order(source: str, found: Measured, points: np.ndarray, labelled: 
     def columns(table: Any) -> list[Any]:
         return [ordered(column) for _, column in table.items()]
 
-    limits, residuals = found.constraints, found.residuals
+    limits = found.constraints
     if is_pandas(limits):
         limits = columns(limits) if is_table(limits) else [ordered(limits)]
     elif isinstance(limits, list | tuple):
         limits = [ordered(limit) for limit in limits]
-    if is_pandas(residuals):
-        residuals = np.stack(columns(residuals), -1) if is_table(residuals) else ordered(residuals)
+    residuals = _residuals_in_order(source, found.residuals, points, labelled)
     extras = {name: ordered(part) for name, part in found.extras.items()}
     return dataclasses.replace(
         found, value=ordered(found.value), constraints=limits, residuals=residuals, extras=extras

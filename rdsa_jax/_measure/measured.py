@@ -1,5 +1,6 @@
 """What an objective may return beside its value."""
 
+import collections
 import dataclasses
 import math
 import zlib
@@ -27,11 +28,11 @@ class Measured:
         residuals: An array or pytree of misfits, of the same shape in every call. `rdsa.auto()`
             minimizes the sum of their squared means, and other methods their sum of squares.
 
-    >>> def cost(x, key):
-    ...     shortfall = 2 - x[0] + 0.01 * jax.random.normal(key)
-    ...     return rdsa.Measured(x[0] ** 2, constraints=[shortfall])
-    >>> rdsa.minimize(cost, [5.0], budget=2000).x.round(1).tolist()
-    [2.0]
+    >>> def cost(x, rng: np.random.Generator):
+    ...     shortfall = 4 - x.sum() + 0.01 * rng.normal()
+    ...     return rdsa.Measured(x @ x, constraints=[shortfall])
+    >>> rdsa.minimize(rdsa.host(cost), [5.0, 3.0], budget=2000).x.round(1).tolist()
+    [2.0, 2.0]
     """
 
     value: Any = None
@@ -82,9 +83,32 @@ def as_row(found: Measured) -> Row:
     return Row([found.value, *found.constraints, *flat], flat.residuals, flat.form)
 
 
+def _has_labels(value: Any) -> bool:
+    return hasattr(value, "axes") or isinstance(value, Mapping)
+
+
+def number_leaves(tree: Any) -> list[Any]:
+    """The leaves, with those of a pandas value that holds tracers or numbers of mixed types."""
+
+    def unboxed(leaf: Any) -> Any:
+        values = leaf.to_numpy() if hasattr(leaf, "iloc") else leaf
+        return values.tolist() if values is not leaf and values.dtype == object else values
+
+    return jax.tree.leaves(jax.tree.map(unboxed, tree))
+
+
+def _check_unmasked(residuals: Any) -> None:
+    if any(map(np.ma.is_masked, jax.tree.leaves(residuals))):
+        raise TypeError(
+            "Some residuals are masked. Give residuals.filled(0) to leave those out, or "
+            "residuals.filled(np.nan) to fail the measurement."
+        )
+
+
 def residual_leaves(residuals: Any) -> list[Any]:
     """Check that residuals are real numbers, and that there are some."""
-    leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in jax.tree.leaves(residuals)]
+    _check_unmasked(residuals)
+    leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in number_leaves(residuals)]
     if not all(map(_is_real, leaves)) or not sum(leaf.size for leaf in leaves):
         raise TypeError(
             f"residuals must be one or more real numbers, not {residuals!r:.200}. Give a complex "
@@ -100,9 +124,12 @@ def _is_real(array: Any) -> bool:
 def _form(residuals: Any) -> int:
     """A list of numbers counts as the array that it would make."""
     if isinstance(residuals, Mapping):
-        parts: Any = sorted((str(name), _form(part)) for name, part in residuals.items())
+        parts: Any = [(str(name), _form(part)) for name, part in residuals.items()]
+        parts = parts if isinstance(residuals, collections.OrderedDict) else sorted(parts)
     elif hasattr(residuals, "axes"):  # pandas
         parts = [list(axis) for axis in residuals.axes]
+    elif isinstance(residuals, list | tuple) and any(map(_has_labels, residuals)):
+        parts = list(map(_form, residuals))
     else:
         try:
             parts = np.shape(residuals)
@@ -180,6 +207,13 @@ def _by_point(source: str, residuals: Any, shape: tuple[int, ...]) -> list[Any]:
     """Split residuals whose leading axes are `shape`."""
     if residuals is None:
         return [None] * math.prod(shape)
+    if not shape:
+        return [residuals]
+    _check_unmasked(residuals)
+    if hasattr(residuals, "columns") and len(residuals) == math.prod(shape):
+        return [row for _, row in residuals.iterrows()]
+    if isinstance(residuals, list | tuple) and len(residuals) == shape[0]:
+        return [one for part in residuals for one in _by_point(source, part, shape[1:])]
     if isinstance(residuals, Mapping):
         parts = [_by_point(source, part, shape) for part in residuals.values()]
         return [dict(zip(residuals, one, strict=True)) for one in zip(*parts, strict=True)]
@@ -192,6 +226,4 @@ def _by_point(source: str, residuals: Any, shape: tuple[int, ...]) -> list[Any]:
             f"{source} must give residuals with a row for each point: an array whose shape starts "
             f"with {shape}, or a dict of such arrays. It gave {residuals!r:.200}."
         )
-    if hasattr(residuals, "iloc") and array.ndim == 2 == len(shape) + 1:
-        return [residuals.iloc[i] for i in range(len(array))]
     return list(array.reshape(math.prod(shape), *array.shape[len(shape) :]))

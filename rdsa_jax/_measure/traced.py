@@ -14,7 +14,7 @@ from rdsa_jax._checks import jax_setting
 from rdsa_jax._measure.calling import call, random_argument
 from rdsa_jax._measure.jaxprs import Footprint, footprint, steady_trace
 from rdsa_jax._measure.labels import trace_dressed
-from rdsa_jax._measure.measured import Measured, residual_leaves
+from rdsa_jax._measure.measured import Measured, number_leaves, residual_leaves
 from rdsa_jax._measure.seam import Batch, Observed
 from rdsa_jax._measure.trees import PyTree
 
@@ -73,7 +73,7 @@ class TracedMeasure:
         found = trace_dressed(lambda x: call(self.fun, where, x, key, self.args), params)
         if not isinstance(found, Measured):
             return [self._scalar(found)[None]]
-        limits = jax.tree.leaves(found.constraints)
+        limits = number_leaves(found.constraints)
         if found.residuals is None:
             return [_joined([self._scalar(found.value), *limits])]
         residuals = _joined(residual_leaves(found.residuals))

@@ -62,7 +62,7 @@ def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapsh
     ledger = {}
     if isinstance(session, ReplaySession):
         handed_out = not session.done and session.handed_out == session.moment
-        header |= {"owed": session.owed, "handed_out": handed_out}
+        header |= {"owed": session.owed, "handed_out": handed_out, "form": session.form}
         ledger = session.ledger
     return Snapshot(header, stored((session.carry(), session.kept, session.earlier)), ledger)
 
@@ -119,7 +119,7 @@ def restore_step_in_hand(session: Session, snapshot: Snapshot) -> None:
     if not isinstance(session, ReplaySession):
         return
     header, _, ledger = snapshot
-    session.owed = header.get("owed", 0)
+    session.owed, session.form = header.get("owed", 0), header.get("form")
     if header.get("handed_out") and not session.done:
         session.handed_out = session.moment
     session.ledger = {

@@ -1,5 +1,7 @@
 """Residuals that cannot be fitted are refused before the budget is spent."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 import rdsa_jax as rdsa
 from rdsa_jax._measure.seam import Batch
 from rdsa_jax._measure.traced import TracedMeasure
-from tests.helpers import Recorder
+from tests.helpers import PERM, Recorder
 
 
 def fit(fun, **options):
@@ -34,6 +36,58 @@ def test_residuals_that_change_are_refused(later, message):
     with pytest.raises(ValueError, match=message):
         fit(rdsa.host(recorder := Recorder(simulate)))
     assert len(recorder.points) == 2
+
+
+START, BEST = pd.Series({"a": 0.0, "b": 0.0}), pd.Series({"b": 2.0, "a": 1.0})
+
+
+def rows(table):
+    return [row for _, row in table.iterrows()]
+
+
+@pytest.mark.parametrize(
+    "told",
+    [
+        lambda table: rdsa.Measured(residuals=table),
+        lambda table: rdsa.Measured(residuals=rows(table)),
+        lambda table: [rdsa.Measured(residuals=[row]) for row in rows(table)],
+        lambda table: [rdsa.Measured(residuals=collections.OrderedDict(r)) for r in rows(table)],
+    ],
+)
+def test_labels_keep_their_order_across_steps_saves_and_legs(told, tmp_path):
+    first = rdsa.AskTell(START, 40, method=PERM)
+    first.tell(told((first.ask() - BEST)[["a", "b"]]))
+    first.save(tmp_path)
+    for run in (first, rdsa.AskTell(START, 80, method=PERM).restore(tmp_path)):
+        with pytest.raises(ValueError, match="labels' order"):
+            run.tell(told((run.ask() - BEST)[["b", "a"]]))
+
+
+@pytest.mark.parametrize(
+    ("runs", "arrange"),
+    [
+        (None, dict),
+        (None, lambda table: {"all": table}),
+        (2, lambda table: table),
+        (2, lambda table: [table.loc[0], table.loc[1]]),
+    ],
+)
+def test_told_residuals_follow_their_index_at_any_depth(runs, arrange):
+    run = rdsa.AskTell(START, 40, method=PERM, runs=runs)
+    run.tell(rdsa.Measured(residuals=arrange((run.ask() - BEST).iloc[::-1])))
+    np.testing.assert_allclose(np.ravel(run.result().x), [0.2, 0.4] * (runs or 1))
+
+
+def test_a_jax_objective_may_return_a_series_of_residuals():
+    result = rdsa.minimize(lambda p: rdsa.Measured(residuals=p - BEST), START, 200, method=PERM)
+    assert dict(result.x) == pytest.approx(dict(BEST), abs=1e-3)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_mask_on_residuals_is_not_dropped(batched):
+    misfit = rdsa.host(lambda x: rdsa.Measured(residuals=np.ma.masked_less(x, 9)), batched=batched)
+    with pytest.raises(TypeError, match=r"filled\(0\)"):
+        fit(misfit)
 
 
 def test_residuals_cannot_be_maximized():
