@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 import tempfile
 from typing import Any
 
@@ -28,12 +29,24 @@ settings.load_profile("quick")
 
 def pytest_configure(config: pytest.Config) -> None:
     """Workers and child processes share what they compile, for this session only."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory()
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+
+    def share_through(variable: str) -> None:
+        if variable not in os.environ:
+            folder = tempfile.TemporaryDirectory()
+            config.add_cleanup(folder.cleanup)
+            os.environ[variable] = folder.name
+
+    share_through("JAX_COMPILATION_CACHE_DIR")
+    # In an installation without bytecode, each child would spend seconds on compiling JAX's source.
+    if sys.dont_write_bytecode and not os.path.exists(jax.__cached__):
+        share_through("PYTHONPYCACHEPREFIX")
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    items.sort(key=lambda item: item.get_closest_marker("last") is not None)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -97,9 +97,9 @@ def minimize(
         maximize: Seek the largest mean, as of a reward. Everything you read keeps your sign.
 
     >>> def loss(x, key):
-    ...     return jnp.sum((x - 1.5) ** 2) + 0.1 * jax.random.normal(key)
+    ...     return jnp.sum((x - 1) ** 2) + 0.1 * jax.random.normal(key)
     >>> rdsa.minimize(loss, [0.0, 0.0], budget=2000).x.round(1).tolist()
-    [1.5, 1.5]
+    [1.0, 1.0]
     """
     began = time.monotonic()
     settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)

@@ -43,11 +43,9 @@ def scipy_method(
     are not used. Constraints may be SciPy's classes or dicts.
 
     >>> import scipy.optimize
-    >>> found = scipy.optimize.minimize(
-    ...     lambda x: (x[0] - 3) ** 2, [0.0], method=rdsa.scipy_method, options={"budget": 200}
-    ... )
-    >>> found.x.round(3)
-    array([3.])
+    >>> loss = lambda x: np.sum((x - 3) ** 2)
+    >>> scipy.optimize.minimize(loss, [0.0, 0.0], method=rdsa.scipy_method).x.round(3)
+    array([3., 3.])
     """
     from scipy.optimize import OptimizeResult  # Slow to import; JAX already depends on it.
 

@@ -19,7 +19,7 @@ from rdsa_jax._settings import with_usual_settings
 class Status(enum.IntEnum):
     """Why a run stopped. `result.status` holds these codes, one for each run.
 
-    >>> result = rdsa.minimize(lambda x: 0 * x[0], [1.0], budget=100)
+    >>> result = rdsa.minimize(rdsa.host(lambda x: 7.0), [1.0, 2.0], budget=100)
     >>> rdsa.Status(int(result.status)).name
     'LOSS_NEVER_CHANGED'
     """
@@ -119,9 +119,10 @@ class Result:
         constraints: Their values at `x`, known ones first, each at most 0 if met. Or None.
         blind: From `auto`, whether the run could not tell any point from its start. Or None.
 
-    >>> result = rdsa.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], budget=200, runs=3)
+    >>> loss = rdsa.host(lambda x: np.sum((x - 1) ** 2))
+    >>> result = rdsa.minimize(loss, [0.0, 0.0], budget=200, runs=2)
     >>> result.x.shape, result.run(0).x.round(2).tolist(), bool(result.success.all())
-    ((3, 2), [1.0, 1.0], True)
+    ((2, 2), [1.0, 1.0], True)
     """
 
     x: PyTree

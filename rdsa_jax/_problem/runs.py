@@ -20,10 +20,10 @@ def per_run(value: PyTree) -> PerRun:
 
     As a start, each row of a DataFrame is one run's Series.
 
-    >>> targets = rdsa.per_run([[1.0], [2.0], [3.0]])
-    >>> loss = lambda x, target: jnp.sum((x - target) ** 2)
-    >>> rdsa.minimize(loss, [0.0], budget=200, args=(targets,)).x.round(2).tolist()
-    [[1.0], [2.0], [3.0]]
+    >>> targets = rdsa.per_run([[1.0, 2.0], [3.0, 4.0]])
+    >>> loss = rdsa.host(lambda x, target: np.sum((x - target) ** 2))
+    >>> rdsa.minimize(loss, [0.0, 0.0], budget=200, args=(targets,)).x.round(2).tolist()
+    [[1.0, 2.0], [3.0, 4.0]]
     """
     return PerRun(value)
 

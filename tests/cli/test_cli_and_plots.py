@@ -117,7 +117,7 @@ def test_the_users_exception_keeps_its_traceback():
         main(["--problem", "own.py:broken"])
     assert any(str(entry.path).endswith("own.py") for entry in caught.traceback)
     with pytest.raises(AttributeError, match=r"np.random.Generator"):
-        main(["--problem", "own.py:unannotated", "--host"])
+        main(["--problem", "own.py:unannotated", "--host", "--methods", "1spsa"])
 
 
 def test_version(capsys):

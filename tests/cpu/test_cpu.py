@@ -23,7 +23,7 @@ MATRIX = np.arange(12.0, dtype="float32").reshape(3, 4) / 7
 def in_lanes(fun, *batched):
     last = [jnp.moveaxis(x, 0, -1) for x in batched]
     found = jax.jit(lambda args: map_lanes(lambda _, args: fun(*args), None, args))(last)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+    return jax.tree.map(lambda x: np.moveaxis(np.asarray(x), -1, 0), found)
 
 
 @pytest.mark.parametrize("wide", [False, True])
@@ -36,7 +36,7 @@ def test_bits_are_those_of_jax(wide):
 
     with jax.enable_x64(wide):
         keys = random.split(random.key(0), 9)
-        expected = jax.vmap(draw)(keys)
+        expected = jax.device_get(jax.jit(jax.vmap(draw))(keys))
         jax.tree.map(np.testing.assert_array_equal, in_lanes(draw, keys), expected)
         alone = jax.jit(lambda key: with_fast_random(draw, key))(keys[4])
         jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b[4]), alone, expected)

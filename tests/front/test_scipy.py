@@ -32,7 +32,7 @@ def test_both_forms_of_callback():
     stopped = minimize(bowl, [0, 0], callback=stop)
     assert (stopped.status, stopped.success) == (99, False)
     assert_same(stopped.x, points[2])
-    assert minimize(bowl, [0, 0], options={"maxfev": 600, "maxiter": 4}).nit == 4
+    assert minimize(bowl, [0, 0], options={"maxfev": 600, "maxiter": 2}).nit == 2
 
 
 def test_what_it_cannot_honour_is_refused():

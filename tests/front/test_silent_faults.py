@@ -1,3 +1,4 @@
+import functools
 import gc
 import itertools
 import random
@@ -93,6 +94,7 @@ def test_a_sparse_matrix_built_from_x_works_in_many_runs():
     assert_same(rdsa.minimize(loss, [0, 0], 400, method=PERM, runs=16).x, np.ones((16, 2)), 1e-4)
 
 
+@pytest.mark.last
 def test_clear_caches_frees_the_objective():
     holder = Target()
     rdsa.minimize(lambda x, h=holder: h(x), [0, 0], 40, method=PERM)
@@ -134,10 +136,14 @@ def every_entry_point(x):
     )
 
 
+@functools.cache
+def with_the_usual_settings():
+    return every_entry_point(jnp.zeros(2))
+
+
 @pytest.mark.parametrize("name", SETTINGS)
 def test_jax_settings_change_no_result(name):
-    x = jnp.zeros(2)
-    usual = every_entry_point(x)
+    x, usual = jnp.zeros(2), with_the_usual_settings()
     with SETTINGS[name]():
         changed = every_entry_point(x)
     assert changed.printed == usual.printed

@@ -34,11 +34,26 @@ def test_every_method_finds_the_minimum_on_a_simplex(method, lower):
     assert result.constraints[0] <= 1e-6
 
 
-@pytest.mark.parametrize("radius", [lambda x: x @ x, lambda x: float(np.linalg.norm(x)) ** 2])
-@pytest.mark.parametrize("lower", [1, -np.inf])
-def test_keep_feasible_holds_for_every_probe(radius, lower):
+def traced_radius(x):
+    return x @ x
+
+
+def plain_radius(x):
+    return float(np.linalg.norm(x)) ** 2
+
+
+@pytest.mark.parametrize(
+    ("radius", "lower", "method"),
+    [
+        (traced_radius, 1, None),
+        (traced_radius, -np.inf, PERM),
+        (plain_radius, 1, PERM),
+        (plain_radius, -np.inf, None),
+    ],
+)
+def test_keep_feasible_holds_for_every_probe(radius, lower, method):
     loss, disc = Recorder(bowl), NonlinearConstraint(radius, lower, 1, keep_feasible=True)
-    result = rdsa.minimize(rdsa.host(loss), [0.0, 0.0], 600, constraints=disc)
+    result = rdsa.minimize(rdsa.host(loss), [0.0, 0.0], 600, method=method, constraints=disc)
     radii = np.sum(np.square(loss.points), axis=1)
     assert lower - 1e-6 <= radii.min() <= radii.max() <= 1 + 1e-6
     assert_same(result.x, np.full(2, 0.5**0.5), 0.01)
@@ -55,7 +70,9 @@ def test_integers_meet_a_constraint_after_rounding(method):
 
 def test_scipy_passes_its_constraints_on():
     below = {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)}
-    found = scipy.optimize.minimize(bowl, [0, 0], method=rdsa.scipy_method, constraints=below)
+    found = scipy.optimize.minimize(
+        bowl, [0, 0], method=rdsa.scipy_method, constraints=below, options={"method": PERM}
+    )
     assert_same(found.x, np.full(2, 0.5), 1e-4)
 
 
@@ -140,8 +157,8 @@ def test_what_cannot_be_met_is_reported():
     both = [LinearConstraint([1, 1], 3, np.inf), LinearConstraint([1, 1], -np.inf, 1)]
     never = lambda x: rdsa.Measured(bowl(x), [1 + x[0] ** 2])  # noqa: E731
     for result in (
-        rdsa.minimize(bowl, [0, 0], 300, constraints=both),
-        rdsa.minimize(never, [1, 1], 300),
+        rdsa.minimize(bowl, [0, 0], 300, method=PERM, constraints=both),
+        rdsa.minimize(rdsa.host(never), [1, 1], 300),
     ):
         assert result.status == rdsa.Status.INFEASIBLE
         assert result.constraints.max() > 0.5

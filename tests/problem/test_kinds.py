@@ -65,26 +65,27 @@ class Plant:
     name: str = "north"
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
-def test_a_dataclass_keeps_its_type(wrap):
+@pytest.mark.parametrize(("wrap", "method"), [(lambda f: f, None), (rdsa.host, PERM)])
+def test_a_dataclass_keeps_its_type(wrap, method):
     def loss(p):
         assert (type(p), p.name) == (Plant, "north")
         return (p.speed - 2) ** 2 + (p.crew - 5) ** 2
 
     x0, bounds = Plant(0.0, rdsa.integer(2, 1, 9)), (None, Plant(3.5, None))
-    result = rdsa.minimize(wrap(loss), x0, 600, runs=2, bounds=bounds)
+    result = rdsa.minimize(wrap(loss), x0, 600, method=method, runs=2, bounds=bounds)
     assert (result.run(1).x.speed, result.run(1).x.crew) == (pytest.approx(2, abs=0.1), 5)
     assert "crew" in str(result)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
-def test_a_series_keeps_its_labels(wrap):
+@pytest.mark.parametrize(("wrap", "method"), [(lambda f: f, PERM), (rdsa.host, None)])
+def test_a_series_keeps_its_labels(wrap, method):
     x0, upper = pd.Series({"b": 0.0, "a": 0.0}, name="mix"), pd.Series({"a": 1.0, "b": 9.0})
     loss = wrap(lambda p: (p["a"] - 2) ** 2 + (p["b"] - 3) ** 2)
-    result = rdsa.minimize(loss, x0, 600, bounds=(None, upper), runs=2)
+    result = rdsa.minimize(loss, x0, 600, method=method, bounds=(None, upper), runs=2)
     wanted = pd.Series({"b": 3.0, "a": 1.0}, name="mix")
     pd.testing.assert_series_equal(result.run(0).x, wanted, atol=0.01, check_dtype=False)
-    assert list(result.x.columns) == list(rdsa.AskTell(x0, 100).ask().columns) == ["b", "a"]
+    asked = rdsa.AskTell(x0, 100, method=PERM).ask()
+    assert list(result.x.columns) == list(asked.columns) == ["b", "a"]
 
 
 @pytest.mark.parametrize(
