@@ -7,7 +7,7 @@ from jax import Array
 
 from rdsa_jax._auto import answer, probes
 from rdsa_jax._auto.basin import Rounds, Setting, axis_probes
-from rdsa_jax._auto.numbers import SURE, TINY, blend, chance, length
+from rdsa_jax._auto.numbers import SURE, TINY, blend, chance, length, rare_chance
 from rdsa_jax._auto.tally import Estimate, Sums
 from rdsa_jax._measure.space import REACH, Space
 from rdsa_jax._schemes.base import matmul
@@ -15,7 +15,6 @@ from rdsa_jax._schemes.base import matmul
 NEARBY = 0.5  # the squared distance to the minimum, in probes, that a move expects beforehand
 ENOUGH = 2.2  # the slope's energy over its noise that a round should reach; moves alone make 2
 LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
-AMPLE = 100.0  # a bend, in noise levels, that longer probes need not add to
 
 
 class Move(NamedTuple):
@@ -62,7 +61,7 @@ def sees(now: Estimate, energy: Array, n: int) -> Array:
     """Whether a round shows a slope or a bend. A run tries this often, so the bar is high."""
     errors = SURE + 0.5
     bends = jnp.abs(now.bend) > errors * now.caution * now.bend_error
-    return bends | (energy > (chance(n, errors) + 6 / n) * now.caution**2 * now.doubt)
+    return bends | (energy > rare_chance(n, errors) * now.caution**2 * now.doubt)
 
 
 def steered(
@@ -91,16 +90,11 @@ def lengthen(
     state: Rounds, now: Estimate, mean: Sums, move: Move, extents: Array, setting: Setting
 ) -> tuple[Array, Array]:
     """The new boldness, and the factor on all probes, once `state` has the round's average."""
-    space, run, common = setting.space, state.average, setting.common
+    run, common, crowded = state.average, setting.common, crowding(extents, setting.space)
     aim = probes.aimed_bend(now, state.record.first, state.spent / extents.size, common)
-    full, crowded = extents / space.longest, crowding(extents, space)
     bold = answer.boldness(state.boldness, run, now, aim, run.far_shift / extents, crowded, common)
     bold = jnp.where(mean.far_blocks > 0, bold, state.boldness)
     growth = probes.growth(now, mean, move.stride, aim * bold, common)
-    # With signal to spare, stay clear of the longest probe, which would distort the shape.
-    spare = jnp.maximum(jnp.sqrt(AMPLE * jnp.sqrt(now.scatter) / now.most), 0.7)
-    spare = jnp.maximum(spare, 0.9 / jnp.max(~space.limited * full))
-    growth = jnp.where(mean.blocks > 1, jnp.minimum(growth, spare), growth)
     # A constraint's slopes must stand out of its noise too.
     return bold, jnp.maximum(growth, jnp.minimum((4 * move.shove) ** 0.5, 1.4))
 
@@ -135,6 +129,7 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     space, (slope, _, own_bends, dip) = setting.space, vectors
     energy, before = jnp.mean(slope**2), state.extents
     shape = probes.even_out(state.tally.shape / mean.blocks, now, mean)
+    shape += probes.relax(state.frame / before, now, mean)
     change = probes.reshape(shape, now, slope - state.last_slope, state.last_move)
     frame, slopes = matmul(change, state.frame), matmul(vectors[:2], change.T)
 
@@ -148,14 +143,14 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     move = Move(taken, taken, -slopes / now.most, slopes[0], energy, 0 * energy)
     if setting.steer is not None:
         state, now, move = steered(state, now, move, frame, setting)
-    points = state.centre + matmul(jnp.vstack([move.taken, move.targets]), frame)
-    centre, flips = points[0] + dips * matmul(dip / length(dip), state.frame), jnp.ones_like(dip)
+    centre, near, far = state.centre + matmul(jnp.vstack([move.taken, move.targets]), frame)
+    centre, flips = centre + dips * matmul(dip / length(dip), state.frame), jnp.ones_like(dip)
     if space.fold is not None:  # Centres stay on one side of a turn, so that they can be averaged.
         centre, flips = space.fold.mirrored(centre)
 
     # Next to failures or noisy constraints, a long move counts only once it has been measured.
     held = (mean.blocked > 0) | (setting.wary & (now.moving > 0))
-    points = points.at[0].set(jnp.where(held, state.centre, centre))
+    points = jnp.where(held, state.centre, centre), near, far
     extents = jnp.sqrt(jnp.sum(frame**2, axis=0))
     run = answer.average(state.average, points, now, mean, extents, state.spent, move.shove)
     state = state._replace(average=run)

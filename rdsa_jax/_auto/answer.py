@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.numbers import SURE, TINY, blend, chance
+from rdsa_jax._auto.numbers import SURE, TINY, blend, chance, rare_chance
 from rdsa_jax._auto.tally import Estimate, Sums
+from rdsa_jax._measure.space import Space
 
-FADE = 1.2  # the blocks that the answer forgets for each new one, as older ones have more bias
+FADE = 0.8  # the blocks that the answer forgets for each new one, as older ones have more bias
 BOLDER = 1.65  # the factor on the aimed bend after far blocks that agree, or its inverse
 CORRECT = 1 / 3  # the bias, as a share of the far shift
 LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
@@ -46,7 +47,7 @@ class Own(NamedTuple):
 
 def average(
     old: Average,
-    points: Array,
+    points: tuple[Array, Array, Array],
     now: Estimate,
     mean: Sums,
     extents: Array,
@@ -58,7 +59,7 @@ def average(
     foreseen = now.doubt * now.caution / now.most**2 + shove / centre.size
     foreseen *= 1 + blocks / (old.window + 1)
     lag = jnp.mean(((centre - old.point) / extents) ** 2) + TINY
-    kept = jnp.minimum(chance(centre.size, 2) * jnp.minimum(foreseen, 1) / lag, 1) ** 2
+    kept = jnp.minimum(rare_chance(centre.size, 2) * jnp.minimum(foreseen, 1) / lag, 1) ** 2
     kept *= (blocks > 1) * (1 - blocks / (spent + 1)) ** FADE
     window, far_window = kept * old.window + blocks, kept * old.far_window + mean.far_blocks
     rate, far_rate = blocks / window, mean.far_blocks / (far_window + TINY)
@@ -137,6 +138,17 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
+
+
+def overgrown(extents: Array, space: Space) -> Array:
+    """The parameters whose probes alone have grown to their limit, and so have found nothing."""
+    full = extents / space.longest
+    return full > jnp.maximum(0.7, jnp.where(space.limited, 4, 10) * full.min())
+
+
+def steepens(run: Average, now: Estimate, n: int) -> Array:
+    """Whether far probes bend more than a parabola would."""
+    return run.far_bend * now.most > (1 + 0.75 / (n + 2)) * now.bend
 
 
 def is_sharp(run: Average, now: Estimate, n: int) -> Array:

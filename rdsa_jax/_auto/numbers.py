@@ -15,6 +15,11 @@ def chance(n: Array | int, errors: float) -> Array | float:
     return 1 + errors * (2 / n) ** 0.5
 
 
+def rare_chance(n: int, errors: float) -> Array | float:
+    """The same for a test that is tried often, where the long tail of a few squares counts."""
+    return chance(n, errors) + 2 * errors / n
+
+
 def length(vector: Array) -> Array:
     return jnp.sqrt(jnp.sum(vector**2) + TINY)
 

@@ -1,6 +1,7 @@
 """How the probes change after a round: their shape, and their common length."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsa_jax._auto.numbers import SURE, TINY, chance, length
@@ -11,7 +12,7 @@ from rdsa_jax._schemes.base import matmul
 RESHAPE = 0.6  # the share of the bends' unevenness that a single block removes
 UNEVEN = 0.3  # the variance of the axes' log bends that a round expects beforehand
 NOISE_MOVE = 0.4  # the belief in BFGS that a move made of noise alone would earn
-WALLED = 0.25  # the share of blocks with a failure above which probes shorten
+WALLED = 0.1  # the share of blocks with a failure above which probes shorten
 RESIZE = 0.75  # the share of the way to the wanted length, in logs, that a round goes
 AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and with common seeds
 FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
@@ -19,6 +20,7 @@ VISIBLE = 8.0  # the least bend on the way, in noise levels
 ROUGHNESS = 1.3  # noise allowed at the probes, over that at the centre
 ROOM = 0.27  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
+RELAX = 0.6  # how fast the probes return to the axes while noise hides their bend
 POOLED_CHANGE = 1.5  # the most that a pooled round changes the log of a bend
 
 
@@ -29,10 +31,9 @@ def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
         cushioned * now.least / (now.most**2 + 8 * now.doubt + TINY), now.moving**2, 1
     )
     unit = (n + 2) / 2 * cushioned / now.most  # A mixed probe shows 2 / (N + 2) of the shape.
-    total, own = jnp.sum(shape**2), jnp.sum(jnp.diag(shape) ** 2)
-    noise = (
-        jnp.maximum(mean.shape_squares - total, 0) / jnp.maximum(blocks - 1, 1) / (n * (n + 1) / 2)
-    )
+    diagonal = np.eye(n, dtype=bool)
+    total, own = jnp.sum(shape**2), jnp.sum(shape**2, where=diagonal)
+    noise = 2 * jnp.maximum(mean.shape_squares - total, 0) / jnp.maximum(blocks - 1, 1) / (n**2 + n)
 
     def gain(squares: Array, count: int, prior: float) -> Array:
         signal = jnp.maximum(squares / count - chance(count, 1) * noise, 0)
@@ -41,10 +42,20 @@ def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
 
     # The axes' scales are few, and so are learned sooner than how the axes mix.
     others = gain(total - own, max(n * (n - 1) // 2, 1), UNEVEN * 2 / n)
-    gains = jnp.where(jnp.eye(n, dtype=bool), gain(own, max(n - 1, 1), UNEVEN), others)
+    gains = jnp.where(diagonal, gain(own, max(n - 1, 1), UNEVEN), others)
     shape *= jnp.where(blocks > 1, gains, RESHAPE * belief)
     largest = jnp.where(blocks > 1, POOLED_CHANGE, 1 + 7 * now.moving**4)
     return shape / jnp.maximum(1, jnp.sum(matmul(shape, shape) ** 2) ** 0.25 / largest)
+
+
+def relax(units: Array, now: Estimate, mean: Sums) -> Array:
+    """The shape whose removal turns the probes, in `units` of their extents, towards the axes.
+
+    An early outlier can flatten them into a plane, which noise would then hide for good.
+    """
+    skew = matmul(units, units.T) - np.eye(len(units), dtype=units.dtype)
+    doubt = (mean.blocks > 1) * (1 - mean.blocked) * now.bend_error / now.most
+    return RELAX * doubt / jnp.maximum(1, length(skew)) * skew
 
 
 def reshape(shape: Array, now: Estimate, slope_change: Array, last_move: Array) -> Array:

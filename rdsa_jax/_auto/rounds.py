@@ -21,16 +21,14 @@ from rdsa_jax._schemes.base import matmul
 
 CHECK_EVERY = 4  # One pooled block in this many is far, or follows the axes.
 LEVEL_ERRORS = 2.5  # on each side, so that a level is surely worse than another
-RESET = 0.1  # the factor on probes that have led three moves uphill
+RETREATS = 2  # partial ones in a row, before the run goes all the way back
+RESET = 0.1  # the factor on the probes that led it so far astray
 
 
 def ask(state: Rounds, signs: Array, space: Space) -> tuple[Array, Array, Array]:
     """For each block of a step: an orthogonal matrix, the block's kind, and its probes."""
-    n, index, surveying = (
-        signs.shape[2],
-        np.arange(len(signs), dtype="int32"),
-        state.survey.open.any(),
-    )
+    n, index = signs.shape[2], np.arange(len(signs), dtype="int32")
+    surveying = state.survey.open.any()
     middles = np.arange(n) + 0.5  # Cosine transforms mix well, and need no factorization.
     cosines = (np.cos(np.pi / n * np.outer(middles, middles)) * (2 / n) ** 0.5).astype(signs.dtype)
     turn, rest = jnp.divmod(state.spent + index + 1, CHECK_EVERY)
@@ -65,22 +63,18 @@ def add_blocks(state: Rounds, turns: Array, kinds: Array, y: Array, setting: Set
 def go_back(state: Rounds, now: Estimate, record: Record, partly: Array) -> Rounds:
     """Take back two thirds of the last move, or return to the record's point."""
     # Bias cannot cost more than the bend. A greater rise came from noise, which needs long probes.
-    biased = ~partly & (
-        (state.retreats >= 2) | (now.level - state.record.ceiling < jnp.abs(now.bend))
-    )
-    shorter = jnp.where(biased, jnp.where(state.retreats >= 2, RESET, 0.5), 1).astype(
-        now.bend.dtype
-    )
-    last_centre, move = (
-        jnp.where(partly, state.last_centre, state.record.point),
-        partly * state.last_move / 3,
-    )
+    lost = state.retreats >= RETREATS
+    biased = ~partly & (lost | (now.level - state.record.ceiling < jnp.abs(now.bend)))
+    shorter = jnp.where(biased, jnp.where(lost, RESET, 0.5), jnp.ones_like(now.bend))
+    last_centre = jnp.where(partly, state.last_centre, state.record.point)
     point = last_centre + partly * (state.centre - last_centre) / 3
+    move = partly * state.last_move / 3
+    safe = jnp.where(now.level < jnp.inf, point, last_centre)  # The new centre may fail too.
     return state._replace(
         centre=point,
         frame=state.frame * shorter,
         last=state.last._replace(bend=state.last.bend * shorter**2),
-        average=jax.tree.map(jnp.zeros_like, state.average)._replace(point=point),
+        average=jax.tree.map(jnp.zeros_like, state.average)._replace(point=safe),
         record=keep_if(partly, state.record, record),
         last_centre=last_centre,
         last_slope=state.last_slope * shorter,
@@ -104,9 +98,8 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     mean = mean._replace(noise=jnp.maximum(mean.noise, rounding + jnp.mean(shifts**2)))
     now = estimate(mean, vectors[0], centres, last, state.tails, setting.common)
     # Noise in the last move raises the centre, but averages out of the answer.
-    jitter = (
-        ((near > 1) & (state.average.window > near)) * last.most * jnp.sum(state.last_move**2) / 2
-    )
+    averaging = (near > 1) & (state.average.window > near)
+    jitter = averaging * last.most * jnp.sum(state.last_move**2) / 2
     margin = LEVEL_ERRORS * now.level_error if free else jnp.inf  # Prices change the level.
     record, worse = judge(
         state.record, state.centre, now.level - margin - jitter, now.level + margin
@@ -114,14 +107,14 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     record = record._replace(first=jnp.where(last.level < jnp.inf, record.first, now.level))
     onward = advance(state._replace(record=record), now, mean, vectors, setting)
     rise, failed = now.level - last.level, ~jnp.isfinite(onward.centre + onward.frame).all()
-    risen = (rise > 2 * jnp.hypot(now.level_error, last.level_error) + jitter) & (
-        state.retreats < 2
-    )
-    risen &= (length(state.last_move) > 0.1) & (not setting.common)
+    risen = rise > 2 * jnp.hypot(now.level_error, last.level_error) + jitter
+    risen &= (state.retreats < RETREATS) & (length(state.last_move) > 0.1) & (not setting.common)
     crashed = free & (rise > CRASH * (state.tails.typical + last.most)) | (now.level == jnp.inf)
     partly = risen | crashed | failed
     new = keep_if(partly | worse, go_back(state, now, record, partly), onward)
-    return new._replace(tally=jax.tree.map(jnp.zeros_like, state.tally))
+    # A rise may be chance, which is no reason to forget an answer of many rounds.
+    average = keep_if(risen & averaging & ~crashed & ~worse, state.average, new.average)
+    return new._replace(average=average, tally=jax.tree.map(jnp.zeros_like, state.tally))
 
 
 def tell(
@@ -135,7 +128,7 @@ def tell(
     waiting = state._replace(survey=found, frame=state.frame * factors)
     wide = 1 if setting.common else len(turns)
     state = waiting._replace(pool=jnp.maximum(state.pool, wide))
-    state = add_blocks(state, turns, kinds, y.at[0].set(first), setting)
+    state = add_blocks(state, turns, kinds, jnp.vstack([first, y[1:]]), setting)
     ended, sums = end_round(state, y.shape[1] - 2 * extents.size, setting), Sums(*state.tally.sums)
     wanted = jnp.maximum(jnp.round(state.pool), 3 * setting.common)  # One path is not the mean.
     ready, state = ~found.open.any(), keep_if(found.open.any(), waiting, state)

@@ -86,18 +86,16 @@ class AutoState(NamedTuple):
         error = jnp.where(found.standard_error < 0, unknown, found.standard_error)
         report = Report(unknown, error, runaway=found.runaway, blind=found.blind)
         if self.duals.prices.size:
-            report = report._replace(constraints=(self.duals.mean_levels, limits.errors))
+            levels = self.duals.mean_levels
+            if self.basin is not None:
+                levels = jnp.where(limits.window > 0, limits.levels_at(found.point), levels)
+            report = report._replace(constraints=(levels, limits.errors))
         if self.basin is None:
             return report
         # A flat valley that curves bends under straight probes, along parameters that are coupled.
         units = self.basin.frame / self.basin.extents
         coupled = jnp.sum(matmul(units.T, units) ** 2, axis=0) > 4 / 3
         error = jnp.where(found.steepens & coupled, unknown, error)
-        if self.duals.prices.size:
-            levels = jnp.where(
-                limits.window > 0, limits.levels_at(found.point), self.duals.mean_levels
-            )
-            report = report._replace(constraints=(levels, limits.errors))
         stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
         # The Hessian is that under which every probe has the same bend.
         root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch

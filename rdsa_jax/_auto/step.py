@@ -51,11 +51,11 @@ def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> 
 
 
 def sign_probes(
-    key: Array, lengths: Array, pairs: int
+    key: Array, lengths: Array, pairs: int, stored: bool
 ) -> tuple[Array, Callable[[Array], Array], Callable[[Array], Array]]:
     """A table, the probe that each of its rows stands for, and the probes' weighted sum."""
     n, dtype = lengths.size, lengths.dtype
-    if pairs * n <= STORED_SIGNS:
+    if stored:
         table = lengths * random_signs(jax.random.fold_in(key, 1), pairs, n, dtype)
         return table, lambda row: row, lambda weights: matmul(weights, table)
 
@@ -72,13 +72,11 @@ def rescale(rows: Array, offset: Any, unit: Array) -> tuple[Array, Array, Array]
     """Losses over their lowest in `unit`s, failures as infinity, that lowest, and a first unit."""
     y, finite = rows[:, 0], jnp.isfinite(rows).all(axis=1)
     lowest = jnp.nan_to_num(jnp.min(y, where=finite, initial=jnp.inf), posinf=0)
-    sizes = jnp.stack(
-        [unit, usual_size(y - lowest, finite), jnp.abs(lowest + offset), 1 + 0 * unit]
-    )
-    unit = sizes[jnp.argmax(sizes > 0)]
+    for guess in usual_size(y - lowest, finite), jnp.abs(lowest + offset), 1:
+        unit = jnp.where(unit > 0, unit, guess)
     finite &= jnp.abs(y / unit) < float(jnp.finfo(y.dtype).max) ** 0.4
-    rows = rows.at[:, 0].set(jnp.where(finite, (y - lowest) / unit, jnp.inf))
-    return rows, (offset + lowest) / unit, unit
+    y = jnp.where(finite, (y - lowest) / unit, jnp.inf)
+    return jnp.column_stack([y, rows[:, 1:]]), (offset + lowest) / unit, unit
 
 
 def watch_distance(state: AutoState, space: Space, level: Array) -> Findings:
@@ -110,18 +108,16 @@ def tell_blocks(
     def tell(blocks: Array, offset: Array) -> tuple[AutoState, Array]:
         told = engines.tell_rounds(meter, space, state, asked, blocks, offset)
         assert told.basin is not None
-        return told, choice.is_rough(told.basin, blocks[0, :, 0]) & (state.smoothness == 0)
+        rough = shape.many and choice.is_rough(told.basin, blocks[0, :, 0])
+        return told, rough & (state.smoothness == 0)
 
     if state.pending is None:
         sides = jnp.split(rows, [k * shape.blocks * shape.pairs for k in (1, 2)])
-        return tell(
-            jnp.concatenate([s.reshape(shape.blocks, -1, rows.shape[1]) for s in sides], 1), level
-        )
+        sides = [side.reshape(shape.blocks, -1, rows.shape[1]) for side in sides]
+        return tell(jnp.concatenate(sides, axis=1), level)
     pending = add_slice(state.pending, rows, level, index)
-    state, block = (
-        state._replace(pending=pending),
-        whole_block(pending, shape.pairs, meter.common_random_numbers),
-    )
+    state = state._replace(pending=pending)
+    block = whole_block(pending, shape.pairs, meter.common_random_numbers)
     waiting = state, jnp.array(False)
     # Every run of a batch is at the same slice, so the others skip this work.
     return jax.lax.cond(
@@ -154,11 +150,8 @@ def hand_over(
 def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> Outcome:
     n, key, first, index = x.size, meter.direction_key(), old.auto_steps == 0, count % shape.slices
     origin = jnp.where(first & jnp.all(old.origin == 0), x, old.origin)
-    space, pairs, repeats = (
-        read_space(meter, origin),
-        shape.blocks * shape.pairs,
-        shape.blocks * shape.centres,
-    )
+    space = read_space(meter, origin)
+    pairs, repeats = shape.blocks * shape.pairs, shape.blocks * shape.centres
     # The run loop projects the answer onto known constraints, which must not drag the centre.
     state = old if meter.region is not None else follow(old, x, space, meter.epsilon)
     state = keep_if(first, begin(old, x, space), state)._replace(origin=origin)
@@ -166,10 +159,8 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     probe: Callable[[Array], Array] = lambda row: row  # noqa: E731
     if network is not None:
         lengths = jnp.maximum(network.probe * engines.weight_sizes(state, space), meter.whole / 2)
-        (table, probe, combine), centre = (
-            sign_probes(key, lengths.astype(x.dtype), pairs),
-            network.centre,
-        )
+        centre, stored = network.centre, shape.rounds or pairs * n <= STORED_SIGNS
+        table, probe, combine = sign_probes(key, lengths.astype(x.dtype), pairs, stored)
     if basin is not None:
         signs = random_signs(key, 2 * shape.blocks, n, x.dtype).reshape(-1, 2, n)
         if state.pending is not None:
@@ -201,9 +192,8 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     # Until a centre has been measured, the run starts again from the best probe.
     good, best = rows[:, 0] < jnp.inf, jnp.argmin(rows[:, 0])
     started, usable = good[-repeats:].any() | ~first, good.any()
-    shown = jnp.where(
-        started, new.shown, expand(table[best % pairs])[jnp.minimum(best // pairs, 1)]
-    )
+    plus, minus = expand(jnp.sum(table.T, axis=-1, where=jnp.arange(pairs) == best % pairs))
+    shown = jnp.where(started, new.shown, jnp.where(best < pairs, plus, minus))
     new = new._replace(shown=jnp.where(usable, shown, x))
     new = new._replace(
         findings=watch_distance(new, space, level),

@@ -29,22 +29,18 @@ def survey(old: Survey, y: Array, grow: Array, shrink: Array) -> tuple[Survey, A
     rises = jnp.where(sides < jnp.inf, sides - jnp.nan_to_num(level), jnp.inf)
     noise = blend(old.noise, jnp.nan_to_num(jnp.var(centres, ddof=1)), 1 / blocks)
     felt, lower, fresh = SURE * jnp.sqrt(noise), rises.min(axis=0), old.shortened == 0
-    level_ends = (lower > felt * (1 + 1 / blocks / (len(centres) - 1))) & (
-        2 * lower >= rises.max(0)
-    )
+    freedom = blocks * (len(centres) - 1)
+    level_ends = (lower > felt * (1 + 1 / freedom)) & (2 * lower >= rises.max(axis=0))
     still_high = lower >= PLATEAU * old.first.min(axis=0)
     going = old.open & (blocks < TRIES)
     inwards = going & shrink & jnp.where(fresh, level_ends, still_high)
-    unfelt = jnp.abs(rises).max(axis=0) <= felt * (1.5 + SURE / blocks / (len(centres) - 1))
+    unfelt = jnp.abs(rises).max(axis=0) <= felt * (1.5 + SURE / freedom)
     outwards = going.any() & grow & fresh & unfelt
     # One shortening that finds a parabola shows that the first length was sound.
     undone = old.open & (old.shortened == 1) & (lower < old.first.min(axis=0) / INWARDS)
     undone &= (old.first < jnp.inf).all(axis=0)
-    factors = jnp.select([undone, inwards, outwards], [INWARDS, 1 / INWARDS, OUTWARDS], 1.0)
+    factors = jnp.where(inwards, 1 / INWARDS, jnp.where(outwards, OUTWARDS, jnp.ones_like(lower)))
     first, still = jnp.where(fresh & inwards, rises, old.first), (inwards | outwards) & ~undone
     block = jnp.append(jnp.where(undone, old.first + level, sides), centres)
-    return (
-        Survey(blocks, noise, first, old.shortened + inwards, still),
-        factors.astype(y.dtype),
-        block,
-    )
+    new = Survey(blocks, noise, first, old.shortened + inwards, still)
+    return new, jnp.where(undone, INWARDS, factors), block

@@ -11,7 +11,6 @@ from rdsa_jax._auto.numbers import CRASH, SURE, TINY, blend, least_size, median,
 OUTLIER = 9.0  # typical deviations that make a value a sign of a heavy tail
 DROP = 4.0  # those beyond which it is dropped, once outliers are known to lie on both sides
 CLIP = 6.0  # those at which it is clipped until their side is known
-WALL = 0.7  # a failure's height, over the block's widest deviation
 BALANCE = 0.35  # the least ratio of the two sides' outliers that counts as symmetric
 
 
@@ -67,12 +66,14 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     kept = jnp.where((pooled | ~is_probe) & ~ties, jnp.clip(raw, -limit, limit), raw)
     dropped = raw / (1 + jnp.minimum(jnp.abs(raw) / (DROP * scale), 1e4) ** 4)
     kept = jnp.where(tails.symmetric, dropped, kept)
-    # A failed side mirrors the other, and then is raised to make a wall.
-    sides = kept[probes].reshape(2, n)
-    wall = jnp.append((WALL * ~flaky * jnp.max(jnp.abs(kept)) - sides[::-1]).ravel(), kept[2 * n :])
+    # A failed side mirrors the other, except that the loss may not fall towards a wall.
+    others = kept[probes].reshape(2, n)[::-1].ravel()
+    wall = jnp.append(jnp.where(flaky, -others, jnp.abs(others)), kept[2 * n :])
     rises = rise * is_probe + jnp.where(good, kept, wall)
 
+    # An outlier strikes one side of a probe, whereas an uneven bend shifts both.
     pairs, centres = raw[:n] + raw[n : 2 * n], y[2 * n :]
+    pairs *= 2 * jnp.abs(raw[:n] - raw[n : 2 * n]) > jnp.abs(pairs)
     far, wild = OUTLIER * typical, OUTLIER * jnp.minimum(typical, SURE * core)
     high = jnp.append(pairs > far, centres > wild)
     low = jnp.append(pairs + ~pooled * jnp.maximum(2 * rise, 0) < -far, centres < -wild)

@@ -103,15 +103,16 @@ def count_block(block: Cleaned, turn: Array, kind: Array, last: Estimate, pooled
         far_bend=bend / 4,
         axis_blocks=one,
     )
-    dips = (upper == upper.min()) & (upper < -4 * SURE * jnp.where(block.exact, 0, sigma))
-    slope, dip = matmul(jnp.stack([slopes, dips & (jnp.cumsum(dips) == 1)]), turn)
+    dips = (jnp.arange(n) == jnp.argmin(upper)) & (
+        upper < -4 * SURE * jnp.where(block.exact, 0, sigma)
+    )
+    slope, dip = matmul(jnp.stack([slopes, dips]), turn)
     own = jnp.where(whole, block.raw[:n] + block.raw[n : 2 * n], 8 * last.most)
     wanted = jnp.stack([*[near] * (len(sums) - 3), far, far, axes])
+    vectors = (near, slope), (far, slope / 2), (axes, own), (near, dip)
     return Tally(
         jnp.where(wanted, jnp.array(sums, y.dtype), 0),
-        jnp.where(
-            jnp.stack([near, far, axes, near])[:, None], jnp.stack([slope, slope / 2, own, dip]), 0
-        ),
+        jnp.stack([jnp.where(counts, vector, 0) for counts, vector in vectors]),
         matmul(turn.T * (near * logs), turn),
     )
 
@@ -132,9 +133,8 @@ def estimate(
     n, energy, blocks = slope.size, jnp.mean(slope**2), mean.blocks
     # Noise may fall with the loss. The median deviation shows that, whatever the outliers do.
     calmer = (1 + (n * blocks) ** -0.5) * tails.typical / (last.typical + TINY)
-    olds = jnp.stack([last.noise, last.scatter]) * jnp.where(
-        blocks > 1, jnp.minimum(calmer, 1) ** 2, 1
-    )
+    calmer = jnp.where(blocks > 1, jnp.minimum(calmer, 1), 1)
+    olds = calmer**2 * jnp.stack([last.noise, last.scatter])
     olds = jnp.minimum(olds, jnp.where(tails.symmetric, 2 * tails.typical**2, jnp.inf))
     spare = jnp.maximum(blocks - 1, 1)
     between = jnp.maximum(mean.slope_squares / n - energy, 0) * blocks / spare
@@ -150,9 +150,8 @@ def estimate(
     weight = (blocks > 1) * (1 - moving) * 0.8 * last.bend_weight + blocks
     bend = jnp.where(weight > blocks, blend(last.bend, mean.bend, blocks / weight), mean.bend)
     spread = jnp.nan_to_num(mean.level_squares - (mean.level - last.level) ** 2, neginf=0)
-    spread = jnp.maximum(
-        spread * blocks / spare, jnp.maximum(mean.level_noise, 2 * noise / centres)
-    )
+    least = jnp.maximum(mean.level_noise, 2 * noise / centres)
+    spread = jnp.maximum(spread * blocks / spare, least)
     error = jnp.sqrt(spread / blocks) * (1 + SURE / (spare if common else own))
     bends = bend, 2 * jnp.sqrt(scatter * (1 / n + 2 / centres) / weight), weight
     rest = mean.level, error, freedom, own, tails.typical, mean.uneven

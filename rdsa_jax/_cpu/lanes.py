@@ -15,6 +15,7 @@ from jax.extend import core
 
 from rdsa_jax._cpu import threefry
 from rdsa_jax._cpu.rules import RANDOM_RULES, RULES, bind
+from rdsa_jax._cpu.xla import one_condition
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
@@ -62,7 +63,9 @@ def _in_lanes(fun: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
     closed, result = jax.make_jaxpr(fun, return_shape=True)(shared, one)
     inputs = [_Value(x, False) for x in jax.tree.leaves(shared)]
     inputs += [_Value(x, True) for x in jax.tree.leaves(batched)]
-    outputs = [_Value(x.with_lanes(lanes), True).array() for x in _evaluate(closed, inputs, lanes)]
+    with one_condition((shared, batched)):
+        found = _evaluate(closed, inputs, lanes)
+    outputs = [_Value(x.with_lanes(lanes), True).array() for x in found]
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 

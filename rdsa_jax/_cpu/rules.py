@@ -16,11 +16,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdsa_jax._cpu import threefry
-from rdsa_jax._cpu.xla import in_memory
+from rdsa_jax._cpu.xla import stored
 
 # Sums of up to this many terms are written out: XLA vectorizes those across lanes, but is several
 # times slower on a reduction or a batched product of the same size.
 _UNROLL = 32
+_REPEATS = 8  # uses of each element, from which storing an operand pays
+_INLINE = 2  # terms, so few that storing their sum costs more than redoing it
 
 _ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
 convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
@@ -49,12 +51,18 @@ def _widen(*operands: Any) -> Any:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), operands)
 
 
+def _once(x: Array, eqn: Any) -> Array:
+    """XLA would compute an operand anew for each element that it is broadcast to."""
+    repeated = x.shape[-1] > 1 and math.prod(_shape(eqn)) >= _REPEATS * math.prod(x.shape[:-1])
+    return stored(lambda x: x, x) if repeated else x
+
+
 def _elementwise(eqn: Any, *operands: Any) -> Array | None:
     resized = len(_shape(eqn)) != max(len(v.aval.shape) for v in eqn.invars)
     if resized or any(isinstance(x, threefry.Words) for x in operands):
         return None
     shape = (*_shape(eqn), _lanes(operands))
-    return bind(eqn, *(jnp.broadcast_to(x, shape) for x in operands))
+    return bind(eqn, *(jnp.broadcast_to(_once(x, eqn), shape) for x in operands))
 
 
 def _rearranging(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,7 +72,7 @@ def _rearranging(rule: Callable[..., Any]) -> Callable[..., Any]:
 
 def _broadcast(eqn: Any, x: Array) -> Array:
     axes = (*eqn.params["broadcast_dimensions"], len(_shape(eqn)))
-    return lax.broadcast_in_dim(x, (*_shape(eqn), x.shape[-1]), axes)
+    return lax.broadcast_in_dim(_once(x, eqn), (*_shape(eqn), x.shape[-1]), axes)
 
 
 def _reshape(eqn: Any, x: Array) -> Array:
@@ -84,6 +92,15 @@ def _transpose(eqn: Any, x: Array) -> Array:
 
 def _concatenate(eqn: Any, *parts: Array) -> Array:
     return lax.concatenate(_widen(*parts), eqn.params["dimension"])
+
+
+def _stack(eqn: Any, *parts: Array) -> Array:
+    return jnp.stack(_widen(*parts), eqn.params["axis"])
+
+
+def _same_axes(eqn: Any, x: Any) -> Any:
+    """For an operation that names its axes from the front, and leaves the others alone."""
+    return None if isinstance(x, threefry.Words) else bind(eqn, x)
 
 
 def _update_slice(eqn: Any, x: Any, update: Any, *starts: Array) -> Array | None:
@@ -120,7 +137,9 @@ def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Any]:
                 x = functools.reduce(combine, _slices(x, (axis,)))
             return x
 
-        return in_memory(compute, x) if _can_unroll(x.dtype, *(x.shape[a] for a in axes)) else None
+        if not _can_unroll(x.dtype, *(sizes := [x.shape[axis] for axis in axes])):
+            return None
+        return stored(compute, x) if math.prod(sizes) > _INLINE else compute(x)
 
     return rule
 
@@ -145,7 +164,7 @@ def _dot(eqn: Any, left: Array, right: Array) -> Array | None:
         sides = [terms(*side, free_axes) for side in zip(factors, sums, batches, strict=True)]
         return functools.reduce(lax.add, map(lax.mul, *sides))
 
-    return in_memory(compute, left, right)
+    return stored(compute, left, right)
 
 
 def _random(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -169,6 +188,8 @@ RULES: dict[str, Any] = {
     "slice": _rearranging(_slice),
     "transpose": _rearranging(_transpose),
     "concatenate": _rearranging(_concatenate),
+    "stack": _rearranging(_stack),
+    **dict.fromkeys(("rev", "argmin", "argmax"), _same_axes),
     "dynamic_update_slice": _update_slice,
     "reduce_sum": _reduction(lax.add),
     "reduce_max": _reduction(lax.max),

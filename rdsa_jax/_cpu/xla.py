@@ -1,35 +1,58 @@
 """Steering XLA's CPU compiler."""
 
+import contextlib
+import contextvars
 import ctypes
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 _LONG_ARRAY = 512
+_ALWAYS = contextvars.ContextVar[Array | None]("always", default=None)
 
 
-def in_memory(compute: Callable[..., Any], *operands: Any) -> Any:
+def _always(array: Array) -> Array:
+    """True, as no square is 2 modulo 2³². XLA does not know that."""
+    witness = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim).reshape(())
+    return witness.astype("uint32") ** 2 != 2
+
+
+@contextlib.contextmanager
+def one_condition(inputs: Any) -> Iterator[None]:
+    """Let each `stored` in here share a condition, as each would compile a kernel for its own."""
+    numbers = [x for x in jax.tree.leaves(inputs) if x.size and jnp.issubdtype(x.dtype, jnp.number)]
+    token = _ALWAYS.set(_always(numbers[0]) if numbers else None)
+    try:
+        yield
+    finally:
+        _ALWAYS.reset(token)
+
+
+def in_memory(compute: Callable[..., Any], *operands: Any, always: Array | None = None) -> Any:
     """Return `compute(*operands)`, which XLA must store rather than redo inside each consumer.
 
-    Only a conditional stops fusion on a CPU. No square is 2 modulo 2³², but XLA does not know.
+    Only a conditional stops fusion on a CPU.
     """
     first = jax.tree.leaves(operands)[0]
     if first.size == 0:
         return compute(*operands)
     compute = jax.jit(compute, inline=True)
-    witness = (
-        jax.lax.slice(first, (0,) * first.ndim, (1,) * first.ndim).reshape(()).astype("uint32")
-    )
     result = jax.eval_shape(compute, *operands)
 
     def never(*_: Any) -> Any:
         return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), result)
 
-    return jax.lax.cond(witness * witness != 2, compute, never, *operands)
+    return jax.lax.cond(_always(first) if always is None else always, compute, never, *operands)
+
+
+def stored(compute: Callable[..., Any], *operands: Any) -> Any:
+    """`in_memory` for code outside `jit`, whose cache would outlive the shared condition."""
+    return in_memory(compute, *operands, always=_ALWAYS.get())
 
 
 @functools.cache

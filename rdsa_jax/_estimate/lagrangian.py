@@ -13,7 +13,7 @@ from jax import Array
 
 from rdsa_jax._measure.region import multipliers
 from rdsa_jax._measure.seam import Meter, Readings
-from rdsa_jax._schemes.base import matmul
+from rdsa_jax._schemes.base import divided, matmul
 
 _TRUSTED_PROBES = 3  # how far a constraint's linear model holds, when it sets a price
 INSIDE = 1.5  # standard errors by which an answer aims inside, so that 93% of them are feasible
@@ -25,10 +25,6 @@ _LEAST_NEWS = 0.3  # the least weight of fresh normals, which turn as the centre
 
 def _lengths(normals: Array) -> Array:
     return jnp.sqrt(jnp.sum(normals**2, axis=0))
-
-
-def _divided(top: Array, bottom: Array) -> Array:
-    return top / jnp.where(bottom > 0, bottom, jnp.inf)
 
 
 class Duals(NamedTuple):
@@ -138,7 +134,7 @@ def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, points
     """
     n, prices, noisy = len(probes), limits.duals.prices, measured(meter, limits)
     along, levels = matmul(probes, limits.normals), rows[:, 1:]
-    rises = matmul(along**2, _divided(jnp.abs(prices), _lengths(along))) / 8
+    rises = matmul(along**2, divided(jnp.abs(prices), _lengths(along))) / 8
     y = rows[:, 0] + matmul(levels, prices) + jnp.pad(jnp.tile(rises, 2), (0, len(rows) - 2 * n))
     stranded = noisy & (levels.min(axis=0) > 0) & (levels.min(axis=0) == levels.max(axis=0))
     stranded &= jnp.any(limits.duals.mean_levels < levels[0])
@@ -168,11 +164,11 @@ def learn(limits: Limits, along: Array) -> tuple[Limits, Array]:
     # A few equal values of a rare event do not show that it has no noise.
     noise += (old.level_variances > 0) * (old.level_variances - noise) * 8 / (8 + blocks)
     steep = jnp.sum((along / blocks) ** 2, axis=0)
-    news = jnp.maximum(_divided(steep, steep + _SURE**2 * len(along) * noise / blocks), _LEAST_NEWS)
+    news = jnp.maximum(divided(steep, steep + _SURE**2 * len(along) * noise / blocks), _LEAST_NEWS)
     normals = limits.normals + news * (sums.normals / blocks - limits.normals)
     by_chance = _SURE**2 * noise * (1 / blocks + 1 / jnp.maximum(limits.window, 1))
-    window = limits.window * _divided(limits.window, limits.window + _FADE * blocks)
-    window = blocks + window * jnp.minimum(_divided(by_chance, change**2), 1) ** 4
+    window = limits.window * divided(limits.window, limits.window + _FADE * blocks)
+    window = blocks + window * jnp.minimum(divided(by_chance, change**2), 1) ** 4
     # Without noise, a level still shifts from move to move with the constraint's curvature.
     excess = jnp.maximum(change**2 - by_chance, 0)
     unrest = jnp.where(excess < _SMALL**2 * steep, jnp.maximum(excess, limits.unrest / 4), 0)
@@ -203,10 +199,10 @@ def meet(
     # At a minimum, price × normal balances the loss's slope. Far more comes from a faint normal.
     steep = jnp.maximum(_lengths(along), jnp.abs(level) / _TRUSTED_PROBES)
     blocks = jnp.maximum(limits.sums.blocks, 1)
-    most = _divided(_TRUSTED_PROBES * limits.sums.steepness / blocks, steep)
+    most = divided(_TRUSTED_PROBES * limits.sums.steepness / blocks, steep)
     prices, noise = jnp.clip(bend * forces, -most, most), old.level_variances
     noise /= blocks
-    shoves = _divided(noise, _lengths(along) ** 2 + noise)
+    shoves = divided(noise, _lengths(along) ** 2 + noise)
     return Steered(
         free - matmul(along, forces),
         matmul(along, prices - old.prices),

@@ -104,7 +104,7 @@ def skip_counts(before: Tally, moved: Array) -> dict[str, Array]:
 
 
 def keep_if(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
 def all_finite(tree: PyTree) -> Array:

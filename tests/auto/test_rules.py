@@ -113,12 +113,20 @@ def test_a_block_gives_the_slopes_and_bend_of_a_quadratic(fresh):
 
 
 @pytest.mark.parametrize("failure", [np.inf, 1e12])
-def test_a_failed_probe_becomes_a_wall(fresh, failure):
-    y = block()
-    y[1] = failure
+def test_the_loss_does_not_fall_towards_a_failed_probe(fresh, failure):
+    y = block(bends=0 * BENDS, centres=(0, 0))
+    y[[1, 2]] = failure
     cleaned = clean(fresh.tails, y, N, 0.0, False, 0.0)
-    assert list(np.flatnonzero(~cleaned.good)) == [1]
-    assert cleaned.rises[1] > cleaned.rises[1 + N]
+    assert list(np.flatnonzero(~cleaned.good)) == [1, 2]
+    assert_same((cleaned.rises[:N] - cleaned.rises[N : 2 * N]) / 2, np.array([1, 0, 3, 0.5]), 1e-5)
+
+
+@pytest.mark.parametrize(("sides", "outliers"), [([0], 1), ([0, N], 0)])
+def test_an_uneven_bend_is_no_outlier(fresh, sides, outliers):
+    y = block(0.1 * SLOPES, 0 * BENDS + 400)
+    y[sides] -= 100
+    seen = fresh.tails._replace(typical=np.float32(0.2))
+    assert clean(seen, y, N, 400.0, True, 50.0).tails.low == outliers
 
 
 @pytest.mark.parametrize(("symmetric", "least", "most"), [(True, 0, 3), (False, 100, 104)])
@@ -181,6 +189,18 @@ def test_a_shape_that_noise_explains_is_left_alone(fresh):
     assert np.abs(noisy).max() < 0.01
 
 
+def test_flattened_probes_open_up_only_while_noise_hides_their_bend(fresh):
+    units = np.linalg.cholesky(np.float32([[1, 0.99], [0.99, 1]])).T
+
+    def volume(bend_error):
+        logs = probes.relax(units, known(fresh, bend_error=bend_error), sums(blocks=9.0))
+        frame = scipy.linalg.expm(-np.asarray(logs) / 2) @ units
+        return np.linalg.det(frame / np.linalg.norm(frame, axis=0)) / np.linalg.det(units)
+
+    assert volume(2.0) > 1.15
+    assert_same(volume(1e-4), 1, 1e-3)
+
+
 def test_reshaping_is_the_matrix_exponential_and_then_the_secant_rule(fresh):
     logs, reshape = np.diag(np.float32([0.4, -0.4, 0, 0])), jax.jit(probes.reshape)
     assert_same(reshape(logs, known(fresh), 0 * ONES, 0 * ONES), scipy.linalg.expm(-logs / 2), 3e-3)
@@ -225,6 +245,15 @@ def test_boldness_follows_what_far_blocks_find(fresh, far_bend, factor):
     assert_same(answer.boldness(1.0, run, known(fresh), 2.0, 0 * ONES, 0.0, False), factor, 1e-3)
 
 
+def test_only_a_clear_bias_is_taken_out(fresh):
+    clear, slight = (
+        answer.corrected(settled(fresh, far_shift=shift * ONES), known(fresh), ONES, False) / shift
+        for shift in (0.3, 1e-4)
+    )
+    assert_same(clear, -ONES / 3, 1e-3)
+    assert not slight.any()
+
+
 def test_an_axis_without_a_bend_is_lengthened(fresh):
     own, factors = jax.jit(answer.feel)(
         fresh.own, np.float32([8, 8, 8, 0]), 1.0, 4 * ONES, known(fresh)
@@ -264,6 +293,12 @@ def test_going_back_is_partial_or_to_the_record(fresh, partly, place):
     state = fresh._replace(centre=3 * ONES, record=fresh.record._replace(point=-ONES))
     new = jax.jit(rounds.go_back)(state, known(fresh), state.record, partly)
     assert_same([new.centre, new.average.point], [place * ONES] * 2, 1e-6)
+
+
+def test_after_a_failure_the_answer_is_a_point_that_was_measured(fresh):
+    state = fresh._replace(centre=3 * ONES)
+    new = jax.jit(rounds.go_back)(state, known(fresh, level=np.inf), state.record, True)
+    assert_same([new.centre, new.average.point], [ONES, 0 * ONES], 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -315,9 +350,8 @@ def test_a_network_goes_back_when_its_loss_has_surely_risen():
         assert_same(many.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
 
 
-def test_probes_made_one_at_a_time_add_up(monkeypatch):
-    monkeypatch.setattr(step, "STORED_SIGNS", 0)
-    table, probe, combine = step.sign_probes(jax.random.key(0), jnp.float32(BENDS), N)
+def test_probes_made_one_at_a_time_add_up():
+    table, probe, combine = step.sign_probes(jax.random.key(0), jnp.float32(BENDS), N, False)
     rows = jax.vmap(probe)(table)
     assert_same(np.abs(rows), np.tile(BENDS, (N, 1)), 0)
     assert_same(combine(jnp.float32(SLOPES)), SLOPES @ rows, 1e-5)
