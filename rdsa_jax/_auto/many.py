@@ -13,11 +13,11 @@ from rdsa_jax._auto.numbers import CRASH, SURE, TINY, Record, blend, judge, usua
 
 FIRST, LONGEST = 0.3, 0.5  # the probes, in sizes: longer ones scramble a network
 MOMENTUM = 0.7  # evens out the moves of single episodes or batches
-STRIDE = 0.7  # each parameter's normalized move, in probes
+STRIDE = 0.5  # each parameter's normalized move, in probes
 COOLING = 50.0  # steps after which moves begin to shorten
 BALANCE = 8.0  # the bend that probes aim at, over their slopes
 ADAPT = 0.05  # the most that a late step changes the log of their length
-TAIL = 0.1  # the share of the run that the answer averages, and twice that in a noisy bowl
+TAIL = 0.05  # the share of the run that the answer averages, and twice that in a noisy bowl
 MEMORY = 10.0  # steps in the running means
 BOWL = 3.0  # the mean bend over the bends' scatter that no network reaches
 

@@ -14,12 +14,11 @@ from rdsa_jax._auto.state import AutoState, Findings, Shape
 from rdsa_jax._estimate.lagrangian import first_evidence, read_rows
 from rdsa_jax._measure.seam import Meter, both_ways
 from rdsa_jax._measure.slices import add_slice, whole_block
-from rdsa_jax._measure.space import Space, read_space
+from rdsa_jax._measure.space import FAR_OFF, Space, read_space
 from rdsa_jax._methods.transformation import Outcome, keep_if
 from rdsa_jax._schemes.base import matmul
 from rdsa_jax._schemes.dense import random_signs
 
-FAR_OFF = 100.0  # sizes from the start, beyond which a run that still flies outwards has run away
 STORED_SIGNS = 2**22  # Beyond this many, a step's probes are made one at a time.
 
 

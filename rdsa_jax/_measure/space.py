@@ -11,6 +11,7 @@ from rdsa_jax._measure.seam import Meter
 
 FIRST_PROBE = 0.45  # in sizes; at twice this, a parameter still keeps its sign
 REACH = 30.0  # the longest probe in sizes, as a start says little about the way to go
+FAR_OFF = 100.0  # sizes from the start, beyond which a run that still flies outwards has run away
 MARGIN = 0.2  # in sizes, the stretch next to a bound over which the fold turns
 LONE_MARGIN = 0.02  # less where only the start gives the size, which may be far too large
 NO_BOUND = 1e6  # a box of this many sizes stands for none, and says nothing about scale

@@ -67,6 +67,7 @@ class FitState(NamedTuple):
     rounding: Array
     departed: Array  # whether there has been a reason to leave the start
     sighted: Array  # whether any point has differed clearly from another
+    runaway: Array
 
     @classmethod
     def start(cls, n: int, residuals: int, constraints: int, dtype: Any) -> "FitState":
@@ -98,6 +99,7 @@ class FitState(NamedTuple):
             rounding=zeros,
             departed=no,
             sighted=no,
+            runaway=no,
         )
 
     def with_constraints(self, count: int) -> "FitState":
@@ -138,7 +140,7 @@ class FitState(NamedTuple):
         errors = jnp.maximum(standard_errors(evidence), self.rounding)
         hessian = 2 * matmul(jacobian[:, :m], jacobian[:, :m].T)
         hessian = jnp.where(self.sighted, hessian, jnp.nan)
-        found = Report(hessian, errors, blind=~self.sighted & ~self.departed)
+        found = Report(hessian, errors, runaway=self.runaway, blind=~self.sighted & ~self.departed)
         if not self.duals.prices.size:
             return found
         spreads = jnp.sqrt(divided(self.noise.variances[m:], self.level.weight))

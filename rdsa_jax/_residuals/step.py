@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._auto.numbers import SURE
 from rdsa_jax._measure.seam import Meter, Readings
-from rdsa_jax._measure.space import FIRST_PROBE, sizes
+from rdsa_jax._measure.space import FAR_OFF, FIRST_PROBE, sizes
 from rdsa_jax._methods.transformation import Outcome, keep_if
 from rdsa_jax._residuals import lengths
 from rdsa_jax._residuals.bars import influences
@@ -59,12 +60,25 @@ def found_at(meter: Meter, asked: Array, readings: Readings) -> Found:
     return Found(points, jnp.where(good[:, None], rows, 0), good)
 
 
+def runs_away(state: FitState, meter: Meter) -> Array:
+    """Whether a parameter has gone far with no bound ahead, and goes on or has lost its effect."""
+    way, m = state.answer - state.origin, state.residuals
+    far = jnp.abs(way) > FAR_OFF * jnp.maximum(sizes(meter, state.origin), 1)
+    if meter.box is not None:
+        far &= jnp.isinf(jnp.where(way > 0, meter.box.upper, meter.box.lower))
+    again = way[:, None] * state.slopes.jacobian[:, :m]  # what going as far again would change
+    effect = jnp.sum(again**2, axis=1)
+    onward = -matmul(again, state.expected(state.answer)[:m]) > effect / 4
+    return jnp.any(far & (onward | state.idle | (effect < SURE**2 * state.noise.total)))
+
+
 def conclude(old: FitState, new: FitState, meter: Meter, x: Array, good: Array) -> Outcome:
     """Propose the next centre. Where nothing has ever been measured, look further afield."""
     lost = (new.level.weight == 0) & ~good.any()
     wider = old.extents * lengths.MOST_GROWTH
     new = keep_if(lost, new._replace(extents=wider, wariness=old.wariness), new)
     new = propose(new, meter, read_limits(meter, new.origin, new.anchor))
+    new = new._replace(runaway=runs_away(new, meter))
     loss = jnp.sum(new.expected(new.answer)[: new.residuals] ** 2)
     loss = jnp.where(new.level.weight > 0, loss, jnp.sum(new.last_row[: new.residuals] ** 2))
     return Outcome(new.answer - x, new, loss, jnp.sum(~good, dtype="int32"), good.any())

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from rdsa_jax._auto import (
     advance,
     answer,
-    basin,
     choice,
     many,
     numbers,
@@ -25,33 +24,10 @@ from rdsa_jax._auto import (
 from rdsa_jax._auto.algorithm import shape
 from rdsa_jax._measure.fold import Fold
 from rdsa_jax._measure.slices import Pending, add_slice, whole_block
-from rdsa_jax._measure.space import Space
+from tests.auto.by_hand import BENDS, ONES, SLOPES, SPACE, N, block, known, settled, sums
 from tests.helpers import assert_same
 
-N = 4
-SLOPES, BENDS = np.array([1.0, -2, 3, 0.5]), np.array([2.0, 4, 6, 8])
-ONES = np.ones(N, "float32")
-SPACE = Space(ONES, ONES, 0 * ONES, 30 * ONES, ONES < 0, None)
 clean = jax.jit(tails.clean, static_argnums=2)
-
-
-@pytest.fixture(scope="module")
-def fresh():
-    return jax.device_get(jax.jit(basin.start_rounds)(0 * ONES, ONES))
-
-
-def block(slopes=SLOPES, bends=BENDS, centres=(0.01, -0.01)):
-    return 5 + np.concatenate([bends / 2 + slopes, bends / 2 - slopes, centres], dtype="float32")
-
-
-def known(fresh, **fields):
-    usual = {"bend": 2, "bend_error": 1e-3, "scatter": 1e-4, "doubt": 1e-4, "noise": 1e-4}
-    fields = usual | {"freedom": 1e3, "level": 0, "bend_weight": 10} | fields
-    return fresh.last._replace(**{name: np.float32(value) for name, value in fields.items()})
-
-
-def sums(**fields):
-    return tally.Sums(**dict.fromkeys(tally.Sums._fields, 0.0) | fields)
 
 
 @given(st.lists(st.integers(-9, 9), min_size=7, max_size=7), st.integers(0, 7))
@@ -232,11 +208,6 @@ def test_the_answer_forgets_its_past_when_the_centre_travels(fresh, centre, wind
     old, points = fresh.average._replace(window=np.float32(10)), np.tile(centre * ONES, (3, 1))
     new = jax.jit(answer.average)(old, points, known(fresh), sums(blocks=10.0), ONES, 1e6, 0.0)
     assert_same([new.window, new.point[0] / centre], [window, 10 / window], 1e-3)
-
-
-def settled(fresh, **fields):
-    usual = {"window": 100.0, "rounds": 4.0, "far_window": 25.0, "far_bend": 1.0, "wander": ONES}
-    return fresh.average._replace(**usual | fields)
 
 
 @pytest.mark.parametrize(("far_bend", "factor"), [(1.0, answer.BOLDER), (0.4, 1 / answer.BOLDER)])

@@ -50,6 +50,15 @@ def test_a_fit_agrees_with_scipy_on_the_mean_residuals(plain_fit):
     assert plain_fit.success.all() and (plain_fit.nfev <= BUDGET).all()
 
 
+@pytest.mark.parametrize("noise", [0, 1e-5])
+@pytest.mark.parametrize("level", [0, 1e-3])
+def test_a_fit_whose_optimum_is_at_infinity_says_so_and_a_far_one_does_not(level, noise):
+    def fading(x, seed):
+        return padded(*np.random.default_rng(seed).normal([1 / x[0] - level, x[1] - 2], noise))
+
+    assert ((fit(fading).status == rdsa.Status.RAN_AWAY) == (level == 0)).all()
+
+
 def test_error_bars_cover_and_are_not_idle():
     results = [fit(noisy_decay, key=key) for key in range(3)]
     errors = np.concatenate([(r.x - BEST) / r.x_stderr for r in results])
