@@ -122,13 +122,13 @@ def simopt_solver(solver: str, problem: str, seeds: int) -> Any:
     return [np.array(path[-1], float) for path in experiment.all_recommended_xs]
 
 
-def constraints(seeds: int) -> None:
+def constraints(seeds: int, alone: bool) -> None:
     simplex = scipy.optimize.LinearConstraint(np.ones(6), 1, 1)
     groups = {
         "portfolio": [(closed_form(PORTFOLIO, simplex), PORTFOLIO.lowest)],
         "Hock–Schittkowski": [(closed_form(each), each.lowest) for each in PROBLEMS.values()],
     }
-    peers = {"auto": auto, "cma": cma_lagrangian, "COBYQA": cobyqa}
+    peers = {"auto": auto} | ({} if alone else {"cma": cma_lagrangian, "COBYQA": cobyqa})
     print("Geometric means of the median |loss − least| and violation, each at least 1e-5")
     for group, cases in groups.items():
         for name, optimizer in peers.items():
@@ -142,7 +142,7 @@ def constraints(seeds: int) -> None:
     for problem in ("SAN-2", "FACSIZE-1"):
         case = simulated(problem)
         own = {"FCSA": lambda _, count, problem=problem: simopt_solver("FCSA", problem, count)}
-        for name, optimizer in (peers | own).items():
+        for name, optimizer in (peers if alone else peers | own).items():
             loss, violation = np.median([_score(case, x, 0) for x in optimizer(case, seeds)], 0)
             print(f"| {problem} | {name} | {loss:.4g} | {violation:.2g} |", flush=True)
 
@@ -152,7 +152,7 @@ def _score(case: Case, x: np.ndarray, lowest: float) -> tuple[float, float]:
     return abs(loss - lowest), max(0, *limits)
 
 
-def integers(seeds: int) -> None:
+def integers(seeds: int, alone: bool) -> None:
     print("\nMedian loss")
     for name, whole in {
         "DUALSOURCING-1": [True] * 2,
@@ -164,11 +164,10 @@ def integers(seeds: int) -> None:
         ours = rdsa.host(lambda x, seed, f=measure: f(np.stack(x, axis=1), seed), batched=True)
         problem = Problem(name, measure, case.x0, case.budget, case.mean, case.bounds)
         options: Any = {"integer_variables": np.flatnonzero(whole).tolist()}
-        answers = {
-            "auto": np.stack(rdsa.minimize(ours, x0, case.budget, runs=seeds).x, axis=1),
-            "cma": [cma_es(problem, seed, **options) for seed in range(seeds)],
-            "random search": simopt_solver("RNDSRCH", name, seeds),
-        }
+        answers: Any = {"auto": np.stack(rdsa.minimize(ours, x0, case.budget, runs=seeds).x, 1)}
+        if not alone:
+            answers["cma"] = [cma_es(problem, seed, **options) for seed in range(seeds)]
+            answers["random search"] = simopt_solver("RNDSRCH", name, seeds)
         for optimizer, points in answers.items():
             loss = np.median([case.mean(x)[0] for x in points])
             print(f"| {name} | {optimizer} | {loss:.6g} |", flush=True)
@@ -178,9 +177,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("constraints", "integers"))
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--alone", action="store_true", help="leave out the peers")
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):
-        {"constraints": constraints, "integers": integers}[options.part](options.seeds)
+        part = constraints if options.part == "constraints" else integers
+        part(options.seeds, options.alone)
 
 
 if __name__ == "__main__":

@@ -128,7 +128,8 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     (near, by_chance), ratio = variances(run, now, common), now.most / (jnp.abs(now.bend) + TINY)
     gaps, unlike = (run.far_shift / extents) ** 2, jnp.abs(jnp.log(run.far_bend * ratio))
     bias = jnp.maximum(gaps - 2 * by_chance, 0) + jnp.maximum(gaps.mean() - by_chance, 0)
-    unrest = jnp.maximum(run.wander - 0.5, 1) + jnp.maximum(run.trend**2 * run.rounds - 1.5, 0)
+    drift = jnp.maximum(run.trend**2 * run.rounds - chance(1, 2), 0)
+    unrest = jnp.maximum(run.wander - 0.5, 1) + drift
     variance = (near * unrest + bias / 9 + SURE * run.shove) * ratio**2
     error = extents * jnp.sqrt(variance + (HIDDEN_BIAS * jnp.maximum(unlike - 0.1, 0)) ** 2)
     settled = (run.window > SETTLED) & (run.far_window > 0.9) & (run.rounds > 1.8)
