@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._auto import answer, probes
-from rdsa_jax._auto.basin import Rounds, Setting, axis_probes
-from rdsa_jax._auto.numbers import SURE, TINY, blend, chance, length, rare_chance
+from rdsa_jax._auto.basin import LEAST_TRUST, USUAL_TRUST, Rounds, Setting, axis_probes
+from rdsa_jax._auto.numbers import LIKELY, SURE, TINY, blend, chance, length, rare_chance
 from rdsa_jax._auto.tally import Estimate, Sums
 from rdsa_jax._measure.space import REACH, Space
 from rdsa_jax._schemes.base import matmul
@@ -15,6 +15,10 @@ from rdsa_jax._schemes.base import matmul
 NEARBY = 0.5  # the squared distance to the minimum, in probes, that a move expects beforehand
 ENOUGH = 2.2  # the slope's energy over its noise that a round should reach; moves alone make 2
 LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
+POOL_FALL, POOL_RISE = 0.5, 1.25  # per round: a long round is dear if the slope comes back
+FIRST_POOL = 1.6  # It rounds to two blocks, and one clear slope ends it.
+STALLED = 1.2  # a fading count of rounds without a fall, which two in a row exceed
+DIP = 0.3  # the share of a round's blocks that must agree on a way off a saddle
 
 
 class Move(NamedTuple):
@@ -45,10 +49,12 @@ def newton_move(
 
 def next_pool(state: Rounds, now: Estimate, energy: Array, stuck: Array, growth: Array) -> Array:
     """Enough blocks for a clear slope, unless shorter probes are about to lower the noise."""
-    short_by = ENOUGH * chance(state.centre.size, 1.4) * now.doubt / (energy + TINY)
-    pool = state.pool * jnp.clip(jnp.sqrt(short_by), 0.5, jnp.minimum(1.4 * growth, 1.25))
+    short_by = ENOUGH * chance(state.centre.size, LIKELY) * now.doubt / (energy + TINY)
+    pool = state.pool * jnp.clip(
+        jnp.sqrt(short_by), POOL_FALL, jnp.minimum(1.4 * growth, POOL_RISE)
+    )
     pool = jnp.clip(pool, 1, 2 + LONGEST_ROUND * state.spent)
-    return jnp.where(stuck, jnp.maximum(pool, 1.6), jnp.where(pool < 1.5, 1, pool))
+    return jnp.where(stuck, jnp.maximum(pool, FIRST_POOL), jnp.where(pool < 1.5, 1, pool))
 
 
 def crowding(extents: Array, space: Space) -> Array:
@@ -104,7 +110,7 @@ def carry_over(
 ) -> Rounds:
     """Put what the round found in units of the grown probes, and size the next round."""
     stalls = state.stalls / 2 + (now.level > state.last.level - jnp.sqrt(2 * now.noise))
-    stuck = (mean.blocks == 1) & ((stalls > 1.2) | (now.moving == 0)) & (move.energy < jnp.inf)
+    stuck = (mean.blocks == 1) & ((stalls > STALLED) | (now.moving == 0)) & (move.energy < jnp.inf)
     stuck |= common | (move.energy == 0) & (move.shove > 0)
     trust = jnp.clip(2 * length(move.taken), jnp.maximum(state.trust, 1), REACH) / growth
     run, longer, square = state.average, jnp.maximum(growth, 1) ** 2, growth**2
@@ -119,7 +125,7 @@ def carry_over(
         average=run._replace(window=run.window / longer, far_window=run.far_window / longer),
         last_slope=move.slope * growth,
         last_move=move.taken / growth,
-        trust=jnp.where(now.moving > 0.5, jnp.maximum(trust, 0.3), 2),
+        trust=jnp.where(now.moving > 0.5, jnp.maximum(trust, LEAST_TRUST), USUAL_TRUST),
         retreats=0 * stalls,
         stalls=stalls,
     )
@@ -134,7 +140,7 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     frame, slopes = matmul(change, state.frame), matmul(vectors[:2], change.T)
 
     # At a saddle no probe has a slope, but one may be lower on both sides.
-    dips = (now.moving == 0) & (length(dip) > 0.3)
+    dips = (now.moving == 0) & (length(dip) > DIP)
     dips &= ~state.tails.symmetric | (state.tails.core == 0)  # Without noise, none is a glitch.
     state = state._replace(seen=state.seen | dips | sees(now, energy, slope.size))
     pinned = probes.pinned(before, state.centre, space)

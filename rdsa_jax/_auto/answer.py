@@ -13,11 +13,14 @@ FADE = 0.8  # the blocks that the answer forgets for each new one, as older ones
 BOLDER = 1.65  # the factor on the aimed bend after far blocks that agree, or its inverse
 CORRECT = 1 / 3  # the bias, as a share of the far shift
 LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
+CLEAR_BEND = 0.85  # the bend over its upper limit at which far blocks can vouch for a parabola
 UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
 FELT = 0.1  # and that which it must surely have to get a bar
 SETTLED = 2.0  # blocks in the answer before it gets one
 UNLIKE = 0.4  # the log of the far blocks' bend over a parabola's at which it gets none
 HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling does not show
+STEEPER = 0.75  # over N + 2, the far bend's excess that one curved valley causes
+SHARP = 0.15  # the relative error of a Hessian that is given
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
 
 
@@ -99,7 +102,7 @@ def boldness(
     (near, by_chance), n, squares = variances(run, now, common), gap.size, jnp.mean(gap**2)
     error = now.bend_error / now.most * jnp.sqrt(1 + now.bend_weight / 16 / (run.far_window + 1e-6))
     error, bend, present = error + full / 3, now.bend / now.most, now.most / (aim + TINY)
-    even = (jnp.abs(run.far_bend - bend) < error + 0.05) & (bend > 0.85)
+    even = (jnp.abs(run.far_bend - bend) < error + 0.05) & (bend > CLEAR_BEND)
     even &= squares < chance(n, 1) * by_chance
     biased = squares - chance(n, 2) * by_chance > 9 * near
     biased |= run.far_bend < LEVELLING * (bend - 1.5 * error)
@@ -149,11 +152,11 @@ def overgrown(extents: Array, space: Space) -> Array:
 
 def steepens(run: Average, now: Estimate, n: int) -> Array:
     """Whether far probes bend more than a parabola would."""
-    return run.far_bend * now.most > (1 + 0.75 / (n + 2)) * now.bend
+    return run.far_bend * now.most > (1 + STEEPER / (n + 2)) * now.bend
 
 
 def is_sharp(run: Average, now: Estimate, n: int) -> Array:
     """Whether the probes' shape and bend give the Hessian to within about a tenth."""
     blur = jnp.maximum(now.uneven - 4 * now.scatter, 0) + (n > 1) * (n + 2) * 2 * now.doubt
-    sharp = jnp.sqrt((n + 2) / 2 * blur + now.bend_error**2) < 0.15 * now.bend
-    return sharp & ((run.far_window < 1) | (jnp.abs(run.far_bend - 1) < 0.3))
+    sharp = jnp.sqrt((n + 2) / 2 * blur + now.bend_error**2) < SHARP * now.bend
+    return sharp & ((run.far_window < 1) | (jnp.abs(run.far_bend - 1) < 2 * SHARP))

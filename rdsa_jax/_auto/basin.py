@@ -13,6 +13,8 @@ from rdsa_jax._auto.tails import Tails
 from rdsa_jax._auto.tally import Estimate, Sums, Tally
 from rdsa_jax._measure.space import Space
 
+USUAL_TRUST, LEAST_TRUST = 2.0, 0.3  # the longest move, in probes: at rest, and after a retreat
+
 
 class Setting(NamedTuple):
     space: Space
@@ -61,7 +63,7 @@ def start_rounds(z: Array, lengths: Array) -> Rounds:
         Estimate(*[zero] * len(Estimate._fields))._replace(level=zero + jnp.inf),
         answer.Average(z, zero, zero, zeros, zeros, zero, zeros, zero, zero),
         *(answer.Own(zeros, zeros), Record(z, zero + jnp.inf, zero + jnp.inf)),
-        *(z, zeros, zeros, zero + 1, zero + 2, zero, zero, no),
+        *(z, zeros, zeros, zero + 1, zero + USUAL_TRUST, zero, zero, no),
     )
 
 

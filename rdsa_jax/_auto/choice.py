@@ -12,6 +12,7 @@ LARGEST_WEIGHTS = 1.2  # in root mean square; random angles have 1.8
 RARER_SIGN = 0.15  # the least share of the weights that each sign has
 SMOOTH = 7.0  # the bend over the slopes at which probes stop growing, which no rough loss reaches
 PROOF = 0.7  # the share of recent steps that must agree
+RECENT = 0.15  # each step's weight in that share, so that it takes eight in a row
 ODD = 0.25  # the share of probes that bend downwards or feel nothing, which no basin has
 TRIAL = 12  # blocks in which rounds must find a slope on such a loss
 
@@ -29,7 +30,7 @@ def weights_size(x: Array) -> Array:
 def smoothness(old: Array, many: Many) -> Array:
     """The share of recent steps in which the loss looked like a basin."""
     smooth = many.curves() | many.curves(-1) | (many.bend > SMOOTH * many.slope)
-    return blend(old, smooth.astype(old.dtype), 0.15)
+    return blend(old, smooth.astype(old.dtype), RECENT)
 
 
 def is_rough(rounds: Rounds, y: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 TINY = 1e-30  # Values are in units of the first step's range, so this is negligible.
 SURE = 3.0  # standard errors that make a difference real
+LIKELY = 1.4  # those that are enough for a choice that the next round can undo
 CRASH = 1e6  # typical deviations that make a value a failure, such as a penalty of 1e10
 
 

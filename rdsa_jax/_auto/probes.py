@@ -21,7 +21,8 @@ ROUGHNESS = 1.3  # noise allowed at the probes, over that at the centre
 ROOM = 0.27  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
 RELAX = 0.6  # how fast the probes return to the axes while noise hides their bend
-POOLED_CHANGE = 1.5  # the most that a pooled round changes the log of a bend
+POOLED_CHANGE, CLEAR_CHANGE = 1.5, 8.0  # the most for a bend's log: under noise, and without
+EASE = 0.7  # the share of its length that a probe keeps when a bound comes near
 
 
 def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
@@ -44,7 +45,7 @@ def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
     others = gain(total - own, max(n * (n - 1) // 2, 1), UNEVEN * 2 / n)
     gains = jnp.where(diagonal, gain(own, max(n - 1, 1), UNEVEN), others)
     shape *= jnp.where(blocks > 1, gains, RESHAPE * belief)
-    largest = jnp.where(blocks > 1, POOLED_CHANGE, 1 + 7 * now.moving**4)
+    largest = jnp.where(blocks > 1, POOLED_CHANGE, 1 + (CLEAR_CHANGE - 1) * now.moving**4)
     return shape / jnp.maximum(1, jnp.sum(matmul(shape, shape) ** 2) ** 0.25 / largest)
 
 
@@ -104,7 +105,7 @@ def pinned(extents: Array, centre: Array, space: Space) -> Array:
     if space.fold is None:
         return jnp.zeros((), extents.dtype)
     room = ROOM * space.fold.room(centre) * max(1.5, centre.size**0.5)
-    return jnp.mean(~space.limited & (extents > 0.7 * room), dtype=extents.dtype)
+    return jnp.mean(~space.limited & (extents > EASE * room), dtype=extents.dtype)
 
 
 def allowed(
@@ -124,6 +125,6 @@ def allowed(
         room = jnp.where(
             seen | (space.size >= space.usual), room, jnp.maximum(room, ROOM * space.usual)
         )
-        longest = jnp.minimum(longest, jnp.maximum(room * max(1.5, centre.size**0.5), 0.7 * old))
+        longest = jnp.minimum(longest, jnp.maximum(room * max(1.5, centre.size**0.5), EASE * old))
     shortest = jnp.maximum(4 * epsilon**0.8 * jnp.abs(centre), TINY**0.4 * space.size)
     return jnp.maximum(jnp.minimum(extents, longest), jnp.maximum(shortest, space.shortest))

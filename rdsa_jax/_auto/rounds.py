@@ -10,7 +10,7 @@ from jax import Array
 
 from rdsa_jax._auto import answer
 from rdsa_jax._auto.advance import advance
-from rdsa_jax._auto.basin import Rounds, Setting, axis_probes
+from rdsa_jax._auto.basin import LEAST_TRUST, Rounds, Setting, axis_probes
 from rdsa_jax._auto.numbers import CRASH, Record, judge, length
 from rdsa_jax._auto.survey import OUTWARDS, survey
 from rdsa_jax._auto.tails import Tails, clean, learn_tails
@@ -21,6 +21,8 @@ from rdsa_jax._schemes.base import matmul
 
 CHECK_EVERY = 4  # One pooled block in this many is far, or follows the axes.
 LEVEL_ERRORS = 2.5  # on each side, so that a level is surely worse than another
+ROUNDING = 0.2  # the usual shift of a pair's middle at whole numbers, which centres do not show
+SLIGHT = 0.1  # in probes, a move too short to be blamed for a rise
 RETREATS = 2  # partial ones in a row, before the run goes all the way back
 RESET = 0.1  # the factor on the probes that led it so far astray
 
@@ -80,7 +82,7 @@ def go_back(state: Rounds, now: Estimate, record: Record, partly: Array) -> Roun
         last_slope=state.last_slope * shorter,
         last_move=move,
         boldness=state.boldness / (1 + biased),
-        trust=jnp.where(partly, jnp.maximum(length(move), 0.3), 1),
+        trust=jnp.where(partly, jnp.maximum(length(move), LEAST_TRUST), 1),
         retreats=partly * (state.retreats + 1),
         stalls=state.stalls + 0.5,
     )
@@ -93,8 +95,7 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     mean = mean._replace(far_blocks=sums.far_blocks, axis_blocks=sums.axis_blocks)
     vectors = state.tally.vectors / jnp.stack([near, far, axes, near])[:, None]
     rounding = (jnp.min(setting.epsilon) * jnp.nan_to_num(mean.level, posinf=0)) ** 2 / 8
-    # Rounding to integers shifts a pair's middle by about 0.2, which the centres do not show.
-    shifts = jnp.where(setting.space.shortest > 0, 0.2 * mean.bend / state.extents, 0)
+    shifts = jnp.where(setting.space.shortest > 0, ROUNDING * mean.bend / state.extents, 0)
     mean = mean._replace(noise=jnp.maximum(mean.noise, rounding + jnp.mean(shifts**2)))
     now = estimate(mean, vectors[0], centres, last, state.tails, setting.common)
     # Noise in the last move raises the centre, but averages out of the answer.
@@ -108,7 +109,7 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     onward = advance(state._replace(record=record), now, mean, vectors, setting)
     rise, failed = now.level - last.level, ~jnp.isfinite(onward.centre + onward.frame).all()
     risen = rise > 2 * jnp.hypot(now.level_error, last.level_error) + jitter
-    risen &= (state.retreats < RETREATS) & (length(state.last_move) > 0.1) & (not setting.common)
+    risen &= (state.retreats < RETREATS) & (length(state.last_move) > SLIGHT) & (not setting.common)
     crashed = free & (rise > CRASH * (state.tails.typical + last.most)) | (now.level == jnp.inf)
     partly = risen | crashed | failed
     new = keep_if(partly | worse, go_back(state, now, record, partly), onward)

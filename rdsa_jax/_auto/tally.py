@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto.numbers import SURE, TINY, blend, chance
+from rdsa_jax._auto.numbers import LIKELY, SURE, TINY, blend, chance
 from rdsa_jax._auto.tails import Cleaned, Tails
 from rdsa_jax._schemes.base import matmul
 
@@ -17,6 +17,7 @@ NEAR, FAR, AXES = range(3)  # Blocks have the usual probes, or doubled ones, or 
 CLEAR = 1.5  # the slope's energy over its noise at which the centre counts as moving
 CUSHION = 8.0  # noise levels added to a bend before its log is taken, so that noise stays linear
 BLOCKED = 0.5  # added to that log if a side failed, so that the probe shortens
+OLD_BEND = 0.8  # the weight that past rounds keep in the bend, while the centre rests
 MEMORY = 12.0  # the least degrees of freedom that past rounds keep in a variance
 STALE = 8.0  # how far below them, times its own degrees, a round's variance may be by chance
 
@@ -145,9 +146,9 @@ def estimate(
         olds, freedoms, news, added, tails.high > 1 + tails.low
     )
     scatter = jnp.maximum(scatter, noise * own / (own + freedom)) + TINY
-    by_chance = CLEAR * chance(n, 1.4) * (1 + SURE / freedom) * scatter / blocks
+    by_chance = CLEAR * chance(n, LIKELY) * (1 + SURE / freedom) * scatter / blocks
     moving = jnp.maximum(1 - by_chance / (energy + TINY), 0)
-    weight = (blocks > 1) * (1 - moving) * 0.8 * last.bend_weight + blocks
+    weight = (blocks > 1) * (1 - moving) * OLD_BEND * last.bend_weight + blocks
     bend = jnp.where(weight > blocks, blend(last.bend, mean.bend, blocks / weight), mean.bend)
     spread = jnp.nan_to_num(mean.level_squares - (mean.level - last.level) ** 2, neginf=0)
     least = jnp.maximum(mean.level_noise, 2 * noise / centres)
