@@ -64,6 +64,7 @@ def tell_rounds(
     stretch = jnp.ones_like(z)
     if space.fold is not None:
         error, stretch = folded_error(space.fold, z, x, error, extents), space.fold.slope(z)
+        withheld &= space.fold.lower < space.fold.upper
     sharp = answer.is_sharp(new.average, new.last, z.size) & (stretch > 0.5).all() & free
     findings = state.findings._replace(
         standard_error=jnp.where(withheld, -1, jnp.maximum(error, meter.epsilon * jnp.abs(x))),

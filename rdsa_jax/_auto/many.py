@@ -17,6 +17,8 @@ STRIDE = 0.5  # each parameter's normalized move, in probes
 COOLING = 50.0  # steps after which moves begin to shorten
 BALANCE = 8.0  # the bend that probes aim at, over their slopes
 ADAPT = 0.05  # the most that a late step changes the log of their length
+LEAP = 1.5  # the factor on probes that lie on a plateau, or are far too short
+FAR_SHORT = 0.1  # of the longest, where a start that is small by chance leaves them
 TAIL = 0.05  # the share of the run that the answer averages, and twice that in a noisy bowl
 MEMORY = 10.0  # steps in the running means
 BOWL = 3.0  # the mean bend over the bends' scatter that no network reaches
@@ -93,9 +95,10 @@ def next_probe(state: Many, slopes: Array, longest: Array) -> Array:
     aim = BALANCE * jnp.maximum(state.slope, bowl * sigma**0.25 * fall**0.75)
     vote = (aim - state.bend) / (aim + jnp.abs(state.bend) + TINY)
     probe = state.probe * jnp.exp(jnp.maximum(ADAPT, 1 / (state.steps + 2)) * vote)
+    probe = jnp.where((probe < FAR_SHORT * longest) & (vote > 1 / 2), LEAP * state.probe, probe)
     probe = jnp.where(bowl, probe, jnp.minimum(probe, jnp.maximum(longest, 0.98 * state.probe)))
     return jnp.where(
-        jnp.mean(slopes == 0) > 0.9, jnp.minimum(1.5 * state.probe, 20 * longest), probe
+        jnp.mean(slopes == 0) > 0.9, jnp.minimum(LEAP * state.probe, 20 * longest), probe
     )
 
 

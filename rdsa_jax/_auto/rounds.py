@@ -23,6 +23,7 @@ CHECK_EVERY = 4  # One pooled block in this many is far, or follows the axes.
 LEVEL_ERRORS = 2.5  # on each side, so that a level is surely worse than another
 ROUNDING = 0.2  # the usual shift of a pair's middle at whole numbers, which centres do not show
 SLIGHT = 0.1  # in probes, a move too short to be blamed for a rise
+PATHS = 3  # the fewest blocks in a round under common seeds, as one path is not the mean
 RETREATS = 2  # partial ones in a row, before the run goes all the way back
 RESET = 0.1  # the factor on the probes that led it so far astray
 
@@ -102,6 +103,8 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     averaging = (near > 1) & (state.average.window > near)
     jitter = averaging * last.most * jnp.sum(state.last_move**2) / 2
     margin = LEVEL_ERRORS * now.level_error if free else jnp.inf  # Prices change the level.
+    if setting.common:  # Only the blocks' scatter about the last level shows the level's noise.
+        margin = jnp.where((near >= PATHS) & (last.level < jnp.inf), margin, jnp.inf)
     record, worse = judge(
         state.record, state.centre, now.level - margin - jitter, now.level + margin
     )
@@ -131,7 +134,7 @@ def tell(
     state = waiting._replace(pool=jnp.maximum(state.pool, wide))
     state = add_blocks(state, turns, kinds, jnp.vstack([first, y[1:]]), setting)
     ended, sums = end_round(state, y.shape[1] - 2 * extents.size, setting), Sums(*state.tally.sums)
-    wanted = jnp.maximum(jnp.round(state.pool), 3 * setting.common)  # One path is not the mean.
+    wanted = jnp.maximum(jnp.round(state.pool), PATHS * setting.common)
     ready, state = ~found.open.any(), keep_if(found.open.any(), waiting, state)
     over = ready & ((sums.blocks > wanted - wide / 2) | (sums.level == jnp.inf))
     so_far = keep_if(over | (ready & (sums.blocks > state.pool / 3)), ended, state)

@@ -9,7 +9,7 @@ from jax import Array
 
 from rdsa_jax._auto import choice, engines, many, rounds
 from rdsa_jax._auto.basin import start_rounds
-from rdsa_jax._auto.numbers import blend, usual_size
+from rdsa_jax._auto.numbers import blend, length, usual_size
 from rdsa_jax._auto.state import AutoState, Findings, Shape
 from rdsa_jax._estimate.lagrangian import first_evidence, read_rows
 from rdsa_jax._measure.seam import Meter, both_ways
@@ -19,6 +19,8 @@ from rdsa_jax._methods.transformation import Outcome, keep_if
 from rdsa_jax._schemes.base import matmul
 from rdsa_jax._schemes.dense import random_signs
 
+FADED = 1e-13  # in units, a range of values whose squares are about to vanish
+LONG = 1e-3  # in sizes, probes too long for that to be convergence
 STORED_SIGNS = 2**22  # Beyond this many, a step's probes are made one at a time.
 
 
@@ -88,6 +90,8 @@ def watch_distance(state: AutoState, space: Space, level: Array) -> Findings:
     far = jnp.where(dome, FAR_OFF**0.5, FAR_OFF)
     overflowed = level < -(float(jnp.finfo(level.dtype).max) ** 0.3)
     runaway = (distance > far) & ((distance > 1.05 * old.distance) | overflowed)
+    if (basin := state.basin) is not None:  # The lagging mean is slow to show an arrival.
+        runaway &= (basin.last.least <= 0) | (length(basin.last_move) > 1) | overflowed
     lagging = blend(old.distance, distance, jnp.minimum(8 / state.auto_steps, 0.3))
     return old._replace(distance=lagging, runaway=runaway & ~old.blind)
 
@@ -194,6 +198,9 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     plus, minus = expand(jnp.sum(table.T, axis=-1, where=jnp.arange(pairs) == best % pairs))
     shown = jnp.where(started, new.shown, jnp.where(best < pairs, plus, minus))
     new = new._replace(shown=jnp.where(usable, shown, x))
+    if basin is not None:  # It also starts again, with a new unit, once the loss has fallen far.
+        faded = (rows[:, 0].max() > 0) & (rows[:, 0].max() < FADED)
+        started &= ~(faded & jnp.all(basin.extents > LONG * space.size))
     new = new._replace(
         findings=watch_distance(new, space, level),
         auto_steps=new.auto_steps * started,

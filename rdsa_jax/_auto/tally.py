@@ -153,7 +153,8 @@ def estimate(
     spread = jnp.nan_to_num(mean.level_squares - (mean.level - last.level) ** 2, neginf=0)
     least = jnp.maximum(mean.level_noise, 2 * noise / centres)
     spread = jnp.maximum(spread * blocks / spare, least)
-    error = jnp.sqrt(spread / blocks) * (1 + SURE / (spare if common else own))
+    # With common seeds a few blocks alone show the level's noise, too few to trust their mean.
+    error = jnp.sqrt(spread / (1 if common else blocks)) * (1 + SURE / (spare if common else own))
     bends = bend, 2 * jnp.sqrt(scatter * (1 / n + 2 / centres) / weight), weight
     rest = mean.level, error, freedom, own, tails.typical, mean.uneven
     return Estimate(noise, scatter, scatter / blocks, moving, *bends, *rest)

@@ -49,6 +49,33 @@ def test_a_far_optimum_is_no_runaway():
     assert_same(result.x, np.tile([1e4, -3e3, 5, 1], (20, 1)), 0.1)
 
 
+def test_a_run_that_has_just_reached_a_far_optimum_is_no_runaway():
+    result = drive(bowl_at(500, 0), np.zeros(4), 160)
+    assert_same(result.x, np.full((20, 4), 500), 1e-3)
+    assert result.success.all()
+
+
+def test_a_loss_that_falls_by_twenty_orders_of_magnitude_is_followed_to_the_end():
+    x = drive(
+        noisy(lambda x: np.cosh(np.clip(x - 1, -700, 700)).sum(-1), 0.01), np.full(4, 50.0), 8000
+    ).x
+    assert np.abs(x - 1).max() < 0.1
+
+
+def test_a_lucky_level_under_common_seeds_throws_no_run_back():
+    def loss(x, rng):
+        return ((x - 1) ** 2).sum(-1) + 10 * rng.standard_normal((len(x), 1))
+
+    x = drive(loss, np.zeros(4), 1000, runs=128, common_random_numbers=True).x
+    assert np.abs(x - 1).max() < 0.01
+
+
+def test_a_fixed_parameter_has_no_error():
+    bounds = [-5, -5, -5, 0.5], [5, 5, 5, 0.5]
+    result = drive(bowl_at(1, 0.05), np.full(4, 0.5), 3000, bounds=bounds)
+    assert (result.x_stderr[:, 3] < 1e-12).all()
+
+
 def test_a_run_that_sees_nothing_says_so():
     assert drive(noisy(lambda x: 0 * x[..., 0], 1), np.ones(4), 400).blind.mean() > 0.8
     assert not drive(bowl_at(0, 0.1), np.ones(4), 400).blind.any()
@@ -154,6 +181,12 @@ def test_a_stiff_bowl_gets_the_learned_basis_though_its_start_looks_like_weights
 )
 def test_many_parameters_do_not_stall(start, noise, bounds):
     x = drive(bowl_at(1, noise), np.full(120, start, float), 20_000, runs=4, bounds=bounds).x
+    assert ((x - 1) ** 2).mean(axis=1).max() < 0.01
+
+
+def test_a_tiny_start_that_looks_like_weights_does_not_stall():
+    start = 1e-6 * np.random.default_rng(0).normal(size=120)
+    x = drive(bowl_at(1, 0.1), start, 10_000, runs=4, bounds=(-np.inf, np.inf)).x
     assert ((x - 1) ** 2).mean(axis=1).max() < 0.01
 
 
