@@ -18,7 +18,7 @@ import rdsa_jax as rdsa
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the tests' time. The notebooks and benchmarks run with XLA's defaults.
-_QUICK_COMPILATION = "--xla_backend_optimization_level=1"
+_QUICK_COMPILATION = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)

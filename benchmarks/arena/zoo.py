@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, gammaincc, gammainccinv, ndtr
 
-from benchmarks.arena.problem import Problem
+from benchmarks.arena.problem import Problem, all_at_once
 
 
 class Model(NamedTuple):
@@ -244,6 +244,22 @@ def weak(index: int) -> Problem:
     measure = lambda x, seeds: np.random.default_rng(int(seeds[0])).normal(excess(x), 3)  # noqa: E731
     bounds = x0 - room, x0 + room
     return Problem(f"weak/{index}/n={n}", measure, x0, 20_000, excess, bounds, optimum=optimum)
+
+
+def least_squares(index: int) -> Problem:
+    """Stiff sums of squares with little noise, given as one number."""
+    rng, n = np.random.default_rng(index), (32, 25, 48)[index // 8 % 3]
+    design = rng.standard_normal((3 * n, n)) * np.logspace(0, rng.uniform(0.5, 1.2), n) / n**0.5
+    optimum, noise = rng.standard_normal(n), (1e-4, 1e-2)[index // 4 % 2]
+
+    def excess(x: np.ndarray) -> np.ndarray:
+        u = (x - optimum) @ design.T
+        residuals = np.tanh(u / 4), u, np.expm1(u / 8), u + 0.5 * np.sin(u)
+        return np.sum(residuals[index % 4] ** 2, axis=-1)
+
+    measure = all_at_once(lambda x, rng: rng.normal(excess(x), noise))
+    x0, name = (optimum + 0.7 * rng.standard_normal(n)) * (index % 3 > 0), f"squares/{index}/n={n}"
+    return Problem(name, measure, x0, 200 * n, excess, optimum=optimum, floor=1e-12)
 
 
 def peak(index: int) -> Problem:

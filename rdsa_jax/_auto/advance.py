@@ -39,7 +39,7 @@ def newton_move(
 
     Probes that a bound has `pinned` cannot grow to show the bend, so moves do not wait for it.
     """
-    signal = jnp.maximum(energy - chance(slope.size, 1) * now.doubt, 0)
+    signal = jnp.maximum(energy - chance(slope.size, 0.5) * now.doubt, 0)
     prior = NEARBY * now.most * blend(now.least, SURE * now.most, pinned) / slope.size
     signal += prior / (1 + SURE * crowded)  # The minimum cannot be far in probes that fill a box.
     bend = jnp.maximum(now.most - pinned * now.bend_error, now.most / 2)
@@ -100,7 +100,7 @@ def lengthen(
     aim = probes.aimed_bend(now, state.record.first, state.spent / extents.size, common)
     bold = answer.boldness(state.boldness, run, now, aim, run.far_shift / extents, crowded, common)
     bold = jnp.where(mean.far_blocks > 0, bold, state.boldness)
-    growth = probes.growth(now, mean, move.stride, aim * bold, common)
+    growth = probes.growth(now, mean, move.stride, aim * bold, run.far_bend > 0, common)
     # A constraint's slopes must stand out of its noise too.
     return bold, jnp.maximum(growth, jnp.minimum((4 * move.shove) ** 0.5, 1.4))
 

@@ -10,8 +10,7 @@ from rdsa_jax._auto.tally import Estimate, Sums
 from rdsa_jax._measure.space import Space
 
 FADE = 0.8  # the blocks that the answer forgets for each new one, as older ones have more bias
-BOLDER = 1.65  # the factor on the aimed bend after far blocks that agree, or its inverse
-CORRECT = 1 / 3  # the bias, as a share of the far shift
+BOLDER = 2.5  # the factor on the aimed bend after far blocks that agree, or its inverse
 LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
 CLEAR_BEND = 0.85  # the bend over its upper limit at which far blocks can vouch for a parabola
 UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
@@ -22,6 +21,7 @@ HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling do
 STEEPER = 0.75  # over N + 2, the far bend's excess that one curved valley causes
 SHARP = 0.15  # the relative error of a Hessian that is given
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
+CREEP = 2.2  # their squared sum over what chance gives, which shows a slow one in many parameters
 
 
 class Average(NamedTuple):
@@ -83,15 +83,6 @@ def variances(run: Average, now: Estimate, common: bool) -> tuple[Array, Array]:
     return near, near + variance / (1 if common else 4) / (run.far_window + 1e-6)
 
 
-def corrected(run: Average, now: Estimate, extents: Array, common: bool) -> Array:
-    """Far probes have four times the bias, so take out as much of it as they clearly show."""
-    gap, by_chance = jnp.mean((run.far_shift / extents) ** 2), variances(run, now, common)[1]
-    share = jnp.maximum(1 - chance(extents.size, 1) * by_chance / (gap + TINY), 0)
-    # That holds only where they still find about a parabola.
-    share *= jnp.abs(jnp.log(run.far_bend)) < UNLIKE
-    return run.point - CORRECT * share * (now.bend > SURE * now.bend_error) * run.far_shift
-
-
 def boldness(
     old: Array, run: Average, now: Estimate, aim: Array, gap: Array, full: Array, common: bool
 ) -> Array:
@@ -140,6 +131,7 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     excused = jnp.where(now.scatter < 1.5 * now.noise, ratio - 1, -UNLIKE / 2 * (not common))
     settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE + excused)
     settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
+    settled &= jnp.mean(run.trend**2) * run.rounds < CREEP * rare_chance(extents.size, 2)
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
 

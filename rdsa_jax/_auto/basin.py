@@ -37,6 +37,7 @@ class Rounds(NamedTuple):
     average: answer.Average
     own: answer.Own
     record: Record
+    calm: Array  # the most that a value's noise can be at the record's point
     last_centre: Array
     last_slope: Array
     last_move: Array
@@ -63,7 +64,7 @@ def start_rounds(z: Array, lengths: Array) -> Rounds:
         Estimate(*[zero] * len(Estimate._fields))._replace(level=zero + jnp.inf),
         answer.Average(z, zero, zero, zeros, zeros, zero, zeros, zero, zero),
         *(answer.Own(zeros, zeros), Record(z, zero + jnp.inf, zero + jnp.inf)),
-        *(z, zeros, zeros, zero + 1, zero + USUAL_TRUST, zero, zero, no),
+        *(zero, z, zeros, zeros, zero + 1, zero + USUAL_TRUST, zero, zero, no),
     )
 
 

@@ -10,18 +10,19 @@ from rdsa_jax._measure.space import Space
 from rdsa_jax._schemes.base import matmul
 
 RESHAPE = 0.6  # the share of the bends' unevenness that a single block removes
-UNEVEN = 0.3  # the variance of the axes' log bends that a round expects beforehand
+UNEVEN = 0.15  # the variance of the axes' log bends that a round expects beforehand
+MIXING = 0.5  # the most that each pooled block may add to the gain on how the axes mix
 NOISE_MOVE = 0.4  # the belief in BFGS that a move made of noise alone would earn
 WALLED = 0.1  # the share of blocks with a failure above which probes shorten
 RESIZE = 0.75  # the share of the way to the wanted length, in logs, that a round goes
 AIM, AIM_COMMON = 3.0, 0.6  # the bend to aim at in noise levels, without and with common seeds
-FALL_POWER = 0.4  # A loss that has fallen far is a parabola over a wider range.
+FALL_POWER = 0.5  # A loss that has fallen far is a parabola over a wider range.
 VISIBLE = 8.0  # the least bend on the way, in noise levels
 ROUGHNESS = 1.3  # noise allowed at the probes, over that at the centre
 ROOM = 0.27  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
 RELAX = 0.6  # how fast the probes return to the axes while noise hides their bend
-POOLED_CHANGE, CLEAR_CHANGE = 1.5, 8.0  # the most for a bend's log: under noise, and without
+POOLED_CHANGE, CLEAR_CHANGE = 1.0, 8.0  # the most for a bend's log: under noise, and without
 EASE = 0.7  # the share of its length that a probe keeps when a bound comes near
 
 
@@ -43,6 +44,7 @@ def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
 
     # The axes' scales are few, and so are learned sooner than how the axes mix.
     others = gain(total - own, max(n * (n - 1) // 2, 1), UNEVEN * 2 / n)
+    others = jnp.minimum(others, MIXING * blocks * cushioned / now.most)
     gains = jnp.where(diagonal, gain(own, max(n - 1, 1), UNEVEN), others)
     shape *= jnp.where(blocks > 1, gains, RESHAPE * belief)
     largest = jnp.where(blocks > 1, POOLED_CHANGE, 1 + (CLEAR_CHANGE - 1) * now.moving**4)
@@ -83,10 +85,16 @@ def aimed_bend(now: Estimate, first_level: Array, effort: Array, common: bool) -
     return (AIM_COMMON if common else AIM) * sigma * fall**FALL_POWER / (1 + effort) ** (1 / 3)
 
 
-def growth(now: Estimate, mean: Sums, move: Array, aim: Array, common: bool) -> Array:
-    """The factor on the probes' length. On the way they follow the moves, and then the `aim`."""
+def growth(
+    now: Estimate, mean: Sums, move: Array, aim: Array, checked: Array, common: bool
+) -> Array:
+    """The factor on the probes' length. On the way they follow the moves, and then the `aim`.
+
+    Once far blocks have `checked` that aim, short moves no longer take them below it.
+    """
     floor = jnp.log(VISIBLE * jnp.sqrt(2 * now.noise) / (now.size + TINY) + TINY) / 2
     floor *= jnp.where(now.size > SURE * now.bend_error, 1, 0.1 * (now.moving < 0.9))
+    floor = jnp.maximum(floor, jnp.where(checked, jnp.log(aim / now.most + TINY) / 2, floor))
     travel = jnp.clip(jnp.maximum(jnp.log(length(move) / 2), floor), -1.5, 1)
     aim = jnp.maximum(aim, SURE * now.bend_error)  # The bend must stay visible.
     settle = aim / (jnp.maximum(now.bend, 1.5 * now.bend_error) + TINY)

@@ -3,6 +3,8 @@
 A round of one block is a quasi-Newton step. Rounds lengthen when noise hides the slope.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jax import Array
 from rdsa_jax._auto import answer
 from rdsa_jax._auto.advance import advance
 from rdsa_jax._auto.basin import LEAST_TRUST, Rounds, Setting, axis_probes
-from rdsa_jax._auto.numbers import CRASH, Record, judge, length
+from rdsa_jax._auto.numbers import CRASH, SURE, Record, judge, length
 from rdsa_jax._auto.survey import OUTWARDS, survey
 from rdsa_jax._auto.tails import Tails, clean, learn_tails
 from rdsa_jax._auto.tally import AXES, FAR, NEAR, Estimate, Sums, Tally, count_block, estimate
@@ -63,6 +65,17 @@ def add_blocks(state: Rounds, turns: Array, kinds: Array, y: Array, setting: Set
     return state._replace(spent=state.spent + len(turns), tally=tally, tails=tails)
 
 
+def calmed(state: Rounds, most: Array) -> Rounds:
+    """Forget any noise above `most`, which the run met far from where it is going back to."""
+
+    def capped(group: Any, **limits: Array) -> Any:
+        return group._replace(**{k: jnp.minimum(getattr(group, k), v) for k, v in limits.items()})
+
+    tails = capped(state.tails, typical=most, core=most, spread=most)
+    last = capped(state.last, typical=most, noise=most**2, scatter=most**2)
+    return state._replace(tails=tails, last=last)
+
+
 def go_back(state: Rounds, now: Estimate, record: Record, partly: Array) -> Rounds:
     """Take back two thirds of the last move, or return to the record's point."""
     # Bias cannot cost more than the bend. A greater rise came from noise, which needs long probes.
@@ -73,6 +86,7 @@ def go_back(state: Rounds, now: Estimate, record: Record, partly: Array) -> Roun
     point = last_centre + partly * (state.centre - last_centre) / 3
     move = partly * state.last_move / 3
     safe = jnp.where(now.level < jnp.inf, point, last_centre)  # The new centre may fail too.
+    state = calmed(state, jnp.where(partly | (state.calm == 0), jnp.inf, SURE * state.calm))
     return state._replace(
         centre=point,
         frame=state.frame * shorter,
@@ -105,9 +119,12 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     margin = LEVEL_ERRORS * now.level_error if free else jnp.inf  # Prices change the level.
     if setting.common:  # Only the blocks' scatter about the last level shows the level's noise.
         margin = jnp.where((near >= PATHS) & (last.level < jnp.inf), margin, jnp.inf)
-    record, worse = judge(
-        state.record, state.centre, now.level - margin - jitter, now.level + margin
-    )
+    # Noise that grows with the loss would excuse any rise, but not the lowest value's.
+    lowest = jnp.where(margin < jnp.inf, mean.lowest - SURE * state.calm, -jnp.inf)
+    low = jnp.maximum(now.level - margin - jitter, lowest)
+    record, worse = judge(state.record, state.centre, low, now.level + margin)
+    calm, better = jnp.sqrt(2 * now.noise) * now.caution, record.ceiling < state.record.ceiling
+    state = state._replace(calm=jnp.where(better, calm, state.calm))
     record = record._replace(first=jnp.where(last.level < jnp.inf, record.first, now.level))
     onward = advance(state._replace(record=record), now, mean, vectors, setting)
     rise, failed = now.level - last.level, ~jnp.isfinite(onward.centre + onward.frame).all()

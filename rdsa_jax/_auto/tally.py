@@ -34,6 +34,7 @@ class Sums(NamedTuple):
     level: Array
     level_squares: Array  # about the last round's level
     level_noise: Array
+    lowest: Array  # of the centres
     blocked: Array  # blocks in which a probe failed and the centre did not
     flat: Array  # those whose values were all equal
     far_blocks: Array  # The far and axis blocks' sums are scaled to the usual length.
@@ -98,6 +99,7 @@ def count_block(block: Cleaned, turn: Array, kind: Array, last: Estimate, pooled
         *(one, jnp.sum(slopes**2), bend, jnp.sum((bends - bend) ** 2) / max(n - 1, 1)),
         *(jnp.sum(logs**2), noise, level, jnp.nan_to_num((level - last.level) ** 2, posinf=0)),
         level_noise=jnp.var(centres, ddof=1) / len(centres),
+        lowest=block.level + centres.min(),
         blocked=good[2 * n :].all() & ~whole.all(),
         flat=good.all() & (block.grain == jnp.inf),
         far_blocks=one,

@@ -191,9 +191,15 @@ def test_the_aimed_bend_falls_with_the_cube_root_of_effort(fresh):
 
 
 def test_probes_grow_towards_their_aim_unless_they_are_noisier_than_the_centre(fresh):
-    growth, mean = jax.jit(probes.growth, static_argnums=4), sums(blocks=16.0)
-    assert_same(growth(known(fresh), mean, ONES, 4.0, False), 2 ** (probes.RESIZE / 2), 1e-4)
-    assert growth(known(fresh, scatter=1e-2), mean, ONES, 4.0, False) < 0.6
+    growth, mean = jax.jit(probes.growth, static_argnums=5), sums(blocks=16.0)
+    assert_same(growth(known(fresh), mean, ONES, 4.0, True, False), 2 ** (probes.RESIZE / 2), 1e-4)
+    assert growth(known(fresh, scatter=1e-2), mean, ONES, 4.0, True, False) < 0.6
+
+
+def test_a_short_move_shortens_probes_only_until_their_aim_has_been_checked(fresh):
+    growth, mean = jax.jit(probes.growth, static_argnums=5), sums(blocks=1.0)
+    assert growth(known(fresh), mean, 1e-3 * ONES, 2.0, False, False) < 0.5
+    assert_same(growth(known(fresh), mean, 1e-3 * ONES, 2.0, True, False), 1, 1e-3)
 
 
 def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
@@ -216,15 +222,6 @@ def test_boldness_follows_what_far_blocks_find(fresh, far_bend, factor):
     assert_same(answer.boldness(1.0, run, known(fresh), 2.0, 0 * ONES, 0.0, False), factor, 1e-3)
 
 
-def test_only_a_clear_bias_is_taken_out(fresh):
-    clear, slight = (
-        answer.corrected(settled(fresh, far_shift=shift * ONES), known(fresh), ONES, False) / shift
-        for shift in (0.3, 1e-4)
-    )
-    assert_same(clear, -ONES / 3, 1e-3)
-    assert not slight.any()
-
-
 def test_an_axis_without_a_bend_is_lengthened(fresh):
     own, factors = jax.jit(answer.feel)(
         fresh.own, np.float32([8, 8, 8, 0]), 1.0, 4 * ONES, known(fresh)
@@ -242,6 +239,13 @@ def test_a_bar_holds_noise_and_bias_and_is_withheld_under_drift_or_without_effec
     assert plain[3] == -1
     assert bars(settled(fresh, far_shift=0.3 * ONES), own, known(fresh), ONES, False)[0] > 0.1
     assert (bars(settled(fresh, trend=3 * ONES), own, known(fresh), ONES, False) == -1).all()
+
+
+def test_a_slight_trend_over_many_rounds_withholds_the_bars(fresh):
+    own, bars = answer.Own(ONES, 100 * ONES), jax.jit(answer.standard_error, static_argnums=4)
+    few, lots = (settled(fresh, trend=ONES, rounds=k) for k in (3.0, 30.0))
+    assert (bars(few, own, known(fresh), ONES, False) > 0).all()
+    assert (bars(lots, own, known(fresh), ONES, False) == -1).all()
 
 
 def test_a_hessian_needs_even_bends(fresh):
@@ -264,6 +268,14 @@ def test_going_back_is_partial_or_to_the_record(fresh, partly, place):
     state = fresh._replace(centre=3 * ONES, record=fresh.record._replace(point=-ONES))
     new = jax.jit(rounds.go_back)(state, known(fresh), state.record, partly)
     assert_same([new.centre, new.average.point], [place * ONES] * 2, 1e-6)
+
+
+def test_going_back_to_the_record_forgets_the_noise_of_far_places(fresh):
+    state = fresh._replace(calm=np.float32(0.1), last=known(fresh, noise=1e6, scatter=0.01))
+    back, partly = (
+        jax.jit(rounds.go_back)(state, state.last, state.record, p) for p in (False, True)
+    )
+    assert_same([back.last.noise, back.last.scatter, partly.last.noise], [0.09, 0.01, 1e6], 1e-5)
 
 
 def test_after_a_failure_the_answer_is_a_point_that_was_measured(fresh):

@@ -1,5 +1,6 @@
 """Ways in which a run could get lost, or be sure of a wrong answer. Most share one program."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -68,6 +69,16 @@ def test_a_lucky_level_under_common_seeds_throws_no_run_back():
 
     x = drive(loss, np.zeros(4), 1000, runs=128, common_random_numbers=True).x
     assert np.abs(x - 1).max() < 0.01
+
+
+def test_noise_that_grows_with_the_loss_excuses_no_rise():
+    problem = zoo.problem(0, sizes=(32,))  # Its counts have a mean that grows exponentially.
+    assert max(map(problem.gap, run_auto(dataclasses.replace(problem, budget=16_000), 6).x)) < 3
+
+
+def test_stiff_least_squares_end_far_below_their_noise():
+    problem = dataclasses.replace(zoo.least_squares(5), budget=16_000)
+    assert np.median([problem.gap(x) for x in run_auto(problem, 6).x]) < 1e-9
 
 
 def test_a_fixed_parameter_has_no_error():
