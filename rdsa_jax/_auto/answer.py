@@ -10,7 +10,7 @@ from rdsa_jax._auto.tally import Estimate, Sums
 from rdsa_jax._measure.space import Space
 
 FADE = 0.8  # the blocks that the answer forgets for each new one, as older ones have more bias
-BOLDER = 2.5  # the factor on the aimed bend after far blocks that agree, or its inverse
+BOLDER = 2.0  # the factor on the aimed bend after far blocks that agree, or its inverse
 LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
 CLEAR_BEND = 0.85  # the bend over its upper limit at which far blocks can vouch for a parabola
 UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
@@ -21,7 +21,7 @@ HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling do
 STEEPER = 0.75  # over N + 2, the far bend's excess that one curved valley causes
 SHARP = 0.15  # the relative error of a Hessian that is given
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
-CREEP = 2.2  # their squared sum over what chance gives, which shows a slow one in many parameters
+CREEP = 8.0  # the errors by which that distance, over many rounds, shows a slow one
 
 
 class Average(NamedTuple):
@@ -131,7 +131,7 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     excused = jnp.where(now.scatter < 1.5 * now.noise, ratio - 1, -UNLIKE / 2 * (not common))
     settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE + excused)
     settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
-    settled &= jnp.mean(run.trend**2) * run.rounds < CREEP * rare_chance(extents.size, 2)
+    settled &= jnp.mean(run.trend**2) * run.rounds < rare_chance(extents.size, CREEP)
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
 

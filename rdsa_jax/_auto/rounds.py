@@ -123,8 +123,8 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     lowest = jnp.where(margin < jnp.inf, mean.lowest - SURE * state.calm, -jnp.inf)
     low = jnp.maximum(now.level - margin - jitter, lowest)
     record, worse = judge(state.record, state.centre, low, now.level + margin)
-    calm, better = jnp.sqrt(2 * now.noise) * now.caution, record.ceiling < state.record.ceiling
-    state = state._replace(calm=jnp.where(better, calm, state.calm))
+    calm = jnp.maximum(now.level_error * jnp.sqrt(near * centres), state.tails.typical / SURE)
+    state = state._replace(calm=jnp.where(record.ceiling < state.record.ceiling, calm, state.calm))
     record = record._replace(first=jnp.where(last.level < jnp.inf, record.first, now.level))
     onward = advance(state._replace(record=record), now, mean, vectors, setting)
     rise, failed = now.level - last.level, ~jnp.isfinite(onward.centre + onward.frame).all()
