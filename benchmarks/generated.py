@@ -37,6 +37,7 @@ RULES: dict[str, dict[str, Any]] = {
     "fall": {"probes.FALL_POWER": 0.0},
     "roughness": {"probes.ROUGHNESS": 1e9},
     "boldness": {"answer.boldness": lambda old, *_: old},
+    "bias": {"answer.CORRECT": 0.0},
     "room": {"probes.ROOM": 1e9, "probes.BOX_ROOM": 1e9},
     "outliers": {"tails.OUTLIER": 1e9, "tails.CLIP": 1e9},
     "record": {"rounds.LEVEL_ERRORS": 1e9},

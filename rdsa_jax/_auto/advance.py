@@ -39,7 +39,7 @@ def newton_move(
 
     Probes that a bound has `pinned` cannot grow to show the bend, so moves do not wait for it.
     """
-    signal = jnp.maximum(energy - chance(slope.size, 0.5) * now.doubt, 0)
+    signal = jnp.maximum(energy - chance(slope.size, 1) * now.doubt, 0)
     prior = NEARBY * now.most * blend(now.least, SURE * now.most, pinned) / slope.size
     signal += prior / (1 + SURE * crowded)  # The minimum cannot be far in probes that fill a box.
     bend = jnp.maximum(now.most - pinned * now.bend_error, now.most / 2)

@@ -11,6 +11,7 @@ from rdsa_jax._measure.space import Space
 
 FADE = 0.8  # the blocks that the answer forgets for each new one, as older ones have more bias
 BOLDER = 2.0  # the factor on the aimed bend after far blocks that agree, or its inverse
+CORRECT = 1 / 3  # the bias, as a share of the far shift
 LEVELLING = 0.8  # the least share of a parabola's bend that far blocks may find
 CLEAR_BEND = 0.85  # the bend over its upper limit at which far blocks can vouch for a parabola
 UNFELT = 0.6  # an axis's bend, over the probes' mean, below which it is too short
@@ -81,6 +82,15 @@ def variances(run: Average, now: Estimate, common: bool) -> tuple[Array, Array]:
     variance = now.scatter / (now.most**2 + TINY)
     near = variance / (run.window + TINY)
     return near, near + variance / (1 if common else 4) / (run.far_window + 1e-6)
+
+
+def corrected(run: Average, now: Estimate, extents: Array, common: bool) -> Array:
+    """Far probes have four times the bias, so take out as much of it as they clearly show."""
+    gap, by_chance = jnp.mean((run.far_shift / extents) ** 2), variances(run, now, common)[1]
+    share = jnp.maximum(1 - chance(extents.size, 1) * by_chance / (gap + TINY), 0)
+    # That holds only where they still find about a parabola.
+    share *= jnp.abs(jnp.log(run.far_bend)) < UNLIKE
+    return run.point - CORRECT * share * (now.bend > SURE * now.bend_error) * run.far_shift
 
 
 def boldness(

@@ -58,7 +58,8 @@ def tell_rounds(
     else:
         new, told, limits = tell_constrained(meter, basin, limits, asked, rows, setting)
     run, last, extents = told.average, told.last, told.extents
-    z, error = run.point, answer.standard_error(run, told.own, last, extents, common)
+    z = answer.corrected(run, last, extents, common)
+    error = answer.standard_error(run, told.own, last, extents, common)
     x, withheld = space.snapped(z, SNAP * extents), (error < 0) | answer.overgrown(extents, space)
     stretch = jnp.ones_like(z)
     if space.fold is not None:

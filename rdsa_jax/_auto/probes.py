@@ -22,7 +22,7 @@ ROUGHNESS = 1.3  # noise allowed at the probes, over that at the centre
 ROOM = 0.27  # the most of the way to a bound that a probe goes, lest it hide an optimum there
 BOX_ROOM, LEAST_ROOM = 0.6, 0.6  # the same in a box, and the least way there, in sizes
 RELAX = 0.6  # how fast the probes return to the axes while noise hides their bend
-POOLED_CHANGE, CLEAR_CHANGE = 1.0, 8.0  # the most for a bend's log: under noise, and without
+POOLED_CHANGE, CLEAR_CHANGE = 1.5, 8.0  # the most for a bend's log: under noise, and without
 EASE = 0.7  # the share of its length that a probe keeps when a bound comes near
 
 

@@ -119,9 +119,9 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     margin = LEVEL_ERRORS * now.level_error if free else jnp.inf  # Prices change the level.
     if setting.common:  # Only the blocks' scatter about the last level shows the level's noise.
         margin = jnp.where((near >= PATHS) & (last.level < jnp.inf), margin, jnp.inf)
-    # Noise that grows with the loss would excuse any rise, but not the lowest value's.
-    lowest = jnp.where(margin < jnp.inf, mean.lowest - SURE * state.calm, -jnp.inf)
-    low = jnp.maximum(now.level - margin - jitter, lowest)
+    low = now.level - margin - jitter
+    if free and not setting.common:  # Noise that grows with the loss would excuse any rise.
+        low = jnp.maximum(low, mean.lowest - SURE * state.calm)
     record, worse = judge(state.record, state.centre, low, now.level + margin)
     calm = jnp.maximum(now.level_error * jnp.sqrt(near * centres), state.tails.typical / SURE)
     state = state._replace(calm=jnp.where(record.ceiling < state.record.ceiling, calm, state.calm))

@@ -222,6 +222,15 @@ def test_boldness_follows_what_far_blocks_find(fresh, far_bend, factor):
     assert_same(answer.boldness(1.0, run, known(fresh), 2.0, 0 * ONES, 0.0, False), factor, 1e-3)
 
 
+def test_only_a_clear_bias_is_taken_out(fresh):
+    clear, slight = (
+        answer.corrected(settled(fresh, far_shift=shift * ONES), known(fresh), ONES, False) / shift
+        for shift in (0.3, 1e-4)
+    )
+    assert_same(clear, -ONES / 3, 1e-3)
+    assert not slight.any()
+
+
 def test_an_axis_without_a_bend_is_lengthened(fresh):
     own, factors = jax.jit(answer.feel)(
         fresh.own, np.float32([8, 8, 8, 0]), 1.0, 4 * ONES, known(fresh)
