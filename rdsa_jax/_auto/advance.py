@@ -18,6 +18,7 @@ LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
 POOL_FALL, POOL_RISE = 0.5, 1.25  # per round: a long round is dear if the slope comes back
 FIRST_POOL = 1.6  # It rounds to two blocks, and one clear slope ends it.
 STALLED = 1.2  # a fading count of rounds without a fall, which two in a row exceed
+CRAMPED = 0.3  # the share of its limit at which a probe stops all from getting bolder
 DIP = 0.3  # the share of a round's blocks that must agree on a way off a saddle
 
 
@@ -100,6 +101,9 @@ def lengthen(
     aim = probes.aimed_bend(now, state.record.first, state.spent / extents.size, common)
     bold = answer.boldness(state.boldness, run, now, aim, run.far_shift / extents, crowded, common)
     bold = jnp.where(mean.far_blocks > 0, bold, state.boldness)
+    space = setting.space  # A probe that its limit cuts short would distort the learned shape.
+    cramped = ~space.limited & (extents > CRAMPED * (space.longest + jnp.abs(state.centre)))
+    bold = jnp.minimum(bold, jnp.where(cramped.any(), jnp.maximum(state.boldness, 1), jnp.inf))
     growth = probes.growth(now, mean, move.stride, aim * bold, run.far_bend > 0, common)
     # A constraint's slopes must stand out of its noise too.
     return bold, jnp.maximum(growth, jnp.minimum((4 * move.shove) ** 0.5, 1.4))

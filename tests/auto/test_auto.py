@@ -39,7 +39,7 @@ def skewed(x, rng, noise=0.01):
     ],
 )
 def test_it_beats_the_best_peer_fivefold(name, best_peer):
-    assert median_gap(PROBLEMS[name]) < best_peer / 5
+    assert median_gap(PROBLEMS[name], 45) < best_peer / 5
 
 
 # The best peer leaves 1.1e-4 and 1.6e-4. The limit is three times what the default reaches.
@@ -106,7 +106,7 @@ def test_a_curved_flat_valley_gets_no_error_bars_but_the_other_parameter_does():
         exact = (x[..., 0] * x[..., 1] - 1) ** 2 + ((x[..., 2:] - 1) ** 2).sum(-1)
         return exact + 0.01 * rng.standard_normal(exact.shape)
 
-    given = np.isfinite(drive(loss, [0.3, 0.5, 0, 0], 4000).x_stderr)
+    given = np.isfinite(drive(loss, [0.3, 0.5, 0, 0], 4000, runs=100).x_stderr)
     assert given[:, :2].mean() <= 0.25
     assert given[:, 2:].mean() >= 0.8
 
@@ -115,7 +115,7 @@ def test_an_optimum_near_a_bound_is_not_taken_for_one_on_it():
     def cost(x, rng):
         return np.sum(rng.exponential(x) + 1 / x, axis=-1)
 
-    x = drive(cost, np.full(4, 8.0), 4000, bounds=(0.01, None)).x
+    x = drive(cost, np.full(4, 8.0), 4000, runs=100, bounds=(0.01, None)).x
     assert x.min() > 0.5
     assert np.median(np.abs(x - 1)) < 0.15
 
