@@ -19,6 +19,7 @@ POOL_FALL, POOL_RISE = 0.5, 1.25  # per round: a long round is dear if the slope
 FIRST_POOL = 1.6  # It rounds to two blocks, and one clear slope ends it.
 STALLED = 1.2  # a fading count of rounds without a fall, which two in a row exceed
 CRAMPED = 0.3  # the share of its limit at which a probe stops all from getting bolder
+JOLT = 0.7  # the share of a slope that is signal, which no round at rest reaches
 DIP = 0.3  # the share of a round's blocks that must agree on a way off a saddle
 
 
@@ -139,7 +140,9 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     space, (slope, _, own_bends, dip) = setting.space, vectors
     energy, before = jnp.mean(slope**2), state.extents
     shape = probes.even_out(state.tally.shape / mean.blocks, now, mean)
-    shape += probes.relax(state.frame / before, now, mean)
+    units = state.frame / before
+    swell = -jnp.sum(units * matmul(shape, units), axis=0) / 2
+    shape += probes.relax(units, now, mean)
     change = probes.reshape(shape, now, slope - state.last_slope, state.last_move)
     frame, slopes = matmul(change, state.frame), matmul(vectors[:2], change.T)
 
@@ -160,9 +163,11 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
 
     # Next to failures or noisy constraints, a long move counts only once it has been measured.
     held = (mean.blocked > 0) | (setting.wary & (now.moving > 0))
+    # So does one that ends a long rest, as the loss itself may have changed.
+    held |= (now.moving > JOLT) & (state.average.rounds > 2)
     points = jnp.where(held, state.centre, centre), near, far
     extents = jnp.sqrt(jnp.sum(frame**2, axis=0))
-    run = answer.average(state.average, points, now, mean, extents, state.spent, move.shove)
+    run = answer.average(state.average, points, now, mean, extents, state.spent, move.shove, swell)
     state = state._replace(average=run)
 
     bold, growth = lengthen(state, now, mean, move, extents, setting)

@@ -22,6 +22,7 @@ HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling do
 STEEPER = 0.4  # over N + 2, the far bend's excess that one curved valley causes
 SHARP = 0.15  # the relative error of a Hessian that is given
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
+SWELLING = 0.06  # Probes that keep lengthening by this much lie along a flat valley.
 CREEP = 8.0  # the errors by which that distance, over many rounds, shows a slow one
 
 
@@ -33,6 +34,7 @@ class Average(NamedTuple):
     rounds: Array
     wander: Array  # the rounds' squared distance from the point, over what their noise explains
     trend: Array  # that distance with its sign
+    swell: Array  # how much a round lengthens a parameter's probes for lack of bend, in logs
     far_window: Array
     far_shift: Array  # where far blocks put the minimum, from where near ones do: thrice the bias
     far_bend: Array
@@ -57,6 +59,7 @@ def average(
     extents: Array,
     spent: Array,
     shove: Array,
+    swell: Array,
 ) -> Average:
     """`points` are the new centre, and where the round's near and far slopes put the minimum."""
     (centre, near, far), blocks = points, mean.blocks
@@ -70,7 +73,8 @@ def average(
     surprise = jnp.clip((near - old.point) / (extents * jnp.sqrt(foreseen) + TINY), -10, 10)
     return Average(
         *(blend(old.point, centre, rate), window, kept * old.rounds + 1),
-        *(blend(old.wander, surprise**2, rate), blend(old.trend, surprise, rate), far_window),
+        *(blend(old.wander, surprise**2, rate), blend(old.trend, surprise, rate)),
+        *(blend(old.swell, swell, rate), far_window),
         blend(old.far_shift, far - near, far_rate),
         blend(old.far_bend, mean.far_bend / now.most, far_rate),
         shove * rate,
@@ -143,6 +147,7 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
     settled &= jnp.mean(run.trend**2) * run.rounds < rare_chance(extents.size, CREEP)
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
+    given &= run.swell < SWELLING
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
 
 

@@ -62,7 +62,7 @@ def start_rounds(z: Array, lengths: Array) -> Rounds:
         Survey(zero, zero, jnp.stack([zeros, zeros]), zeros, zeros == 0),
         *(tally, Tails(zero, zero, zero, zero, zero, no, no)),
         Estimate(*[zero] * len(Estimate._fields))._replace(level=zero + jnp.inf),
-        answer.Average(z, zero, zero, zeros, zeros, zero, zeros, zero, zero),
+        answer.Average(z, zero, zero, zeros, zeros, zeros, zero, zeros, zero, zero),
         *(answer.Own(zeros, zeros), Record(z, zero + jnp.inf, zero + jnp.inf)),
         *(zero, z, zeros, zeros, zero + 1, zero + USUAL_TRUST, zero, zero, no),
     )

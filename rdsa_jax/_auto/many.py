@@ -111,8 +111,9 @@ def advance(state: Many, move: Array, probe: Array, comparable: bool) -> Many:
     error = jnp.sqrt(state.jitter / jnp.minimum(state.steps, 2 * MEMORY))
     margin = jnp.where(known & comparable, SURE * error, jnp.inf)
     record, worse = judge(state.record, state.answer, state.level - margin, state.level + margin)
-    seen = known & (state.slope**2 > state.noise) | (state.level + 2 * margin < record.first)
-    seen |= state.slope**2 > SURE**4 * state.noise
+    # These are tried at every step, and the first level is that of one step.
+    seen = state.slope**2 > state.noise * jnp.where(known, 1 + SURE / state.steps**0.5, SURE**4)
+    seen |= state.level + 2 * margin + SURE * jnp.sqrt(state.jitter) < record.first
     return state._replace(
         centre=jnp.where(worse, record.point, centre),
         answer=jnp.where(worse, record.point, answer),

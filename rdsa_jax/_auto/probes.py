@@ -120,11 +120,8 @@ def allowed(
     extents: Array, old: Array, centre: Array, space: Space, epsilon: Array | float, seen: Array
 ) -> Array:
     """Above rounding error, and not absurdly long unless nothing nearer makes a difference."""
-    longest = space.longest * jnp.maximum(1, jnp.min(extents / space.usual))
-    longest = jnp.where(
-        seen, longest + jnp.abs(centre), jnp.minimum(longest, space.longest / epsilon)
-    )
-    longest = jnp.where(space.limited, space.longest, longest)
+    longest = space.longest * jnp.clip(jnp.min(extents / space.usual), 1, 1 / epsilon)
+    longest = jnp.where(space.limited, space.longest, longest + seen * jnp.abs(centre))
     if space.fold is not None:  # A start next to a bound says nothing of scale, until it sees.
         room, boxed = space.fold.room(centre), space.limited & (space.shortest == 0)
         # A box states the scale, whereas a lone bound often guards a pole.

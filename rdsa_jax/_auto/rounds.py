@@ -27,6 +27,7 @@ ROUNDING = 0.2  # the usual shift of a pair's middle at whole numbers, which cen
 SLIGHT = 0.1  # in probes, a move too short to be blamed for a rise
 PATHS = 3  # the fewest blocks in a round under common seeds, as one path is not the mean
 RETREATS = 2  # partial ones in a row, before the run goes all the way back
+ABOVE = 1e-3  # in units, a difference of levels that is more than rounding
 RESET = 0.1  # the factor on the probes that led it so far astray
 
 
@@ -122,7 +123,10 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     low = now.level - margin - jitter
     if free and not setting.common:  # Noise that grows with the loss would excuse any rise.
         low = jnp.maximum(low, mean.lowest - SURE * state.calm)
-    record, worse = judge(state.record, state.centre, low, now.level + margin)
+    # A plateau has no noise, so it would take the record from a better, noisy start.
+    sunk = (mean.flat == 1) & (now.level > state.record.first + ABOVE) & (not setting.common)
+    low, high = jnp.where(sunk, jnp.inf, low), jnp.where(sunk, jnp.inf, now.level + margin)
+    record, worse = judge(state.record, state.centre, low, high)
     calm = jnp.maximum(now.level_error * jnp.sqrt(near * centres), state.tails.typical / SURE)
     state = state._replace(calm=jnp.where(record.ceiling < state.record.ceiling, calm, state.calm))
     record = record._replace(first=jnp.where(last.level < jnp.inf, record.first, now.level))

@@ -20,18 +20,24 @@ from rdsa_jax._schemes.base import matmul
 from rdsa_jax._schemes.dense import random_signs
 
 FADED = 1e-13  # in units, a range of values whose squares are about to vanish
+OUTGROWN = -1.0  # takes the place of that unit until the next step finds one
 LONG = 1e-3  # in sizes, probes too long for that to be convergence
 STORED_SIGNS = 2**22  # Beyond this many, a step's probes are made one at a time.
 
 
 def begin(state: AutoState, x: Array, space: Space) -> AutoState:
-    size, z = choice.weights_size(x), space.unfolded(x)
+    """Rounds that begin again for a new unit keep their probes' length, or it would be the old."""
+    size, z, basin = choice.weights_size(x), space.off_bounds(space.unfolded(x)), state.basin
+    again = state.unit == OUTGROWN
+    if basin is not None:
+        lengths = jnp.where(again, basin.extents, space.first_probes())
+        basin = start_rounds(z, lengths)._replace(seen=again & basin.seen)
     return state._replace(
         shown=x,
         weights_size=size,
-        in_rounds=(size == 0) | (size > choice.LARGEST_WEIGHTS),
-        basin=state.basin and start_rounds(space.off_bounds(z), space.first_probes()),
-        network=state.network and many.start(space.off_bounds(z)),
+        in_rounds=again | (size == 0) | (size > choice.LARGEST_WEIGHTS),
+        basin=basin,
+        network=state.network and many.start(z),
     )
 
 
@@ -138,6 +144,7 @@ def hand_over(
     smoothness = choice.smoothness(state.smoothness, stepped.network)
     lengths = space._replace(size=engines.weight_sizes(state, space)).first_probes()
     basin = start_rounds(space.off_bounds(space.unfolded(stepped.shown)), lengths)
+    basin = basin._replace(seen=stepped.network.seen)
     stepped = stepped._replace(
         smoothness=smoothness, in_rounds=smoothness > choice.PROOF, basin=basin
     )
@@ -198,13 +205,15 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     plus, minus = expand(jnp.sum(table.T, axis=-1, where=jnp.arange(pairs) == best % pairs))
     shown = jnp.where(started, new.shown, jnp.where(best < pairs, plus, minus))
     new = new._replace(shown=jnp.where(usable, shown, x))
+    unit_next = unit * started
     if basin is not None:  # It also starts again, with a new unit, once the loss has fallen far.
-        faded = (rows[:, 0].max() > 0) & (rows[:, 0].max() < FADED)
-        started &= ~(faded & jnp.all(basin.extents > LONG * space.size))
+        faded = (rows[:, 0].max() > 0) & (rows[:, 0].max() < FADED) & (index == shape.slices - 1)
+        faded &= jnp.all(basin.extents > LONG * space.size) & (state.in_rounds | (network is None))
+        unit_next = jnp.where(faded, OUTGROWN, unit_next)
     new = new._replace(
         findings=watch_distance(new, space, level),
-        auto_steps=new.auto_steps * started,
-        unit=unit * started,
+        auto_steps=new.auto_steps * (unit_next > 0),
+        unit=unit_next,
     )
     value = jnp.mean(readings.centres, where=good[-repeats:]) + readings.offset
     value = jnp.where(jnp.isfinite(value), value, level * unit)

@@ -212,7 +212,7 @@ def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
 @pytest.mark.parametrize(("centre", "window"), [(0.001, 20), (5.0, 10)])
 def test_the_answer_forgets_its_past_when_the_centre_travels(fresh, centre, window):
     old, points = fresh.average._replace(window=np.float32(10)), np.tile(centre * ONES, (3, 1))
-    new = jax.jit(answer.average)(old, points, known(fresh), sums(blocks=10.0), ONES, 1e6, 0.0)
+    new = jax.jit(answer.average)(old, points, known(fresh), sums(blocks=10.0), ONES, 1e6, 0.0, 0.0)
     assert_same([new.window, new.point[0] / centre], [window, 10 / window], 1e-3)
 
 
