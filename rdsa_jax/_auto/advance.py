@@ -164,7 +164,7 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     # Next to failures or noisy constraints, a long move counts only once it has been measured.
     held = (mean.blocked > 0) | (setting.wary & (now.moving > 0))
     # So does one that ends a long rest, as the loss itself may have changed.
-    held |= (now.moving > JOLT) & (state.average.rounds > 2)
+    held |= (now.moving > JOLT) & (mean.blocks > 2)
     points = jnp.where(held, state.centre, centre), near, far
     extents = jnp.sqrt(jnp.sum(frame**2, axis=0))
     run = answer.average(state.average, points, now, mean, extents, state.spent, move.shove, swell)

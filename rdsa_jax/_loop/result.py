@@ -72,7 +72,8 @@ _MESSAGES = {
     ),
     Status.RAN_AWAY: (
         "The run flew off, with no optimum in sight. A reward needs maximize=True, and a loss "
-        "must go without it. If the direction is right, the parameters need bounds."
+        "must go without it. If the direction is right, the parameters need bounds, or the "
+        "optimum is far off and needs a larger budget."
     ),
 }
 _BLIND = (

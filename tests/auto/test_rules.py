@@ -206,6 +206,7 @@ def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
     lengths = np.float32([1, 1e4, 1, 0])
     assert_same(probes.allowed(lengths, ONES, 0 * ONES, SPACE, 1e-7, True)[1], 30, 0)
     assert probes.allowed(1e4 * ONES, ONES, 0 * ONES, SPACE, 1e-7, False).min() == 1e4
+    assert probes.allowed(1e30 * ONES, ONES, 0 * ONES, SPACE, 1e-7, True).max() < 1e9
     assert probes.allowed(lengths, ONES, ONES, SPACE, 1e-7, True)[3] > 1e-6
 
 

@@ -63,6 +63,37 @@ def test_a_loss_that_falls_by_twenty_orders_of_magnitude_is_followed_to_the_end(
     assert np.abs(x - 1).max() < 0.1
 
 
+def test_first_probes_far_up_an_exponential_do_not_trap_the_run():
+    loss = noisy(lambda x: np.cosh(np.clip(x - 300, -700, 700)).sum(-1), 0.1)
+    assert np.abs(drive(loss, np.full(4, 298.0), 4000).x - 300).max() < 0.1
+
+
+def test_a_straight_flat_valley_seldom_gets_bars():
+    loss = noisy(lambda x: (x[..., :2].sum(-1) - 2) ** 2 + ((x[..., 2:] - 1) ** 2).sum(-1), 0.01)
+    given = np.isfinite(drive(loss, [4.0, 3, 3, 3], 1000, runs=100).x_stderr)
+    assert given[:, :2].mean() < 0.2 < given[:, 2:].mean()
+
+
+def test_a_late_change_of_the_loss_gives_no_wild_answer():
+    clock = itertools.count()
+    loss = noisy(lambda x: ((x - 1 - 0.5 * (next(clock) > 360)) ** 2).sum(-1), 0.1)
+    assert ((drive(loss, np.full(4, 3.0), 4000, runs=100).x - 1.5) ** 2).sum(-1).max() < 2
+
+
+def test_a_count_reward_does_not_end_on_its_plateau_of_zeros():
+    def loss(x, rng):
+        return -1.0 * rng.poisson(np.maximum(3 - ((x - 1) ** 2).sum(-1), 0))
+
+    x = drive(loss, np.full(4, 1.6), 4000, runs=100).x
+    assert np.mean(((x - 1) ** 2).sum(-1) > 3) <= 0.01
+
+
+def test_a_network_on_pure_noise_says_that_it_saw_nothing():
+    start, bounds = np.random.default_rng(0).normal(0, 0.5, 120), (-np.inf, np.inf)
+    result = drive(noisy(lambda x: 0 * x[..., 0], 1), start, 4000, runs=64, bounds=bounds)
+    assert result.blind.mean() > 0.9
+
+
 def test_a_lucky_level_under_common_seeds_throws_no_run_back():
     def loss(x, rng):
         return ((x - 1) ** 2).sum(-1) + 10 * rng.standard_normal((len(x), 1))
