@@ -11,7 +11,7 @@ from rdsa_jax._auto import answer, many, rounds
 from rdsa_jax._auto.basin import Rounds, Setting
 from rdsa_jax._auto.numbers import blend, length
 from rdsa_jax._auto.state import AutoState
-from rdsa_jax._estimate import lagrangian
+from rdsa_jax._estimate import lagrangian, visits
 from rdsa_jax._estimate.lagrangian import Limits
 from rdsa_jax._measure.fold import Fold
 from rdsa_jax._measure.seam import Meter
@@ -30,14 +30,48 @@ def tell_constrained(
     centres = rows.shape[1] - 2 * basin.centre.size
     moves = jnp.pad(jnp.hstack([table, -table]), ((0, 0), (0, centres), (0, 0)))
     price = functools.partial(lagrangian.price_block, meter, limits)
-    y, found = jax.vmap(price)(rows, table, setting.space.inside(basin.centre + moves))
+    space, points = setting.space, setting.space.inside(basin.centre + moves)
+    flips = 1 if space.fold is None else space.fold.mirrored(basin.centre + moves)[1]
+    y, found = jax.vmap(price)(rows, table, flips * (meter.rounded(points) - points))
     sums = jax.tree.map(lambda old, new: old + new.sum(axis=0), limits.sums, found)
     basin = basin._replace(limits=limits._replace(sums=sums))
     steer = functools.partial(lagrangian.steer, meter, basin.centre)
     setting = setting._replace(steer=steer, wary=bool(lagrangian.measured(meter, limits).any()))
     new, told = rounds.tell(basin, turns, kinds, jnp.where(y < jnp.inf, y, jnp.inf), setting)
     sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
-    return new._replace(limits=None), told, new.limits._replace(sums=sums)
+    limits = new.limits._replace(sums=sums)
+    if lagrangian.has_rounding(meter, limits):
+        limits = note_visits(meter, space, basin, limits, points, rows)
+    return new._replace(limits=None), told, limits
+
+
+def note_visits(
+    meter: Meter, space: Space, basin: Rounds, limits: Limits, points: Array, rows: Array
+) -> Limits:
+    """Keep the levels that a step's blocks measured, each with its rounded point."""
+    n = basin.centre.size
+    if meter.common_random_numbers:  # Under one seed, a repeat is no new evidence.
+        points, rows = points[:1, : 2 * n + 1], rows[:1, : 2 * n + 1]
+    variances = limits.duals.level_variances * (rows.shape[1] - 2 * n)
+    seen = limits.visits._replace(variances=variances, spacing=basin.extents)
+    points = jax.vmap(meter.measured_at)(jnp.concatenate(points))
+    points = jnp.where(meter.whole, points, space.unfolded(points))
+    seen = visits.record(meter, seen, basin.centre, points, jnp.concatenate(rows))
+    return limits._replace(visits=seen)
+
+
+def round_by_visits(
+    meter: Meter, limits: Limits, z: Array, x: Array
+) -> tuple[Array, Array, Limits]:
+    """Round the answer, `z` before folding and `x` after, to where the constraints are met."""
+    z, noisy = jnp.where(meter.whole, x, z), lagrangian.measured(meter, limits)
+    chosen, met = visits.nearest_met(meter, limits.visits, limits.linear, noisy, z)
+    if meter.region is not None:
+        met &= meter.region.excess(jnp.where(meter.whole, chosen, x)) <= 1
+    z = jnp.where(met, chosen, z)
+    levels, _ = visits.levels_by_visits(meter, limits.visits, limits.linear, z)
+    amendment = levels - limits._replace(amendment=0 * levels).levels_at(z)
+    return z, jnp.where(meter.whole, z, x), limits._replace(amendment=amendment)
 
 
 def folded_error(fold: Fold, z: Array, x: Array, error: Array, extents: Array) -> Array:
@@ -65,6 +99,9 @@ def tell_rounds(
     if space.fold is not None:
         error, stretch = folded_error(space.fold, z, x, error, extents), space.fold.slope(z)
         withheld &= space.fold.lower < space.fold.upper
+    if lagrangian.has_rounding(meter, limits):
+        stretch = jnp.where(meter.whole, 1, stretch)  # Their probes are far longer than the turn.
+        z, x, limits = round_by_visits(meter, limits, z, x)
     sharp = answer.is_sharp(new.average, new.last, z.size) & (stretch > 0.5).all() & free
     findings = state.findings._replace(
         standard_error=jnp.where(withheld, -1, jnp.maximum(error, meter.epsilon * jnp.abs(x))),

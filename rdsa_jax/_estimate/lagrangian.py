@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._estimate.visits import Linear, Visits
 from rdsa_jax._measure.region import multipliers
 from rdsa_jax._measure.seam import Meter, Readings
 from rdsa_jax._schemes.base import divided, matmul
@@ -21,6 +22,7 @@ _FADE = 0.7  # the blocks that the mean levels forget for each new one
 _SURE = 3.0  # standard errors that show a level to have changed
 _SMALL = 0.1  # in probes, a change in a level that curvature explains
 _LEAST_NEWS = 0.3  # the least weight of fresh normals, which turn as the centre moves
+_RIDGE = 0.2  # the share of a probe that rounding must leave for it to show a slope
 
 
 def _lengths(normals: Array) -> Array:
@@ -60,19 +62,25 @@ class Limits(NamedTuple):
     window: Array  # the blocks behind each of those
     unrest: Array  # the variance of the levels from move to move that noise does not explain
     sums: Sums
+    visits: Visits
+    amendment: Array  # what the visits add to the levels at the answer
 
     @classmethod
     def start(cls, n: int, count: int, dtype: Any) -> "Limits":
         row, normals = jnp.zeros(count, dtype), jnp.zeros((n, count), dtype)
         sums = Sums(jnp.zeros((), dtype), jnp.zeros((), dtype), normals, row, row, row)
-        return cls(Duals.start(count, dtype), normals, normals, row, row, row, sums)
+        duals, visits = Duals.start(count, dtype), Visits.start(n, count, dtype)
+        return cls(duals, normals, normals, row, row, row, sums, visits, row)
+
+    @property
+    def linear(self) -> Linear:
+        return Linear(self.duals.mean_levels, self.errors, self.anchor, self.normals)
 
     def levels_at(self, point: Array) -> Array:
         """By the normals, but only as far as noise moves an answer."""
         shift = jnp.sum((point[:, None] - self.anchor) * self.normals, axis=0)
-        return self.duals.mean_levels + jnp.clip(
-            shift, -_SURE * self.errors, _SURE**2 * self.errors
-        )
+        shift = jnp.clip(shift, -_SURE * self.errors, _SURE**2 * self.errors)
+        return self.duals.mean_levels + shift + self.amendment
 
 
 class Steered(NamedTuple):
@@ -114,6 +122,11 @@ def measured(meter: Meter, limits: Limits) -> np.ndarray:
     return np.arange(limits.errors.size) >= (0 if meter.region is None else len(meter.region.equal))
 
 
+def has_rounding(meter: Meter, limits: Limits) -> bool:
+    """Whether some constraint is measured at rounded points."""
+    return bool(meter.whole.any() and measured(meter, limits).any())
+
+
 def read_block(limits: Limits, loss: Array, levels: Array, pairs: int) -> Sums:
     """One block's sums, with normals along its probes. Failed points count for nothing."""
     good = jnp.isfinite(levels).all(axis=1, keepdims=True)
@@ -126,8 +139,22 @@ def read_block(limits: Limits, loss: Array, levels: Array, pairs: int) -> Sums:
     return Sums(jnp.ones((), levels.dtype), _lengths(slopes), normals, level, squares, noise)
 
 
-def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, points: Array) -> Any:
-    """A block of N probes: its values of the Lagrangian, and its sums.
+def _fit_normals(meter: Meter, old: Array, slopes: Array, probes: Array, slips: Array) -> Array:
+    """The least change to the `old` normals that explains `slopes` along the probes as rounded.
+
+    To undo the rounding with the old normals would feed their errors back, which can diverge.
+    """
+    n, extents = len(probes), _lengths(probes)
+    taken = probes + (slips[:n] - slips[n : 2 * n]) / 2
+    # However thin the probes are in some direction, an integer shows no slope below one unit.
+    units = np.diag(meter.whole).astype(probes.dtype)
+    q, r = jnp.linalg.qr(jnp.vstack([taken, _RIDGE * probes, _RIDGE * units]) / extents)
+    change = jax.scipy.linalg.solve_triangular(r, matmul(q[:n].T, slopes - matmul(taken, old)))
+    return old + change / extents[:, None]
+
+
+def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, slips: Array) -> Any:
+    """A block of N probes, which rounding moved by `slips`: its Lagrangian values, and its sums.
 
     Across an active constraint a Lagrangian may be flat or concave, so a parabola is added there.
     A constraint that is broken and equal at all points, as a certain failure is, fails the block.
@@ -138,18 +165,16 @@ def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, points
     y = rows[:, 0] + matmul(levels, prices) + jnp.pad(jnp.tile(rises, 2), (0, len(rows) - 2 * n))
     stranded = noisy & (levels.min(axis=0) > 0) & (levels.min(axis=0) == levels.max(axis=0))
     stranded &= jnp.any(limits.duals.mean_levels < levels[0])
-    # Integers are measured after rounding, which the normals can undo.
-    found = read_block(
-        limits,
-        rows[:, 0],
-        levels + noisy * matmul(points - meter.rounded(points), limits.normals),
-        n,
-    )
+    found = read_block(limits, rows[:, 0], levels, n)
     extents = _lengths(probes)
     normals = jnp.linalg.solve(probes / extents, found.normals) / extents[:, None]
-    return jnp.where(stranded.any() & (limits.window > 0).any(), jnp.inf, y), found._replace(
-        normals=normals
-    )
+    if has_rounding(meter, limits):
+        fitted = _fit_normals(meter, limits.normals, found.normals, probes, slips)
+        normals = jnp.where(noisy, fitted, normals)
+        level = found.levels - noisy * matmul(slips[-1], limits.normals)
+        found = found._replace(levels=level, squares=(level - limits.duals.mean_levels) ** 2)
+    y = jnp.where(stranded.any() & (limits.window > 0).any(), jnp.inf, y)
+    return y, found._replace(normals=normals)
 
 
 def learn(limits: Limits, along: Array) -> tuple[Limits, Array]:
@@ -174,7 +199,8 @@ def learn(limits: Limits, along: Array) -> tuple[Limits, Array]:
     unrest = jnp.where(excess < _SMALL**2 * steep, jnp.maximum(excess, limits.unrest / 4), 0)
     duals = Duals(old.prices, old.mean_levels + blocks / window * change, noise)
     errors = jnp.sqrt(noise / window + unrest)
-    return Limits(duals, normals, limits.anchor, errors, window, unrest, sums), level
+    limits = limits._replace(duals=duals, normals=normals, errors=errors)
+    return limits._replace(window=window, unrest=unrest), level
 
 
 def meet(

@@ -5,17 +5,14 @@ Everything is in the method's flat and scaled units.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._estimate.visits import BROKEN, SUSPECT, mend
 from rdsa_jax._measure.region import PRECISION, allowance
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import Report
 from rdsa_jax._schemes.base import matmul
-
-# A level counts as broken beyond this many standard errors. Rounding steers clear sooner.
-_BROKEN, _SUSPECT = 3, 2
 
 
 class Evidence(NamedTuple):
@@ -35,7 +32,7 @@ class Evidence(NamedTuple):
             return self
         return self._replace(levels=self.levels + matmul(self.normals, step))
 
-    def excess(self, meter: Meter, x: Array, units: Array | float, errors: int = _BROKEN) -> Array:
+    def excess(self, meter: Meter, x: Array, units: Array | float, errors: int = BROKEN) -> Array:
         """Above 0 for each constraint that is surely broken."""
         slack: Array | float = PRECISION
         if self.normals is not None:
@@ -51,11 +48,11 @@ class Evidence(NamedTuple):
         from scipy import special
 
         # A few values understate their own scatter, and those of a rare event may have none.
-        errors *= float(special.stdtrit(count - 1, special.ndtr(_BROKEN))) / _BROKEN
+        errors *= float(special.stdtrit(count - 1, special.ndtr(BROKEN))) / BROKEN
         errors = jnp.where(errors > 0, errors, self.errors * (spent / count) ** 0.5)
         joint = jnp.hypot(errors, self.errors)
         # The run's figure rests on a model, so where the two disagree the fresh one is right.
-        agree = jnp.abs(means - self.levels) < _BROKEN * joint
+        agree = jnp.abs(means - self.levels) < BROKEN * joint
         share = jnp.where(agree, (self.errors / joint) ** 2, 1)
         known = jnp.isfinite(means + errors)
         return self._replace(
@@ -68,41 +65,14 @@ def round_to_safe_side(meter: Meter, answer: Array, nearest: Array, found: Evide
     """Move integers of `nearest` by one each, if that mends what rounding `answer` broke."""
     if found.normals is None:
         return nearest
-    excess = found.moved(nearest - answer).excess(meter, nearest, 1, _SUSPECT)
-    clear = meter.whole & (jnp.abs(found.normals) > _SUSPECT * found.errors[:, None])
+    excess = found.moved(nearest - answer).excess(meter, nearest, 1, SUSPECT)
+    clear = meter.whole & (jnp.abs(found.normals) > SUSPECT * found.errors[:, None])
     normals = jnp.where(clear, found.normals, 0)
     if meter.region is not None:
         known = meter.region.rows_of_integers(nearest)
         excess, normals = jnp.concatenate([excess, known[0]]), jnp.vstack([normals, known[1]])
-    point, mended = _mend(meter, answer, nearest, excess, normals)
+    point, mended = mend(meter, answer, nearest, excess, normals)
     if meter.region is not None:
         point = meter.region.project(point, jnp.asarray(meter.whole))
         mended &= meter.region.excess(point) <= 1
     return jnp.where(mended, point, nearest)
-
-
-def _mend(
-    meter: Meter, answer: Array, nearest: Array, excess: Array, normals: Array
-) -> tuple[Array, Array]:
-    """Take the move that mends the most for the distance that it adds, until none is left."""
-    steepest = jnp.abs(normals).max(axis=1)
-    # A constraint that no integer moves is not rounding's to mend.
-    excess = jnp.where(steepest > 0, excess / steepest, 0)
-    normals /= jnp.where(steepest > 0, steepest, 1)[:, None]
-    steps = jnp.array([[-1], [1]], nearest.dtype)
-    ends = nearest + steps
-    inside = True if meter.box is None else ends == jnp.clip(ends, *meter.box)
-    added = jnp.maximum((ends - answer) ** 2 - (nearest - answer) ** 2, PRECISION)
-
-    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, excess, _ = state
-        after = excess[:, None, None] + normals[:, None] * steps
-        gains = (jnp.maximum(excess, 0)[:, None, None] - jnp.maximum(after, 0)).sum(axis=0)
-        worth = jnp.where(inside & (point == nearest), gains / added, 0)
-        side, index = jnp.unravel_index(jnp.argmax(worth), worth.shape)
-        helps = worth[side, index] > 0
-        step = jnp.where(helps, steps[side, 0], 0)
-        return point.at[index].add(step), excess + step * normals[:, index], helps
-
-    point, excess, _ = jax.lax.while_loop(lambda s: s[2], move, (nearest, excess, jnp.array(True)))
-    return point, jnp.all(excess <= 0)

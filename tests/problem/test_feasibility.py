@@ -95,6 +95,35 @@ def test_integers_are_rounded_to_the_side_that_meets_a_noisy_constraint(upper, b
     assert result.success
 
 
+NEEDS = {
+    "linear": lambda k: 9.3 - k.sum(),
+    "tiny units": lambda k: 1e-8 * (9.3 - k.sum()),
+    "product": lambda k: 21 - k[0] * k[1],
+    "queue": lambda k: 1 / jnp.maximum(k[0] - 2.5, 0.2) + 1 / jnp.maximum(k[1] - 3.5, 0.2) - 1,
+    "impossible": lambda k: 40.3 - k.sum(),
+}
+
+
+@pytest.mark.parametrize("second", [rdsa.integer, rdsa.real])
+def test_the_default_judges_integers_by_what_it_measured_there(second):
+    def need(case, k):
+        return jnp.stack([each(jnp.stack(k) * 1.0) for each in NEEDS.values()])[case]
+
+    def measure(k, key, case, noise):
+        a, b = jax.random.normal(key, (2,))
+        loss = 1.5 * k[0] + k[1] + 0.1 * (k[0] - k[1]) ** 2
+        return rdsa.Measured(loss + 0.05 * a, [need(case, k) + noise * b])
+
+    start = rdsa.integer(8, 1, 20), second(8, 1, 20)
+    for case, noise in enumerate([0.01, 1e-10, 0.1, 0.01, 0.05]):
+        args = jnp.array(case), jnp.array(noise)
+        result = rdsa.minimize(measure, start, 1000, runs=20, args=args)
+        true = np.array(jax.vmap(need, (None, 0))(case, result.x))
+        assert np.all(true[np.array(result.success)] < 3 * noise)
+        assert np.median(np.abs(result.constraints[:, 0] - true)) < 2 * noise
+        assert result.success.sum() >= (0 if list(NEEDS)[case] == "impossible" else 18)
+
+
 def test_a_wild_slope_excuses_no_violation():
     x = jnp.ones(1)
     meter = Meter(Objective(None), Layout.of(x), None)
