@@ -1,19 +1,95 @@
 """From the keywords of `update` to an `Objective`."""
 
+import dataclasses
+import difflib
 import functools
+import inspect
 from typing import Any
 
+import jax
 from jax import Array
 
 from rdsa_jax._checks import as_flag, as_key, whole_number
 from rdsa_jax._measure.bounds import as_box
-from rdsa_jax._measure.calling import named_keywords, random_argument
+from rdsa_jax._measure.calling import _RANDOM_NAMES, named_keywords, random_argument
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.seam import Objective
 from rdsa_jax._measure.traced import TracedMeasure
 from rdsa_jax._measure.trees import PyTree
 
 _USAGE = "Call tx.update(None, state, params, value_fn=loss, key=key)."
+# What `update` reads itself, and what chains pass for Optax's own members.
+_NOT_DATA = ("bounds", "budget", "maximize", "common_random_numbers", "value", "grad", "grad_fn")
+_DATA_NAMES = ("batch", "minibatch", "data", "inputs", "targets", "labels")
+_Parameter = inspect.Parameter
+
+
+def _parameters(fun: Any) -> list[_Parameter]:
+    try:
+        return list(inspect.signature(fun).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+def _refuse_missing(parameters: list[_Parameter], keywords: dict[str, Any]) -> None:
+    """A second parameter may be the key under any name, unless something shows it to be data."""
+    names = [p.name for p in parameters]
+    unused = [name for name in keywords if name not in (*names, *_NOT_DATA)]
+    for index, p in enumerate(parameters[1:], 1):
+        variadic = p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        if variadic or p.default is not p.empty or p.name in (*keywords, *_RANDOM_NAMES):
+            continue
+        similar = difflib.get_close_matches(p.name, unused, 1, 0.75)
+        may_be_key = index == 1 and p.kind != p.KEYWORD_ONLY and p.name not in _DATA_NAMES
+        if may_be_key and not similar and set(names[1:]).isdisjoint(_RANDOM_NAMES):
+            continue
+        given = f" It got {similar[0]}=." if similar else ""
+        raise TypeError(
+            f"The objective takes {p.name}, but got no {p.name}=.{given} Pass it to update, or "
+            "bind it with functools.partial. If it is the random key, name it key."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Offering:
+    """Calls a wrapper of `*args, **kwargs`, less the keywords that what it wraps refuses."""
+
+    __wrapped__: Any
+    offered: tuple[str, ...]
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        try:
+            return self.__wrapped__(*args, **keywords)
+        except TypeError as error:
+            refused = [
+                k for k in self.offered if f"unexpected keyword argument '{k}'" in str(error)
+            ]
+            if not refused or refused[0] not in keywords:
+                raise
+        del keywords[refused[0]]
+        return self(*args, **keywords)
+
+
+def _with_keywords(fun: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The function to call, and those of `keywords` that are for it."""
+    parameters, named = _parameters(fun), named_keywords(fun, keywords)
+    _refuse_missing(parameters, keywords)
+    if all(p.kind != p.VAR_KEYWORD for p in parameters):
+        return fun, named
+    taken = (*_NOT_DATA, *(p.name for p in parameters))
+    rest = {name: value for name, value in keywords.items() if name not in taken}
+    return (_Offering(fun, tuple(rest)) if rest else fun), named | rest
+
+
+def refuse_functions(params: PyTree) -> None:
+    for path, leaf in jax.tree_util.tree_leaves_with_path(params):
+        if callable(leaf):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} is a function, but init and update take only "
+                "arrays. Split an Equinox model with params, rest = eqx.partition(model, "
+                "eqx.is_inexact_array), and call eqx.combine(params, rest) in the loss. "
+                "rdsa.minimize takes the whole model."
+            )
 
 
 def read_keywords(
@@ -26,16 +102,17 @@ def read_keywords(
     key: Any = None,
     **keywords: Any,
 ) -> tuple[Objective, Array]:
-    """In a chain every member gets every keyword, so those that nothing here names are ignored."""
+    """In a chain every member gets every keyword, so those that nothing here takes are ignored."""
     if params is None:
         raise ValueError(f"params is missing: the objective is measured around it. {_USAGE}")
+    refuse_functions(params)
     if value_fn is None:
         raise ValueError(f"value_fn, the objective to measure, is missing. {_USAGE}")
     if isinstance(value_fn, Objective):
         return value_fn, key
     on_host = isinstance(value_fn, Host)
-    fun = value_fn.fun if on_host else value_fn
-    named = named_keywords(fun, keywords)
+    fun, named = _with_keywords(value_fn.fun if on_host else value_fn, keywords)
+    host = dataclasses.replace(value_fn, fun=fun) if on_host else None
     fun = functools.partial(fun, **named) if named else fun
     random_objective = random_argument(fun, 0) is not None
     if key is None and (random_method or random_objective):
@@ -45,7 +122,7 @@ def read_keywords(
         )
     budget = keywords.get("budget")
     objective = Objective(
-        functools.partial(value_fn.measure, (), keywords=named) if on_host else TracedMeasure(fun),
+        functools.partial(host.measure, (), keywords=named) if host else TracedMeasure(fun),
         box=as_box(keywords.get("bounds"), params, params if free is None else free),
         budget=None if budget is None else whole_number("budget", budget),
         common_random_numbers=bool(keywords.get("common_random_numbers")),

@@ -12,7 +12,7 @@ from rdsa_jax._measure.bounds import Box
 from rdsa_jax._measure.labels import dress
 from rdsa_jax._measure.matching import match
 from rdsa_jax._measure.models import ModelOutfit, is_model
-from rdsa_jax._measure.objective import read_keywords
+from rdsa_jax._measure.objective import read_keywords, refuse_functions
 from rdsa_jax._measure.trees import PyTree, merge, select, spread
 from rdsa_jax._settings import with_usual_settings
 
@@ -21,6 +21,7 @@ def free_leaves(mask: Any, params: PyTree) -> PyTree:
     """Return `params` with None in place of each frozen leaf."""
     if mask is None:
         return params
+    refuse_functions(params)
     if is_traced(mask):
         raise TypeError(
             "mask must be made of Python booleans, not traced ones. Under inject_hyperparams, "

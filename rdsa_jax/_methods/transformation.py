@@ -12,7 +12,7 @@ from jax import Array
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._estimate.differences import warn_if_vanished
-from rdsa_jax._measure.objective import read_keywords
+from rdsa_jax._measure.objective import read_keywords, refuse_functions
 from rdsa_jax._measure.seam import Meter, Objective
 from rdsa_jax._measure.trees import Layout, PyTree
 from rdsa_jax._methods.eager import step_eagerly
@@ -118,6 +118,7 @@ class Init:
 
     @with_usual_settings
     def __call__(self, params: PyTree) -> MethodState:
+        refuse_functions(params)
         layout = Layout.of(params)
         state = self.algorithm.init(layout.size, layout.dtype)
         zero = jnp.zeros((), "int32")

@@ -109,3 +109,55 @@ def test_outside_jit_a_schedule_may_branch_in_python():
     tx = rdsa.first_order(rdsa.permutation(), lambda n: 0.5 if n < 1 else 0.0, 0.5)
     first, state = tx.update(None, tx.init(X), X, value_fn=bowl)
     assert_same((first, tx.update(None, state, X, value_fn=bowl)[0]), (np.ones(2), X))
+
+
+def slope(loss, **keywords):
+    return SLOPE.update(None, SLOPE.init(X), X, value_fn=loss, key=0, **keywords)[0]
+
+
+def shifted(x, batch=0.0):
+    return bowl(x - batch)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x, **kw: bowl(x - kw.get("batch", 0) + kw.get("value", 0) + kw.get("budget", 0)),
+        lambda x, key, **kw: bowl(x - kw.get("batch", 0)),
+        lambda *args, **kw: shifted(*args, **kw),  # It refuses `other`.
+    ],
+)
+def test_a_loss_with_kwargs_gets_the_keywords_that_are_not_for_optax(loss, wrap):
+    found = slope(wrap(loss), batch=1.0, other=2, value=3.0, budget=100)
+    assert_same(found, np.array([-4, -4]), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("loss", "given", "message"),
+    [
+        (lambda x, batch: 0.0, {}, "got no batch="),
+        (lambda x, key, sample: 0.0, {}, "got no sample="),
+        (lambda x, sample, key: 0.0, {}, "got no sample="),
+        (lambda x, k, sample: 0.0, {}, "got no sample="),
+        (lambda x, *, sample: 0.0, {}, "got no sample="),
+        (lambda x, sample: 0.0, {"samples": 1}, "got no sample=. It got samples="),
+        (lambda key, x: 0.0, {}, "key first"),
+    ],
+)
+def test_a_missing_keyword_is_named(loss, given, message):
+    with pytest.raises(TypeError, match=message):
+        slope(loss, **given)
+
+
+def test_the_key_may_still_have_any_name():
+    assert np.isfinite(slope(lambda x, k, batch: noisy_bowl(x - batch, k), batch=1.0, lr=1)).all()
+
+
+@pytest.mark.parametrize("tx", [rdsa.auto(), rdsa.auto(mask=True), PERM])
+def test_a_model_with_functions_for_leaves_is_pointed_to_partition(tx):
+    model = {"weight": X, "activation": jax.nn.relu}
+    with pytest.raises(TypeError, match=r"activation.*eqx\.partition"):
+        tx.init(model)
+    with pytest.raises(TypeError, match=r"activation.*eqx\.partition"):
+        tx.update(None, tx.init(X), model, value_fn=bowl, key=0)
