@@ -74,7 +74,10 @@ class Limits(NamedTuple):
 
     @property
     def linear(self) -> Linear:
-        return Linear(self.duals.mean_levels, self.errors, self.anchor, self.normals)
+        """With errors from noise alone, as a misfit must not excuse a violation."""
+        noise = jnp.sqrt(divided(self.duals.level_variances, self.window))
+        errors = jnp.where(self.window > 0, noise, self.errors)
+        return Linear(self.duals.mean_levels, errors, self.anchor, self.normals)
 
     def levels_at(self, point: Array) -> Array:
         """By the normals, but only as far as noise moves an answer."""

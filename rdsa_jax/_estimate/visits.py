@@ -17,7 +17,6 @@ from rdsa_jax._schemes.base import divided, matmul
 BROKEN, SUSPECT = 3, 2
 _KEPT = 48  # points
 _ALIKE = 6  # the most that differ only in real parameters, and would crowd out other integers
-_NEIGHBOURS = 4  # the nearest points, whose misfit is the margin at one that was not measured
 _NEARBY = 3.0  # in probes, how far a measured point may be to become the answer
 _SLOPE_DOUBT = 1 / 8  # the variance of a normal along a probe, over that of one measurement
 
@@ -89,7 +88,7 @@ def levels_by_visits(
     same = visits.share_integers(meter, point)
 
     # Without a measurement, the model may be as hopeful as it surely is next door.
-    near = jax.lax.top_k(-distances, _NEIGHBOURS)[1]
+    near = jax.lax.top_k(-distances, min(2 * point.size, _KEPT))[1]
     hopeful = misfits - BROKEN * jnp.sqrt(noise + model.errors**2)
     margin = jnp.max(hopeful[near], axis=0, where=visits.counts[near, None] > 0, initial=0)
 
