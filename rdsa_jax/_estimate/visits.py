@@ -18,6 +18,7 @@ BROKEN, SUSPECT = 3, 2
 _KEPT = 48  # points
 _ALIKE = 6  # the most that differ only in real parameters, and would crowd out other integers
 _NEARBY = 3.0  # in probes, how far a measured point may be to become the answer
+_WARY = 3  # times the misfit seen, as rounding picks the moves that the model overrates most
 _SLOPE_DOUBT = 1 / 8  # the variance of a normal along a probe, over that of one measurement
 
 
@@ -87,10 +88,11 @@ def levels_by_visits(
     distances = visits.distances(point)
     same = visits.share_integers(meter, point)
 
-    # Without a measurement, the model may be as hopeful as it surely is next door.
+    # Without a measurement, the model may be more hopeful than it surely is next door.
     near = jax.lax.top_k(-distances, min(2 * point.size, _KEPT))[1]
     hopeful = misfits - BROKEN * jnp.sqrt(noise + model.errors**2)
     margin = jnp.max(hopeful[near], axis=0, where=visits.counts[near, None] > 0, initial=0)
+    margin *= _WARY
 
     own = jnp.argmin(jnp.where(same, distances, jnp.inf))
     gap, noise = misfits[own] - margin, noise[own]
