@@ -56,7 +56,7 @@ def next_leg(
         session.restore(step, carry._replace(state=state, watch=watch, **of_the_leg))
     moves = session.running() & (joins_at < session.program.iterations)
     session.earlier = reached._replace(joins_at=joins_at, settled=reached.settled & ~moves)
-    session.kept, session.form = old.kept, old.form
+    session.kept, session.form, session.names = old.kept, old.form, old.names
     return session
 
 

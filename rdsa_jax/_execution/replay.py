@@ -231,7 +231,12 @@ class ReplaySession(Session):
             for row in good:
                 row.check_like(*outputs, form)
             self.program.check_residuals(outputs[1])
-            step.outputs, self.form = outputs, form
+            names = list(self.names) or next((row.names for row in good if row.names), [])
+            for row in good:
+                row.arrange(names)
+            step.outputs, self.form, self.names = outputs, form, names
+        for row in rows.values():  # The log shows a failed measurement's constraints too.
+            row.arrange(list(self.names))
         for place in rows:
             step.left -= bool(step.wanted[place])
             step.wanted[place] = False
@@ -249,7 +254,7 @@ class ReplaySession(Session):
         carry, theirs = self.carry(), other.carry()
         state = with_ours(carry.state, tally=our_state(theirs.state).tally)
         self.position = other.step, carry._replace(state=state, watch=theirs.watch)
-        self.ledger, self.form = other.ledger, other.form
+        self.ledger, self.form, self.names = other.ledger, other.form, other.names
         if other.earlier is not None:  # What was remeasured had failed too, and has another width.
             self.earlier = other.earlier._replace(settled=other.earlier.settled & False)
 

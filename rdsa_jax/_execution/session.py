@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -93,6 +94,7 @@ class Session:
     earlier: Earlier | None = None
     kept: Kept | None = None
     form: int | None = None  # the checksum of the first residuals that came from outside JAX
+    names: Sequence[str] = ()  # the labels of the first noisy constraints that had any
     on_host = False  # If so, the run computes in float64 and reports NumPy arrays.
 
     def __init__(self, compiled: Compiled, inputs: Inputs) -> None:

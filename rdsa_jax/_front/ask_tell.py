@@ -13,7 +13,7 @@ from rdsa_jax._execution.replay import ReplaySession
 from rdsa_jax._front.run import Run
 from rdsa_jax._front.sessions import read_settings, replay_session
 from rdsa_jax._loop.result import Result, Status
-from rdsa_jax._measure.labels import dress, series_in
+from rdsa_jax._measure.labels import dress, is_series, series_in
 from rdsa_jax._measure.matching import in_point_order
 from rdsa_jax._measure.measured import Measured, as_measurements, as_row, as_values
 from rdsa_jax._measure.trees import PyTree
@@ -68,6 +68,7 @@ class AskTell:
             self._run.resume(resume)
         self._session.skip_if_stopped()
         self._out_of_time = False
+        self._told_index: list[Any] = []
 
     @property
     def _session(self) -> ReplaySession:
@@ -110,7 +111,10 @@ class AskTell:
         size = session.missing().shape
         points = self._points(indices, size)
         labels, shape = points if session.inputs.runs else points[..., 1:], points.shape[:-1]
-        values = in_point_order("tell()", values, labels, any(series_in(session.carry().params)))
+        given, labelled = values, any(series_in(session.carry().params))
+        values = in_point_order("tell()", given, labels, labelled)
+        if indices is None:
+            self._check_not_resorted(given)
         if indices is None and session.takes_bare_values and not _has_measured(values):
             self._run.complete_step(as_values("tell()", values, shape).reshape(size))
             return self._after_step()
@@ -144,6 +148,20 @@ class AskTell:
         if not self._run.load(Checkpoint(path)):
             raise FileNotFoundError(f"There is no checkpoint in {path}. Write one with save().")
         return self
+
+    def _check_not_resorted(self, values: Any) -> None:
+        """Text labels go by position, so only the last step's can show that they were shuffled."""
+        values = values.value if isinstance(values, Measured) else values
+        if not is_series(values) or not all(isinstance(label, str) for label in values.index):
+            return
+        index = list(values.index)
+        if index != self._told_index and sorted(index) == sorted(self._told_index):
+            raise ValueError(
+                "The values in tell() have the last step's labels in another order, and text "
+                "labels go by position. Index them by the points' numbers, or pass "
+                "values.to_numpy() in the order of the points."
+            )
+        self._told_index = index
 
     def _after_step(self) -> None:
         self._out_of_time = time.monotonic() >= self._deadline

@@ -1,5 +1,6 @@
 """Taking a step's measurements from a host objective, and keeping each as soon as it finishes."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -52,6 +53,9 @@ class Hosting:
             if self._log is not None:
                 for index, measured in zip(indices, found, strict=True):
                     point = jax.tree.map(lambda leaf, i=index: leaf[run, i], points)
+                    row = rows[run, index]  # The session has put its constraints in order.
+                    limits = row[1 : 1 + row.constraints]
+                    measured = dataclasses.replace(measured, constraints=limits)
                     entry = self._log.entry(run, session.step, seeds[run, index], point, measured)
                     self._run.unlogged.append(entry)
                 self._write_log()

@@ -1,5 +1,6 @@
 """Box bounds, from the forms that users write to arrays in each parameter's dtype."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rdsa_jax._checks import is_traced
+from rdsa_jax._measure.labels import series_in
 from rdsa_jax._measure.trees import PyTree, select, spread
 
 
@@ -35,11 +37,19 @@ def as_box(bounds: Any, params: PyTree, free: PyTree) -> Box | None:
     check_pair(bounds)
     lower = select(free, spread("The lower bound", bounds[0], params, -np.inf))
     upper = select(free, spread("The upper bound", bounds[1], params, np.inf))
-    pairs = jax.tree_util.tree_map_with_path(_in_dtype, free, lower, upper)
+    pairs = jax.tree_util.tree_map_with_path(functools.partial(_in_dtype, free), free, lower, upper)
     return jax.tree.transpose(jax.tree.structure(free), jax.tree.structure(Box(0, 0)), pairs)
 
 
-def _in_dtype(path: Any, leaf: Any, lower: Any, upper: Any) -> Box:
+def _place(free: PyTree, path: Any, index: list[int]) -> str:
+    """One array holds all of a Series, under a key that lists its labels."""
+    for outfit in series_in(free):
+        if index and outfit.packed and getattr(path[-1], "name", None) == str(list(outfit.names)):
+            return f"x{jax.tree_util.keystr(path[:-1])}[{outfit.names[index[-1]]!r}]"
+    return f"x{jax.tree_util.keystr(path)}{index or ''}"
+
+
+def _in_dtype(free: PyTree, path: Any, leaf: Any, lower: Any, upper: Any) -> Box:
     dtype = jnp.result_type(leaf)
     if is_traced((lower, upper)):
         return Box(jnp.asarray(lower, dtype), jnp.asarray(upper, dtype))
@@ -47,10 +57,11 @@ def _in_dtype(path: Any, leaf: Any, lower: Any, upper: Any) -> Box:
     if not valid.all():
         index = np.argwhere(~np.atleast_1d(valid))[0]
         low, high = (np.atleast_1d(b)[tuple(index)] for b in np.broadcast_arrays(lower, upper))
-        where = "x" + jax.tree_util.keystr(path) + (str(index.tolist()) if valid.ndim else "")
+        where = _place(free, path, index.tolist() if valid.ndim else [])
         raise ValueError(
             f"The bounds of {where} are crossed or NaN: lower is {low} and upper is {high}. Pass "
-            "bounds=(lower, upper) with lower <= upper, and None for no bound."
+            "bounds=(lower, upper) with lower <= upper, and None for no bound. A Series turns None "
+            "into NaN, so use ±np.inf there."
         )
     with np.errstate(over="ignore"):
         low, high = lower.astype(dtype), upper.astype(dtype)

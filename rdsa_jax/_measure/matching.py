@@ -1,6 +1,8 @@
 """Matching by label: bounds and the like to the start, and measured values to their points."""
 
+import collections
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,8 +12,10 @@ import numpy as np
 from rdsa_jax._measure.labels import Labelled, is_labelled, is_record, is_series, is_table
 from rdsa_jax._measure.measured import Measured
 from rdsa_jax._measure.models import ModelOutfit, is_variable, label_of
+from rdsa_jax._measure.outputs import parts_of
 
 PyTree = Any
+_WIDEST_COUNT = 10_000  # Numbers further apart, such as seeds, count nothing.
 
 
 def is_pandas(value: Any) -> bool:
@@ -133,25 +137,44 @@ def in_point_order(source: str, values: Any, points: np.ndarray, labelled: bool)
         by_label = {at if isinstance(at, tuple) else (at,): y for at, y in values.items()}
     wanted = [tuple(label) for label in points.reshape(-1, points.shape[-1]).tolist()]
     foreign = by_label.keys() != set(wanted) and values.shape == points.shape[:-1]
-    if foreign and all(_is_in_own_order(axis, labelled) for axis in values.axes):
+    asked = points[(0,) * (points.ndim - 2)][:, -1] if points.size else np.zeros(0)
+    if foreign and all(_is_in_own_order(axis, labelled, asked) for axis in values.axes):
         return values.to_numpy().tolist()
     # A Series that was made afresh counts 0, 1, 2, which need not mean those points.
     unclear = list(by_label) == [(i,) for i in range(len(wanted))] != wanted
     if values.size != len(wanted) or by_label.keys() != set(wanted) or unclear:
+        in_parts = source == "tell()" and by_label.keys() < set(wanted)
         raise ValueError(
             f"The labels of the values in {source} are not those of their {len(wanted)} points. "
             "Keep the points' own index, or pass values.to_numpy() to match them by position."
+            + " To tell only some of them, name those in indices=."
+            * in_parts
         )
     return (
         np.array([by_label[label] for label in wanted], object).reshape(points.shape[:-1]).tolist()
     )
 
 
-def _is_in_own_order(index: Any, labelled: bool) -> bool:
+def _is_in_own_order(index: Any, labelled: bool, asked: np.ndarray) -> bool:
     """Whether an index that is not the points' shows no sign that the values were rearranged."""
     if labelled:
         return list(index) == list(range(len(index)))
+    if counts := _counts_in(index):
+        order = np.argsort(counts, kind="stable").tolist()
+        return order in (sorted(order), np.argsort(asked).tolist())
     return index.is_monotonic_increasing or (index.nlevels == 1 and index.dtype.kind not in "iu")
+
+
+def _counts_in(index: Any) -> list[int]:
+    """The numbers in labels such as well0 and well1, if they differ in nothing else."""
+    pieces = [re.split(r"(\d+)", label) if isinstance(label, str) else [] for label in index]
+    if len(set(map(len, pieces))) != 1:
+        return []
+    varying = [column for column in zip(*pieces, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or not all(map(str.isdecimal, varying[0])):
+        return []
+    counts = list(map(int, varying[0]))
+    return counts if max(counts) - min(counts) < _WIDEST_COUNT else []
 
 
 def _residuals_in_order(source: str, given: Any, points: np.ndarray, labelled: bool) -> Any:
@@ -176,12 +199,20 @@ def _parts_in_order(source: str, found: Measured, points: np.ndarray, labelled: 
     def ordered(part: Any) -> Any:
         return in_point_order(source, part, points, labelled)
 
-    def columns(table: Any) -> list[Any]:
-        return [ordered(column) for _, column in table.items()]
+    def by_name(group: Any) -> Any:
+        if is_table(group) and not group.columns.is_unique:
+            return [ordered(column) for _, column in group.items()]
+        parts = group.items() if is_table(group) else parts_of(group)
+        return collections.OrderedDict(
+            (name, by_name(part) if isinstance(part, Mapping) else ordered(part))
+            for name, part in parts
+        )
 
     limits = found.constraints
-    if is_pandas(limits):
-        limits = columns(limits) if is_table(limits) else [ordered(limits)]
+    if is_table(limits) or isinstance(limits, Mapping):
+        limits = by_name(limits)
+    elif is_series(limits):
+        limits = [ordered(limits)]
     elif isinstance(limits, list | tuple):
         limits = [ordered(limit) for limit in limits]
     residuals = _residuals_in_order(source, found.residuals, points, labelled)

@@ -4,12 +4,15 @@ import collections
 import dataclasses
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from rdsa_jax._measure.labels import is_series
+from rdsa_jax._measure.outputs import unlabelled_parts
 
 NO_MAXIMUM = (
     "maximize=True cannot be used with residuals: their sum of squares is always minimized. "
@@ -24,6 +27,7 @@ class Measured:
     Attributes:
         value: The loss. With `residuals` it may be left out, and is only logged.
         constraints: Numbers whose means must each be at most 0. They need `rdsa.auto()`.
+            Those in a Series or dict are matched by label from call to call.
         extras: Numbers or text by name, for the columns of `host(..., log=)`.
         residuals: An array or pytree of misfits, of the same shape in every call. `rdsa.auto()`
             minimizes the sum of their squared means, and other methods their sum of squares.
@@ -45,17 +49,44 @@ class Measured:
             raise TypeError("rdsa.Measured needs a value, or residuals=. Use NaN for a failure.")
 
 
+class Named(list[float]):
+    """A measurement's constraints, with a name for each if they had labels."""
+
+    def __init__(self, numbers: Iterable[float], names: Sequence[str] = ()) -> None:
+        super().__init__(numbers)
+        self.names = list(names)
+
+
 class Row(list[float]):
     """A measurement as plain numbers: its value, its constraints, and then its residuals."""
 
-    def __init__(self, numbers: Iterable[float], residuals: int = 0, form: int = 0) -> None:
+    def __init__(
+        self, numbers: Iterable[float], residuals: int = 0, form: int = 0, names: Sequence[str] = ()
+    ) -> None:
         super().__init__(numbers)
         self.residuals = residuals
         self.form = form  # a checksum of the residuals' shapes and labels
+        self.names = list(names)  # of the constraints, if they had labels
 
     @property
     def constraints(self) -> int:
         return len(self) - 1 - self.residuals
+
+    def arrange(self, names: list[str]) -> None:
+        """Put labelled constraints in the order of their run's `names`."""
+        if self.names == names or len(self.names) != len(names):
+            return
+        places = {name: 1 + i for i, name in enumerate(self.names)}
+        if places.keys() == set(names) and len(places) == len(names):
+            self[1 : 1 + len(names)], self.names = [self[places[name]] for name in names], names
+            return
+        # One alone cannot be swapped, and other rows of a table stand for the same constraints.
+        by_position = len(names) == 1 or _unnumbered(self.names) == _unnumbered(names)
+        if math.isfinite(self[0]) and not by_position:
+            raise ValueError(
+                f"A measurement's constraints have the labels {self.names!r:.200}, but others have "
+                f"{names!r:.200}. Return the same labels each time, each once, or a plain list."
+            )
 
     def check_like(self, constraints: int, residuals: int, form: int | None) -> None:
         """Refuse a measurement that is not shaped like the others of its run."""
@@ -76,11 +107,16 @@ class Row(list[float]):
             )
 
 
+def _unnumbered(names: list[str]) -> list[list[str]]:
+    return [[label for label in name.split(".") if not label.isdigit()] for name in names]
+
+
 def as_row(found: Measured) -> Row:
     """For what `as_measurement` or `as_measurements` has returned."""
+    names = getattr(found.constraints, "names", ())
     if (flat := found.residuals) is None:
-        return Row([found.value, *found.constraints])
-    return Row([found.value, *found.constraints, *flat], flat.residuals, flat.form)
+        return Row([found.value, *found.constraints], names=names)
+    return Row([found.value, *found.constraints, *flat], flat.residuals, flat.form, names)
 
 
 def _has_labels(value: Any) -> bool:
@@ -155,6 +191,9 @@ def as_values(source: str, values: Any, shape: tuple[int, ...]) -> Any:
         return values
     try:
         array = np.asarray(values)
+        if array.dtype == object:  # pandas marks a gap in a nullable column with its own object.
+            plain = [math.nan if type(y).__name__ == "NAType" else y for y in array.flat]
+            array = np.array(plain).reshape(array.shape)
     except ValueError:
         array = np.array(None)
     if not _is_real(array) or not (array.shape == shape or (shape == () and array.size == 1)):
@@ -166,14 +205,41 @@ def as_values(source: str, values: Any, shape: tuple[int, ...]) -> Any:
     return array.astype(np.float64).reshape(shape)
 
 
+def _name(path: Iterable[Any]) -> str:
+    return ".".join(map(str, path))
+
+
+def _constraints(source: str, given: Any) -> list[float]:
+    if isinstance(given, Named):
+        return given
+    numbers, names = list[float](), list[str]()
+    for path, part in unlabelled_parts(given):
+        flat = np.ravel(part)
+        numbers += as_values(f"{source}, for constraints,", flat, flat.shape).tolist()
+        if path:
+            names += [_name((*path, i) if flat.size > 1 else path) for i in range(flat.size)]
+    return Named(numbers, names)
+
+
+def _constraints_by_point(source: str, given: Any, shape: tuple[int, ...]) -> list[Named]:
+    names = list[str]()
+    if isinstance(given, Mapping):
+        parts = list(unlabelled_parts(given))
+        names, given = [_name(path) for path, _ in parts], [part for _, part in parts]
+    row = f"{source}, for each constraint along the first axis,"
+    limits = [as_values(row, part, shape) for part in given]
+    return [Named([part.flat[i] for part in limits], names) for i in range(math.prod(shape))]
+
+
 def as_measurement(source: str, found: Any) -> Measured:
     """Check one measurement from outside JAX, and give it plain floats."""
     if not isinstance(found, Measured):
         return Measured(float(as_values(source, found, ())))
+    if is_series(found.extras):
+        found = dataclasses.replace(found, extras=dict(found.extras.items()))
     if not isinstance(found.extras, Mapping):
         raise TypeError(f"extras must be a dict by name, not {found.extras!r:.80}.")
-    limits = np.ravel(found.constraints)
-    limits = as_values(f"{source}, for constraints,", limits, limits.shape).tolist()
+    limits = _constraints(source, found.constraints)
     if found.residuals is not None:
         return _with_residuals(source, found, limits)
     return Measured(float(as_values(source, found.value, ())), limits, found.extras)
@@ -187,12 +253,11 @@ def as_measurements(source: str, found: Any, shape: tuple[int, ...]) -> list[Mea
         values = [None] * math.prod(shape)
         if found.value is not None:
             values = as_values(source, found.value, shape).ravel().tolist()
-        row = f"{source}, for each constraint along the first axis,"
-        limits = [as_values(row, c, shape) for c in found.constraints]
+        limits = _constraints_by_point(source, found.constraints, shape)
         extras = {k: np.broadcast_to(np.array(v, object), shape) for k, v in found.extras.items()}
         residuals = _by_point(source, found.residuals, shape)
         each = (
-            Measured(y, [c.flat[i] for c in limits], {k: v.flat[i] for k, v in extras.items()}, r)
+            Measured(y, limits[i], {k: v.flat[i] for k, v in extras.items()}, r)
             for i, (y, r) in enumerate(zip(values, residuals, strict=True))
         )
         return [y if y.residuals is None else as_measurement(source, y) for y in each]
@@ -200,7 +265,7 @@ def as_measurements(source: str, found: Any, shape: tuple[int, ...]) -> list[Mea
         entries = np.array(found, object)
         if entries.shape == shape and any(isinstance(each, Measured) for each in entries.flat):
             return [as_measurement(source, each) for each in entries.flat]
-    return [Measured(value) for value in as_values(source, found, shape).ravel().tolist()]
+    return [Measured(value) for value in np.ravel(as_values(source, found, shape)).tolist()]
 
 
 def _by_point(source: str, residuals: Any, shape: tuple[int, ...]) -> list[Any]:

@@ -1,6 +1,7 @@
 """SciPy's constraint classes, as one function of the parameters."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._measure.jaxprs import fingerprint
-from rdsa_jax._measure.labels import dress, is_series, trace_dressed
-from rdsa_jax._measure.matching import aligned, match
+from rdsa_jax._measure.labels import dress, is_series, series_in, trace_dressed
+from rdsa_jax._measure.outputs import Layout, parts_of, unlabelled_parts
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._problem.runs import check_same_order
 from rdsa_jax._schemes.base import matmul
@@ -64,6 +65,12 @@ class _Constraint(NamedTuple):
     upper: np.ndarray
     differentiable: bool
     definition: Any
+
+
+class _Function(NamedTuple):
+    values: Callable[[PyTree], Array]
+    layout: Layout
+    trace: Any  # its fingerprint, if JAX can trace it
 
 
 def read_constraints(given: Any, start: PyTree, bounded: bool) -> Known | None:
@@ -119,20 +126,11 @@ def _check_rows(rows: int) -> None:
         )
 
 
-def _sides(given: Any, size: int, labels: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def _sides(given: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     sides = [given.lb, given.ub]
-    if labels is None:
+    if not layout.parts:
         check_same_order("A constraint's lb and ub", sides)
-    else:
-        sides = [match("A constraint's lb or ub", side, labels) for side in sides]
-        sides = [
-            [side[k] for k, _ in labels.items()] if isinstance(side, dict) else side
-            for side in sides
-        ]
-    try:
-        lower, upper = (np.broadcast_to(np.asarray(side, float), size) for side in sides)
-    except ValueError:
-        raise ValueError(f"A constraint has {size} values. Give lb and ub to match.") from None
+    lower, upper = (layout.row("A constraint's lb or ub", side) for side in sides)
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(f"A constraint's lb must not pass its ub, but they are {lower}, {upper}.")
     return lower, upper
@@ -140,7 +138,7 @@ def _sides(given: Any, size: int, labels: Any = None) -> tuple[np.ndarray, np.nd
 
 def _linear(given: Any, n: int) -> _Constraint:
     rows, columns = given.A.shape
-    sides = _sides(given, rows)
+    sides = _sides(given, Layout(rows, [], False))
     _check_rows(sum(map(len, _limited(*sides))))
     if rows * columns > MAX_ENTRIES:
         raise ValueError(
@@ -162,33 +160,48 @@ def _linear(given: Any, n: int) -> _Constraint:
 
 
 def _nonlinear(given: Any, start: PyTree) -> _Constraint:
-    fun, outputs = given.fun, []
+    fun, sides = given.fun, (given.lb, given.ub)
+    # A Series in a kind is traced as a plain array, whose values limits by label could not follow.
+    orders = [list(outfit.names) for outfit in series_in(start) if outfit.is_arraylike]
+    limited = {label for side in sides for label, _ in parts_of(side)}
+    found = None
+    if any(limited.intersection(order) for order in orders):
+        found = _traced(lambda params: fun(dress(params, box_tracers=True)), start)
+    if found is None or not found.layout.parts:
+        found = _traced(functools.partial(trace_dressed, fun), start)
+    values, layout, trace = found or _called_back(fun, start)
+    indexes = [list(side.index) for side in sides if is_series(side)]
+    if not layout.parts and any(a != b and set(a) == set(b) for a in orders for b in indexes):
+        raise ValueError(
+            "A constraint's lb or ub has the start's labels in another order, but its function "
+            "returns values without labels. Return a Series or dict, or give the limits as a list."
+        )
+    # What the function reads from outside is compiled in, and may have changed since.
+    return _Constraint(values, *_sides(given, layout), found is not None, (fun, trace))
 
-    def traced(params: PyTree) -> Array:
-        return _joined(trace_dressed(fun, params), params)
+
+def _traced(fun: Callable[[PyTree], Any], start: PyTree) -> _Function | None:
+    layouts = []
 
     def noting(params: PyTree) -> Array:
-        found = trace_dressed(fun, params)
-        outputs.append(dict.fromkeys(sorted(found), 0) if type(found) is dict else None)
+        layouts.append(Layout.of(found := fun(params)))
         return _joined(found, params)
 
     try:
         trace = jax.make_jaxpr(noting)(start)
     except Exception:  # A real fault in it comes up again, from a plain call.
-        return _called_back(given, start)
-    # What the function reads from outside is compiled in, and may have changed since.
-    definition = fun, fingerprint(trace)
-    return _Constraint(
-        traced, *_sides(given, trace.out_avals[0].size, outputs[0]), True, definition
-    )
+        return None
+    return _Function(lambda params: _joined(fun(params), params), layouts[0], fingerprint(trace))
 
 
 def _joined(found: Any, params: PyTree) -> Array:
-    return jnp.hstack(jax.tree.leaves(found)).ravel().astype(_flat(params).dtype)
+    parts = (jax.tree.leaves(part) for _, part in unlabelled_parts(found))
+    rows = [jnp.hstack(leaves).ravel() for leaves in parts if leaves]
+    return jnp.concatenate(rows).astype(_flat(params).dtype)
 
 
-def _called_back(given: Any, start: PyTree) -> _Constraint:
-    fun, (leaves, treedef) = given.fun, jax.tree.flatten(start)
+def _called_back(fun: Callable[[Any], Any], start: PyTree) -> _Function:
+    leaves, treedef = jax.tree.flatten(start)
 
     def call(x: np.ndarray) -> Any:
         pieces = np.split(x.astype(float), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
@@ -197,11 +210,13 @@ def _called_back(given: Any, start: PyTree) -> _Constraint:
         )
         return fun(dress(jax.tree.unflatten(treedef, shaped)))
 
-    first = call(np.concatenate([np.ravel(leaf) for leaf in leaves]))
-    size, axes = np.size(first), first.axes if is_series(first) else ()
+    layout = Layout.of(call(np.concatenate([np.ravel(leaf) for leaf in leaves])))
+    size = layout.size
 
     def plain(x: np.ndarray) -> np.ndarray:
-        return np.asarray(aligned("A constraint's value", call(x), axes), float).ravel()
+        if layout.parts:
+            return layout.row("A constraint's value", call(x))
+        return np.asarray(call(x), float).ravel()
 
     def called_back(params: PyTree) -> Array:
         x = _flat(params)
@@ -217,4 +232,4 @@ def _called_back(given: Any, start: PyTree) -> _Constraint:
         found = jax.pure_callback(on_host, shape, bits, vmap_method="expand_dims")
         return jax.lax.bitcast_convert_type(found.reshape(size, -1) if words > 1 else found, dtype)
 
-    return _Constraint(called_back, *_sides(given, size, first if axes else None), False, fun)
+    return _Function(called_back, layout, None)

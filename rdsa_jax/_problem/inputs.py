@@ -108,10 +108,13 @@ def read_inputs(problem: Problem, on_host: bool = False) -> Inputs:
 
     codec = Codec(tuple(entry.kind.coding for entry in entries))
     box, limits = as_box(_bounds(problem.bounds, start), first, free), None
+    inside = first
+    if problem.constraints is not None and box is not None and not is_traced((box, first)):
+        inside = merge(jax.tree.map(np.clip, free, *box), first)  # A constraint may be called here.
     if box is not None and not codec.trivial:
         x0, box, limits = codec.encode(x0), codec.encode_box(first, box), box
     scale = None if problem.scale is None else _scale(problem.scale, codec, start, free)
-    known = read_constraints(problem.constraints, first, box is not None)
+    known = read_constraints(problem.constraints, inside, box is not None)
     key = _read_key(problem.key)
 
     args, owns_arg = unmark(() if on_host else problem.args)

@@ -60,14 +60,36 @@ def objective_outputs(inputs: Inputs, fun: Any) -> np.ndarray | None:
 
 
 def constraint_values(inputs: Inputs) -> np.ndarray:
-    """The known constraints, a row for each point."""
+    """The known constraints, a row for each of three points within the bounds."""
     (x0, free, _), (form, shared, *_) = _first_run(inputs), inputs
     assert form.known is not None
-    points = [jax.tree.map(lambda x: x + _pattern(x) / 100, x0)]
-    points += [merge(_near(inputs, free, offset), x0) for offset in _OFFSETS[1:]]
-    return _finite(
-        [form.known.rows(form.codec.decode(x0, shared.limits, x, False)) for x in points]
-    )
+    if form.known.differentiable:
+        points = [_near(inputs, free, offset) for offset in (0.01, *_OFFSETS[1:])]
+    else:  # Plain Python may raise far from the start, or on a bound.
+        points = [_beside(inputs, free, offset) for offset in (0.0, 0.01, 0.02)]
+
+    def rows(point: PyTree) -> Array:
+        assert form.known is not None
+        params = form.codec.decode(x0, shared.limits, merge(point, x0), False)
+        if shared.limits is not None:  # The method's box is wider for an integer.
+            params = merge(shared.limits.clip(form.free_part(params)), params)
+        return form.known.rows(params)
+
+    return _finite(list(map(rows, points)))
+
+
+def _beside(inputs: Inputs, free: PyTree, offset: float) -> PyTree:
+    """Half of the way to a near point, on the side that has room."""
+    points = (_near(inputs, free, each) for each in (0.0, offset, -offset))
+    return jax.tree.map(lambda x, up, down: (x + jnp.where(up > x, up, down)) / 2, *points)
+
+
+def old_constraint_values(inputs: Inputs) -> np.ndarray:
+    """At the one point of format 2. It may be out of bounds, but that run was called there."""
+    (x0, _, _), (form, shared, *_) = _first_run(inputs), inputs
+    assert form.known is not None
+    point = jax.tree.map(lambda x: x + _pattern(x) / 100, x0)
+    return _finite(form.known.rows(form.codec.decode(x0, shared.limits, point, False)))
 
 
 def method_moves(inputs: Inputs, program: Program) -> tuple[np.ndarray, list[Any]]:

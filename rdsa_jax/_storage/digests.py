@@ -1,10 +1,13 @@
 """A hash of what a value holds, which is the same in every process."""
 
 import dataclasses
+import datetime
 import enum
 import functools
 import hashlib
+import numbers
 import os
+import sys
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,12 +18,14 @@ import numpy as np
 from rdsa_jax._checks import is_key
 
 _PLAIN = (int, float, complex, str, bytes, np.generic)
+# Their text is their value. Decimal and Fraction are Numbers.
+_SPELLED = (numbers.Number, datetime.date, datetime.time, datetime.timedelta)
 
 
 def digest(value: Any, attributes: bool = True) -> str:
-    """Numbers, text and labels count by value, functions by name, and other objects by type.
+    """Numbers, dates, text and labels count by value, functions by name, and the rest by type.
 
-    A dataclass or a namespace counts by its `attributes`, if those are asked for.
+    A dataclass or a namespace, or a method of one, counts by its `attributes` if asked.
     """
     total = hashlib.sha256()
     for piece in _pieces(value, attributes, ()):
@@ -52,9 +57,13 @@ def _pieces(value: Any, attributes: bool, within: tuple[int, ...]) -> Iterator[b
     value = getattr(value, "stands_for", value) if _is_ours(value) else value
     if id(value) in within:
         return
-    is_record = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace)
-    closed = is_record and not (attributes or _is_ours(value) or isinstance(value, type))
-    contents = [type(value)] if closed else _contents(value)
+    owner = value.__self__ if isinstance(value, types.MethodType) else None
+    if attributes and (_is_record(owner) or hasattr(owner, "_fields")):
+        contents = [value.__name__, owner]
+    elif _is_record(value) and not (attributes or _is_ours(value) or isinstance(value, type)):
+        contents = [type(value)]
+    else:
+        contents = _contents(value)
     if isinstance(contents, np.ndarray):
         yield array_bytes(contents)
         return
@@ -71,6 +80,10 @@ def _contents(value: Any) -> Any:
     if isinstance(value, _PLAIN):
         array = np.asarray(value)
         return np.asarray(repr(value)) if array.dtype == object else array
+    if isinstance(value, _SPELLED) or _is_pandas_scalar(value):
+        return [str(value)]
+    if isinstance(value, slice):
+        return value.start, value.stop, value.step
     if isinstance(value, type):
         return [value.__name__]
     if isinstance(value, os.PathLike):
@@ -110,6 +123,17 @@ def _members(value: Any) -> Any:
     if leaves and leaves[0] is not value:
         return treedef, leaves
     return [getattr(value, "__name__", type(value).__name__) if callable(value) else type(value)]
+
+
+def _is_pandas_scalar(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(
+        value, pandas.Period | pandas.Interval | pandas.offsets.BaseOffset
+    )
+
+
+def _is_record(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace)
 
 
 def _is_ours(value: Any) -> bool:

@@ -65,9 +65,11 @@ class Log:
                 f"log={path} {fault}, or choose another path. It was left untouched."
             ) from None
         except OSError as error:
+            fix = "Close any program that has it open"
+            if not path.parent.exists():
+                fix = f"Create the folder {path.parent}"
             raise ValueError(
-                f"log={path} cannot be written ({error}). Close any program that has it open, or "
-                "choose another path."
+                f"log={path} cannot be written ({error}). {fix}, or choose another path."
             ) from error
 
     def entry(self, run: int, step: int, seed: int, point: PyTree, found: Measured) -> Entry:

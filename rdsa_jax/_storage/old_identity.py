@@ -12,6 +12,7 @@ from rdsa_jax._execution.session import Session
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.trees import sortable
 from rdsa_jax._problem.inputs import PerRun
+from rdsa_jax._storage.behaviour import old_constraint_values
 from rdsa_jax._storage.digests import array_bytes
 from rdsa_jax._storage.identity import Identity, differences
 
@@ -45,7 +46,9 @@ def old_differences(
         "constraints": [],
     }
     if form.known is not None:
-        then["constraints"] = [*current["constraints"][0], float(form.known.keep_feasible)]
+        with session.precision():
+            values = old_constraint_values(session.inputs).tolist() if saved["constraints"] else []
+        then["constraints"] = [*values, float(form.known.keep_feasible)]
     saved.setdefault("history setting", settings.history)
     if is_auto(saved):
         saved = {k: v for k, v in saved.items() if k not in ("method's steps", "history")}

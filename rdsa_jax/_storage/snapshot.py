@@ -63,6 +63,7 @@ def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapsh
     if isinstance(session, ReplaySession):
         handed_out = not session.done and session.handed_out == session.moment
         header |= {"owed": session.owed, "handed_out": handed_out, "form": session.form}
+        header["names"] = list(session.names)
         ledger = session.ledger
     return Snapshot(header, stored((session.carry(), session.kept, session.earlier)), ledger)
 
@@ -120,6 +121,7 @@ def restore_step_in_hand(session: Session, snapshot: Snapshot) -> None:
         return
     header, _, ledger = snapshot
     session.owed, session.form = header.get("owed", 0), header.get("form")
+    session.names = header.get("names", ())
     if header.get("handed_out") and not session.done:
         session.handed_out = session.moment
     session.ledger = {

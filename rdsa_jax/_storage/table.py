@@ -148,7 +148,12 @@ class Table:
         short = len(cells) < len(self._columns) or (
             len(cells) == len(self._first) and not cells[-1]
         )
-        if not ours or not (quoted or short or (_may_be_cut(cells[-1], above) and not rewritten)):
+        cut = _may_be_cut(cells[-1], above)
+        if cut and rewritten and len(cells) > len(self._first):
+            # An editor may have dropped the line end. That is sure only if the column never varies.
+            _, *rows = self._rows(content[:start])
+            cut = {tuple(row[len(cells) - 1 :]) for row in rows if row} != {(cells[-1],)}
+        if not ours or not (quoted or short or cut):
             self._write(b'"' * quoted + self._newline.encode())
             return
         aside = self.path.with_name(f"{self.path.name}.torn")
@@ -206,7 +211,7 @@ def _may_be_cut(cell: str, above: bytes) -> bool:
         return False
     if "e" in cell or sum(map(str.isdigit, cell.lstrip("-0."))) < _WHOLE_DIGITS:
         return True
-    return bool(re.match(r"-?[1-9]\.", cell) and re.search(rb"\de[+-]\d+\r\n", above))
+    return bool(re.match(r"-?[1-9]\.", cell) and re.search(rb"\de[+-]\d+[\r\n]", above))
 
 
 @contextlib.contextmanager

@@ -192,3 +192,24 @@ def test_derived_attributes_and_keys_without_an_order(wrap):
     wanted = {Shift.DAY: 9.0, Shift.NIGHT: rdsa.per_run([1.0, 2.0])}
     result = rdsa.minimize(wrap(cost), Plate(1.0, 1.0), 200, method=PERM, args=(wanted,))
     assert_same(result.x.area, np.array([2, 3]), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "indexes", [[["w2", "w0", "w3", "w1"]], [list("3120")], [list("zuvw"), list("uzvw")]]
+)
+def test_a_text_index_that_shows_a_shuffle_is_refused(indexes):
+    run = rdsa.AskTell([0.0, 0.0], 40, method=PERM)
+    for index in [["w8", "w9", "w10", "w11"], *indexes[:-1]]:
+        run.tell(pd.Series([1.0, 2, 3, 4], index))
+    with pytest.raises(ValueError, match="to_numpy"):
+        run.tell(pd.Series([1.0, 2, 3, 4], indexes[-1]))
+
+
+def test_tell_takes_one_float_and_a_gap_in_a_nullable_column():
+    run = rdsa.AskTell(START, 18, method=PERM)
+    values = pd.Series([pd.NA, 1, 2, 3, 4], range(1, 6), "Float64")
+    with pytest.raises(ValueError, match="indices="):
+        run.tell(values)
+    run.tell(0.5, 0)
+    run.tell(values, values.index)
+    assert (run.result().nfev, run.result().nfailed) == (6, 1)

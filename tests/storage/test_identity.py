@@ -1,7 +1,10 @@
 """Which runs a checkpoint takes for its own."""
 
 import dataclasses
+import datetime
+import decimal
 import enum
+import fractions
 import functools
 import itertools
 import pathlib
@@ -198,3 +201,44 @@ def test_a_jitted_helper_that_read_an_older_value_is_no_randomness():
     helper(jnp.zeros(2))
     shift[0] = 2.0
     assert rdsa.minimize(lambda x: bowl(helper(x)), [0.5, 0.5], 40, method=PERM).success
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        decimal.Decimal,
+        fractions.Fraction,
+        datetime.time,
+        datetime.timedelta,
+        slice,
+        lambda n: datetime.date(2024, 1, n),
+        lambda n: pd.Period(f"2024-0{n}"),
+        lambda n: pd.DataFrame({"v": [1.0], "when": [pd.Timestamp(2024, 1, n)]}),
+    ],
+)
+def test_dates_and_exact_numbers_count_by_value(make):
+    assert digest(make(1), False) == digest(make(1), False) != digest(make(2), False)
+
+
+@dataclasses.dataclass
+class Simulator:
+    target: float
+    counts: bool = False
+    calls: int = 0
+
+    def run(self, x):
+        self.calls += self.counts
+        return bowl(x - self.target)
+
+
+def test_a_method_counts_by_its_objects_fields_unless_the_run_changes_them(tmp_path):
+    def run(name, simulator, budget):
+        fun = rdsa.host(simulator.run)
+        return rdsa.minimize(fun, [0, 0], budget, method=PERM, checkpoint=tmp_path / name).nfev
+
+    assert [run("reading", Simulator(1), budget) for budget in (40, 80)] == [40, 80]
+    with pytest.raises(ValueError, match="different attribute"):
+        run("reading", Simulator(2), 80)
+    counter = Simulator(1, True)
+    assert [run("counting", counter, budget) for budget in (40, 80)] == [40, counter.calls]
+    assert run("counting", Simulator(1, True), 120) == 120

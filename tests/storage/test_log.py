@@ -186,3 +186,28 @@ def test_the_log_keeps_a_rewards_sign_and_an_angles_range(path):
     table = pd.read_csv(path)
     assert -np.pi <= table.x.min() < 0 < table.x.max() <= np.pi
     assert_same(table.value.to_numpy(), 2 + np.cos(table.x.to_numpy() + 2.5), 1e-12)
+
+
+@pytest.mark.parametrize(("mark", "newline"), [(b"", b"\n"), (b"\xef\xbb\xbf", b"\r\n")])
+@pytest.mark.parametrize("extras", [{}, {"seconds": 12.5}])
+def test_a_row_torn_after_the_log_was_saved_again_is_set_aside(mark, newline, extras, path):
+    write(path, [2e-7], **extras)
+    path.write_bytes(mark + path.read_bytes().replace(b"\r\n", newline))
+    start = path.stat().st_size
+    write(path, [last := 1.2345678901234567e-07], **extras)
+    whole = path.read_bytes()
+    for cut in range(start, len(whole)):
+        path.write_bytes(whole[:cut])
+        write(path, [9.0], **extras)
+        assert values(path) in ([2e-7, 9.0], [2e-7, last, 9.0])
+        assert {row.get("seconds") for row in rows(path)} <= {None, "", "12.5"}
+
+
+def test_extras_may_be_a_series(path):
+    run(path, lambda x: rdsa.Measured(bowl(x), extras=pd.Series({"wait": 2.5})))
+    assert {row["wait"] for row in rows(path)} == {"2.5"}
+
+
+def test_a_missing_folder_is_named(tmp_path):
+    with pytest.raises(ValueError, match=r"Create the folder .*logs"):
+        run(tmp_path / "logs" / "log.csv")
