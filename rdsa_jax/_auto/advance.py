@@ -19,7 +19,7 @@ POOL_FALL, POOL_RISE = 0.5, 1.25  # per round: a long round is dear if the slope
 FIRST_POOL = 1.6  # It rounds to two blocks, and one clear slope ends it.
 STALLED = 1.2  # a fading count of rounds without a fall, which two in a row exceed
 CRAMPED = 0.3  # the share of its limit at which a probe stops all from getting bolder
-JOLT = 0.7  # the share of a slope that is signal, which no round at rest reaches
+JOLT = 1.5  # a stretch of the slope that is more than a round at rest learns
 DIP = 0.3  # the share of a round's blocks that must agree on a way off a saddle
 
 
@@ -163,8 +163,8 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
 
     # Next to failures or noisy constraints, a long move counts only once it has been measured.
     held = (mean.blocked > 0) | (setting.wary & (now.moving > 0))
-    # So does one that ends a long rest, as the loss itself may have changed.
-    held |= (now.moving > JOLT) & (mean.blocks > 2)
+    # So does one that reshaping has stretched after a rest, as the loss itself may have changed.
+    held |= (mean.blocks > 2) & (now.moving > 0) & (length(slopes[0]) > JOLT * length(slope))
     points = jnp.where(held, state.centre, centre), near, far
     extents = jnp.sqrt(jnp.sum(frame**2, axis=0))
     run = answer.average(state.average, points, now, mean, extents, state.spent, move.shove, swell)

@@ -115,7 +115,7 @@ def test_an_optimum_near_a_bound_is_not_taken_for_one_on_it():
     def cost(x, rng):
         return np.sum(rng.exponential(x) + 1 / x, axis=-1)
 
-    x = drive(cost, np.full(4, 8.0), 4000, bounds=(0.01, None)).x
+    x = drive(cost, np.full(4, 8.0), 4000, runs=100, bounds=(0.01, None)).x
     assert x.min() > 0.5
     assert np.median(np.abs(x - 1)) < 0.15
 
