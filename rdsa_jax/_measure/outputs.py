@@ -1,6 +1,7 @@
 """The values of constraints, which may be labelled at any depth, as one flat row."""
 
 import collections
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -83,9 +84,10 @@ class Layout(NamedTuple):
                 f"A constraint has {self.size} values. Give lb and ub to match, not {given!r:.80}."
             ) from None
         if self.resorted and len(np.unique(row)) > 1:
-            raise ValueError(
+            warnings.warn(  # Released programs may rely on this order, so it is no error.
                 f"{name} goes by position, but the function returns a dict, whose values are taken "
-                "in the order of its sorted keys. Give a dict with the same keys."
+                "in the order of its sorted keys. Give a dict with the same keys.",
+                stacklevel=1,
             )
         return row
 

@@ -61,10 +61,15 @@ def test_limits_go_by_position_where_that_is_plain(fun, upper):
     assert figures(fun, upper) == [-18, -9]
 
 
+def test_a_list_of_limits_for_an_unsorted_dict_still_works_but_warns():
+    with pytest.warns(UserWarning, match="sorted keys"):
+        found = figures(lambda p: {"z": p["z"], "a": p["a"]}, [10, 20])
+    assert found == figures(lambda p: {"z": p["z"], "a": p["a"]}, {"a": 10, "z": 20})
+
+
 @pytest.mark.parametrize(
     ("fun", "upper", "message"),
     [
-        (lambda p: {"z": p["z"], "a": p["a"]}, [10, 20], "sorted keys"),
         (lambda p: {"z": p["z"]}, UPPER, "'a' that matches no value"),
         (lambda p: p, {"z": 1}, "no entry 'a'"),
         (jnp.square, UPPER, "have no labels"),
