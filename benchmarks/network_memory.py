@@ -19,7 +19,7 @@ from benchmarks.timing import describe_machine
 LAYERS, WIDTH, MOST = 4, 1024, 20
 METHODS = {
     "the default": rdsa.auto(),
-    "SPSA with Adam": optax.chain(rdsa.estimate_gradient(rdsa.bernoulli(), 0.01), optax.adam(1e-3)),
+    "SPSA with Adam": optax.chain(rdsa.estimate_gradient(rdsa.bernoulli(), 0.01), optax.adam(1e-5)),
 }
 
 
