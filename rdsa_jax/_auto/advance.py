@@ -18,7 +18,7 @@ LONGEST_ROUND = 1 / 6  # as a share of the blocks so far
 POOL_FALL, POOL_RISE = 0.5, 1.25  # per round: a long round is dear if the slope comes back
 FIRST_POOL = 1.6  # It rounds to two blocks, and one clear slope ends it.
 STALLED = 1.2  # a fading count of rounds without a fall, which two in a row exceed
-CRAMPED = 0.3  # the share of its limit at which a probe stops all from getting bolder
+CRAMPED = 0.55  # the share of its limit at which a probe stops all from getting bolder
 JOLT = 1.5  # a stretch of the slope that is more than a round at rest learns
 DIP = 0.3  # the share of a round's blocks that must agree on a way off a saddle
 

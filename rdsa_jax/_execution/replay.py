@@ -225,7 +225,8 @@ class ReplaySession(Session):
         self._in_hand = step
 
     def _note(self, step: _InHand, rows: dict[Place, Row]) -> None:
-        if good := [row for row in rows.values() if math.isfinite(row[0])]:
+        told = list(rows.values())
+        if good := [row for row in told if math.isfinite(row[0])]:
             outputs = step.outputs or (good[0].constraints, good[0].residuals)
             form = good[0].form if self.form is None else self.form
             for row in good:
@@ -235,7 +236,7 @@ class ReplaySession(Session):
             for row in good:
                 row.arrange(names)
             step.outputs, self.form, self.names = outputs, form, names
-        for row in rows.values():  # The log shows a failed measurement's constraints too.
+        for row in told:  # The log shows a failed measurement's constraints too.
             row.arrange(list(self.names))
         for place in rows:
             step.left -= bool(step.wanted[place])
