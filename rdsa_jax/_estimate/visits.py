@@ -19,6 +19,7 @@ _KEPT = 48  # points
 _ALIKE = 6  # the most that differ only in real parameters, and would crowd out other integers
 _NEARBY = 3.0  # in probes, how far a measured point may be to become the answer
 _WARY = 3  # times the misfit seen, as rounding picks the moves that the model overrates most
+_CREDIT = 0.5  # the share of a fall along the normals that is believed, as they may be too steep
 _SLOPE_DOUBT = 1 / 8  # the variance of a normal along a probe, over that of one measurement
 
 
@@ -104,7 +105,8 @@ def levels_by_visits(
     worse = hopeful - misfits[own] - BROKEN * jnp.sqrt(noise)
     part = jnp.sqrt(divided(distances[own], jnp.where(same, distances, 0)))
     drift = jnp.max(worse * part[:, None], axis=0, where=same[:, None], initial=0)
-    carried = visits.means[own] + matmul(point - visits.places[own], model.normals)
+    change = matmul(point - visits.places[own], model.normals)
+    carried = visits.means[own] + jnp.where(change < 0, _CREDIT * change, change)
     return (
         jnp.where(same.any(), carried + drift - (1 - share) * gap, model.at(point) + margin),
         jnp.where(same.any(), jnp.sqrt(share * noise), model.errors),
