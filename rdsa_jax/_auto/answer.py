@@ -22,8 +22,8 @@ HIDDEN_BIAS = 0.15  # in probes for each unit of that log: bias that doubling do
 STEEPER = 0.4  # over N + 2, the far bend's excess that one curved valley causes
 SHARP = 0.15  # the relative error of a Hessian that is given
 TREND = 1.5  # the rounds' mean distance from the answer, in errors, that shows drift
-SWELLING = 0.06  # Probes that keep lengthening by this much lie along a flat valley.
 CREEP = 8.0  # the errors by which that distance, over many rounds, shows a slow one
+SWELLING = 0.06  # Probes that keep lengthening by this much lie along a flat valley.
 
 
 class Average(NamedTuple):
@@ -144,8 +144,9 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     # The near bend's own error excuses a mismatch, unless rough probes point to a real one.
     excused = jnp.where(now.scatter < 1.5 * now.noise, ratio - 1, -UNLIKE / 2 * (not common))
     settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE + excused)
-    settled &= jnp.mean(run.trend**2) < TREND**2 * (1 + 1 / extents.size) / 2
-    settled &= jnp.mean(run.trend**2) * run.rounds < rare_chance(extents.size, CREEP)
+    trend = jnp.mean(run.trend**2)
+    settled &= trend < TREND**2 * (1 + 1 / extents.size) / 2
+    settled &= trend * run.rounds < rare_chance(extents.size, CREEP)
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     given &= run.swell < SWELLING
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)
