@@ -23,10 +23,12 @@ SNAP = 0.5  # in probes, how near its turn the answer must be to lie exactly on 
 
 
 def tell_constrained(
-    meter: Meter, basin: Rounds, limits: Limits, asked: Asked, rows: Array, setting: Setting
+    meter: Meter, state: AutoState, asked: Asked, rows: Array, setting: Setting
 ) -> tuple[Rounds, Rounds, Limits]:
     """`rounds.tell` on the Lagrangian, with moves that bend to the constraints."""
-    turns, kinds, table = asked
+    (turns, kinds, table), basin, limits = asked, state.basin, state.limits
+    assert basin is not None
+    rounding, least = lagrangian.has_rounding(meter, limits), None
     centres = rows.shape[1] - 2 * basin.centre.size
     moves = jnp.pad(jnp.hstack([table, -table]), ((0, 0), (0, centres), (0, 0)))
     price = functools.partial(lagrangian.price_block, meter, limits)
@@ -35,28 +37,32 @@ def tell_constrained(
     y, found = jax.vmap(price)(rows, table, flips * (meter.rounded(points) - points))
     sums = jax.tree.map(lambda old, new: old + new.sum(axis=0), limits.sums, found)
     basin = basin._replace(limits=limits._replace(sums=sums))
-    steer = functools.partial(lagrangian.steer, meter, basin.centre)
+    if rounding:
+        least = lagrangian.least_levels(meter, limits, jnp.concatenate(rows[:, -centres:]))
+    steer = functools.partial(lagrangian.steer, meter, basin.centre, least)
     setting = setting._replace(steer=steer, wary=bool(lagrangian.measured(meter, limits).any()))
     new, told = rounds.tell(basin, turns, kinds, jnp.where(y < jnp.inf, y, jnp.inf), setting)
     sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
     limits = new.limits._replace(sums=sums)
-    if lagrangian.has_rounding(meter, limits):
-        limits = note_visits(meter, space, basin, limits, points, rows)
+    if rounding:
+        limits = note_visits(meter, space, state, limits, points, rows)
     return new._replace(limits=None), told, limits
 
 
 def note_visits(
-    meter: Meter, space: Space, basin: Rounds, limits: Limits, points: Array, rows: Array
+    meter: Meter, space: Space, state: AutoState, limits: Limits, points: Array, rows: Array
 ) -> Limits:
     """Keep the levels that a step's blocks measured, each with its rounded point."""
-    n = basin.centre.size
+    basin, n = state.basin, state.origin.size
+    assert basin is not None
     if meter.common_random_numbers:  # Under one seed, a repeat is no new evidence.
         points, rows = points[:1, : 2 * n + 1], rows[:1, : 2 * n + 1]
     variances = limits.duals.level_variances * (rows.shape[1] - 2 * n)
     seen = limits.visits._replace(variances=variances, spacing=basin.extents)
     points = jax.vmap(meter.measured_at)(jnp.concatenate(points))
     points = jnp.where(meter.whole, points, space.unfolded(points))
-    seen = visits.record(meter, seen, basin.centre, points, jnp.concatenate(rows))
+    answer = state.findings.point
+    seen = visits.record(meter, seen, basin.centre, answer, points, jnp.concatenate(rows))
     return limits._replace(visits=seen)
 
 
@@ -66,6 +72,7 @@ def round_by_visits(
     """Round the answer, `z` before folding and `x` after, to where the constraints are met."""
     z, noisy = jnp.where(meter.whole, x, z), lagrangian.measured(meter, limits)
     chosen, met = visits.nearest_met(meter, limits.visits, limits.linear, noisy, z)
+    limits = limits._replace(visits=limits.visits._replace(unmet=~met))
     if meter.region is not None:
         met &= meter.region.excess(jnp.where(meter.whole, chosen, x)) <= 1
     z = jnp.where(met, chosen, z)
@@ -90,7 +97,7 @@ def tell_rounds(
     if free:
         new, told = rounds.tell(basin, *asked[:2], rows[..., 0], setting)
     else:
-        new, told, limits = tell_constrained(meter, basin, limits, asked, rows, setting)
+        new, told, limits = tell_constrained(meter, state, asked, rows, setting)
     run, last, extents = told.average, told.last, told.extents
     z = answer.corrected(run, last, extents, common)
     error = answer.standard_error(run, told.own, last, extents, common)

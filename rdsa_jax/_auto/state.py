@@ -8,6 +8,7 @@ from jax import Array
 from rdsa_jax._auto import many
 from rdsa_jax._auto.basin import Rounds, start_rounds
 from rdsa_jax._estimate.lagrangian import Duals, Limits
+from rdsa_jax._estimate.visits import Visited
 from rdsa_jax._measure.slices import Pending
 from rdsa_jax._methods.transformation import Report
 from rdsa_jax._schemes.base import matmul
@@ -99,5 +100,7 @@ class AutoState(NamedTuple):
         stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
         # The Hessian is that under which every probe has the same bend.
         root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch
-        normals = (limits.normals / stretch).T if self.duals.prices.size else None
-        return report._replace(hessian=matmul(root, root.T), standard_error=error, normals=normals)
+        if self.duals.prices.size:
+            visited = Visited(limits.visits, limits.linear, found.point)
+            report = report._replace(normals=(limits.normals / stretch).T, visited=visited)
+        return report._replace(hessian=matmul(root, root.T), standard_error=error)

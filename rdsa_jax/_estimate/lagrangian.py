@@ -241,11 +241,22 @@ def meet(
     )
 
 
+def least_levels(meter: Meter, limits: Limits, centres: Array) -> Array:
+    """Levels that a move must make up, whatever the model says, given rows at the rounded centre.
+
+    Normals that are too steep put the unrounded centre on a constraint while every measured
+    point breaks it. So until one is met, the move is from what was measured.
+    """
+    levels = jnp.nanmean(jnp.where(centres[:, :1] < jnp.inf, centres[:, 1:], jnp.nan), axis=0)
+    return jnp.where(limits.visits.unmet & measured(meter, limits) & (levels > 0), levels, -jnp.inf)
+
+
 def steer(
-    meter: Meter, centre: Array, limits: Limits, move: Array, frame: Array, bend: Array
+    meter: Meter, centre: Array, least: Any, limits: Limits, move: Array, frame: Array, bend: Array
 ) -> Steered:
     """`meet`, at the end of a round whose move is in the probes of `frame`."""
     limits, level = learn(limits, matmul(frame, limits.sums.normals))
     weight = jnp.maximum(limits.sums.blocks, 1) / limits.window
     limits = limits._replace(anchor=limits.anchor + weight * (centre[:, None] - limits.anchor))
+    level = level if least is None else jnp.maximum(level, least)
     return meet(meter, limits, move, matmul(frame, limits.normals), level, bend)

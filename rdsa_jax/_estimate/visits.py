@@ -31,13 +31,15 @@ class Visits(NamedTuple):
     means: Array  # a row of levels for each point
     variances: Array  # of one measurement of each level
     spacing: Array  # the probes' extents, in which distances are counted
+    unmet: Array  # No whole numbers near the answer are known to meet the constraints.
 
     @classmethod
     def start(cls, n: int, count: int, dtype: Any) -> "Visits":
         kept = _KEPT if n and count else 0
         shapes = (kept, n), (kept,), (kept, count), (count,)
         places, counts, means, variances = (jnp.zeros(shape, dtype) for shape in shapes)
-        return cls(places, counts, means, variances, jnp.ones(n if kept else 0, dtype))
+        spacing = jnp.ones(n if kept else 0, dtype)
+        return cls(places, counts, means, variances, spacing, jnp.array(False))
 
     def distances(self, point: Array) -> Array:
         """Squared, and infinite for an empty row."""
@@ -46,6 +48,12 @@ class Visits(NamedTuple):
 
     def share_integers(self, meter: Meter, point: Array) -> Array:
         return jnp.all((self.places == point) | ~meter.whole, axis=1) & (self.counts > 0)
+
+    def nearest_alike(self, meter: Meter, point: Array) -> Array:
+        """Marks the nearest row with the integers of `point`, if there is one."""
+        alike = self.share_integers(meter, point)
+        nearest = jnp.argmin(jnp.where(alike, self.distances(point), jnp.inf))
+        return alike & (jnp.arange(len(alike)) == nearest)
 
 
 class Linear(NamedTuple):
@@ -60,14 +68,29 @@ class Linear(NamedTuple):
         return self.levels + jnp.sum((point[:, None] - self.anchor) * self.normals, axis=0)
 
 
-def record(meter: Meter, visits: Visits, centre: Array, points: Array, rows: Array) -> Visits:
-    """Add rows of the loss and the levels. A new point takes the place of the farthest."""
+class Visited(NamedTuple):
+    """What a run has measured around its answer, for the result."""
+
+    visits: Visits
+    model: Linear
+    answer: Array  # with real parameters unfolded, as the visits have them
+
+
+def record(
+    meter: Meter, visits: Visits, centre: Array, answer: Array, points: Array, rows: Array
+) -> Visits:
+    """Add rows of the loss and the levels. A new point takes the place of the farthest.
+
+    The `answer`'s own row stays, as it may be the only one that meets the constraints.
+    """
+    spare = ~visits.nearest_alike(meter, answer)
 
     def add(old: Visits, measurement: tuple[Array, Array]) -> tuple[Visits, None]:
         point, row = measurement
         same = jnp.all(old.places == point, axis=1) & (old.counts > 0)
         alike = old.share_integers(meter, point)
-        farthest = jnp.argmax(jnp.where(alike | (alike.sum() < _ALIKE), old.distances(centre), -1))
+        rivals = spare & (alike | (alike.sum() < _ALIKE))
+        farthest = jnp.argmax(jnp.where(rivals, old.distances(centre), -1))
         slot = jnp.where(same.any(), jnp.argmax(same), farthest)
         count, mean = same.any() * old.counts[slot] + 1, same.any() * old.means[slot]
         written = (jnp.arange(len(same)) == slot) & jnp.isfinite(row).all()
@@ -95,7 +118,7 @@ def levels_by_visits(
     margin = jnp.max(hopeful[near], axis=0, where=visits.counts[near, None] > 0, initial=0)
     margin *= _WARY
 
-    own = jnp.argmin(jnp.where(same, distances, jnp.inf))
+    own = jnp.argmax(visits.nearest_alike(meter, point))
     gap, noise = misfits[own] - margin, noise[own]
     reach = jnp.sum(((point[:, None] - model.anchor) / visits.spacing[:, None]) ** 2, axis=0)
     doubt = model.errors**2 + _SLOPE_DOUBT * visits.variances * reach + margin**2
@@ -121,6 +144,8 @@ def nearest_met(
     def excess(point: Array) -> Array:
         levels, errors = levels_by_visits(meter, visits, model, point)
         slack = allowance(model.normals.T, point, meter.epsilon, 0)
+        # Among many points that were measured once, some look met by luck.
+        levels += SUSPECT * jnp.maximum(errors - model.errors, 0)
         return jnp.where(noisy, levels - SUSPECT * jnp.minimum(errors, model.errors) - slack, 0)
 
     nearest = meter.rounded(answer)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._estimate.visits import BROKEN, SUSPECT, mend
+from rdsa_jax._estimate.visits import BROKEN, SUSPECT, Visited, levels_by_visits, mend
 from rdsa_jax._measure.region import PRECISION, allowance
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import Report
@@ -19,18 +19,29 @@ class Evidence(NamedTuple):
     levels: Array
     errors: Array
     normals: Array | None
+    visited: Visited | None = None
 
     @classmethod
     def of(cls, report: Report, count: int) -> "Evidence":
         """On the last `count` constraints, which are the noisy ones."""
         assert report.constraints is not None
         normals = None if report.normals is None else report.normals[-count:]
-        return cls(report.constraints[0][-count:], report.constraints[1][-count:], normals)
+        levels, errors = (part[-count:] for part in report.constraints)
+        return cls(levels, errors, normals, report.visited)
 
     def moved(self, step: Array) -> "Evidence":
         if self.normals is None:
             return self
         return self._replace(levels=self.levels + matmul(self.normals, step))
+
+    def rounded(self, meter: Meter, answer: Array, point: Array) -> "Evidence":
+        """Carried from the method's `answer` to a `point` whose integers are whole."""
+        if self.visited is None:
+            return self.moved(point - answer)
+        visits, model, unfolded = self.visited
+        z, count = jnp.where(meter.whole, point, unfolded + (point - answer)), self.levels.size
+        levels, errors = levels_by_visits(meter, visits, model, z)
+        return self._replace(levels=levels[-count:], errors=errors[-count:])
 
     def excess(self, meter: Meter, x: Array, units: Array | float, errors: int = BROKEN) -> Array:
         """Above 0 for each constraint that is surely broken."""

@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsa_jax._auto.state import AutoState
-from rdsa_jax._estimate.visits import levels_by_visits
 from rdsa_jax._loop.feasibility import Evidence
 from rdsa_jax._loop.plan import our_state
 from rdsa_jax._loop.program import Carry, Program
 from rdsa_jax._loop.result import SUCCESSES, History, Result, Status
-from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.trees import PyTree, merge, select
 from rdsa_jax._methods.transformation import Tally, all_finite, keep_if
 from rdsa_jax._problem.inputs import Values
@@ -106,25 +103,15 @@ def _constraints(
         parts.append(known.figures(program.form.codec.decode(x0, shared.limits, merge(answer, x0))))
         feasible = meter.region.excess(point, units) <= 1
     if settings.noisy_constraints:
-        state = our_state(carry.state).algorithm_state
-        noisy = Evidence.of(state.report(), settings.noisy_constraints)
+        found = our_state(carry.state).algorithm_state.report()
+        noisy = Evidence.of(found, settings.noisy_constraints)
         if meter.whole.any():
-            noisy = _rounded(meter, state, noisy, program.meter(shared, x0, carry.params)[1], point)
+            noisy = noisy.rounded(meter, program.meter(shared, x0, carry.params)[1], point)
         if fresh is not None:
             noisy = noisy.pooled(fresh[0], fresh[1], settings.remeasure, settings.budget)
         parts.append(noisy.levels)
         feasible &= jnp.all(noisy.excess(meter, point, units) <= 0)
     return jnp.concatenate(parts), feasible
-
-
-def _rounded(meter: Meter, state: object, found: Evidence, answer: Array, point: Array) -> Evidence:
-    """Carry what was `found` at the method's `answer` to the rounded `point`."""
-    moved = found.moved(point - answer)
-    if not isinstance(state, AutoState) or state.basin is None:
-        return moved
-    limits, z = state.limits, jnp.where(meter.whole, point, state.findings.point + (point - answer))
-    levels, errors = levels_by_visits(meter, limits.visits, limits.linear, z)
-    return moved._replace(levels=levels[-found.levels.size :], errors=errors[-found.levels.size :])
 
 
 def _status(

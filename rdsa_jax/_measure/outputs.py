@@ -40,15 +40,15 @@ def unlabelled_parts(value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield from unlabelled_parts(part, (*path, label))
 
 
-class Layout(NamedTuple):
+class Outputs(NamedTuple):
     """The labels and sizes of what a constraint's function returns."""
 
     size: int
-    parts: list[tuple[Any, "Layout"]]
+    parts: list[tuple[Any, "Outputs"]]
     resorted: bool  # whether the row has another order than the user wrote
 
     @classmethod
-    def of(cls, value: Any) -> "Layout":
+    def of(cls, value: Any) -> "Outputs":
         parts = [(label, cls.of(part)) for label, part in parts_of(value)]
         if not parts:
             return cls(sum(map(np.size, jax.tree.leaves(value))), [], False)

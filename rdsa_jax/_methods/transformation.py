@@ -12,6 +12,7 @@ from jax import Array
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._estimate.differences import warn_if_vanished
+from rdsa_jax._estimate.visits import Visited
 from rdsa_jax._measure.objective import read_keywords, refuse_functions
 from rdsa_jax._measure.seam import Meter, Objective
 from rdsa_jax._measure.trees import Layout, PyTree
@@ -53,6 +54,7 @@ class Report(NamedTuple):
     gains: dict[str, Any] | None = None
     constraints: tuple[Array, Array] | None = None  # their means, and those means' errors
     normals: Array | None = None  # the constraints' slopes, a row for each
+    visited: Visited | None = None  # their values at whole numbers
     runaway: Array | None = None  # whether the run is flying off with no minimum in sight
     blind: Array | None = None  # whether it could not tell any point from its start
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from rdsa_jax._measure.jaxprs import fingerprint
 from rdsa_jax._measure.labels import dress, is_series, series_in, trace_dressed
-from rdsa_jax._measure.outputs import Layout, parts_of, unlabelled_parts
+from rdsa_jax._measure.outputs import Outputs, parts_of, unlabelled_parts
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._problem.runs import check_same_order
 from rdsa_jax._schemes.base import matmul
@@ -69,7 +69,7 @@ class _Constraint(NamedTuple):
 
 class _Function(NamedTuple):
     values: Callable[[PyTree], Array]
-    layout: Layout
+    outputs: Outputs
     trace: Any  # its fingerprint, if JAX can trace it
 
 
@@ -126,11 +126,11 @@ def _check_rows(rows: int) -> None:
         )
 
 
-def _sides(given: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _sides(given: Any, outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
     sides = [given.lb, given.ub]
-    if not layout.parts:
+    if not outputs.parts:
         check_same_order("A constraint's lb and ub", sides)
-    lower, upper = (layout.row("A constraint's lb or ub", side) for side in sides)
+    lower, upper = (outputs.row("A constraint's lb or ub", side) for side in sides)
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(f"A constraint's lb must not pass its ub, but they are {lower}, {upper}.")
     return lower, upper
@@ -138,7 +138,7 @@ def _sides(given: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 def _linear(given: Any, n: int) -> _Constraint:
     rows, columns = given.A.shape
-    sides = _sides(given, Layout(rows, [], False))
+    sides = _sides(given, Outputs(rows, [], False))
     _check_rows(sum(map(len, _limited(*sides))))
     if rows * columns > MAX_ENTRIES:
         raise ValueError(
@@ -167,31 +167,33 @@ def _nonlinear(given: Any, start: PyTree) -> _Constraint:
     found = None
     if any(limited.intersection(order) for order in orders):
         found = _traced(lambda params: fun(dress(params, box_tracers=True)), start)
-    if found is None or not found.layout.parts:
+    if found is None or not found.outputs.parts:
         found = _traced(functools.partial(trace_dressed, fun), start)
-    values, layout, trace = found or _called_back(fun, start)
+    values, outputs, trace = found or _called_back(fun, start)
     indexes = [list(side.index) for side in sides if is_series(side)]
-    if not layout.parts and any(a != b and set(a) == set(b) for a in orders for b in indexes):
+    if not outputs.parts and any(a != b and set(a) == set(b) for a in orders for b in indexes):
         raise ValueError(
             "A constraint's lb or ub has the start's labels in another order, but its function "
             "returns values without labels. Return a Series or dict, or give the limits as a list."
         )
     # What the function reads from outside is compiled in, and may have changed since.
-    return _Constraint(values, *_sides(given, layout), found is not None, (fun, trace))
+    return _Constraint(values, *_sides(given, outputs), found is not None, (fun, trace))
 
 
 def _traced(fun: Callable[[PyTree], Any], start: PyTree) -> _Function | None:
-    layouts = []
+    traced_outputs = []
 
     def noting(params: PyTree) -> Array:
-        layouts.append(Layout.of(found := fun(params)))
+        traced_outputs.append(Outputs.of(found := fun(params)))
         return _joined(found, params)
 
     try:
         trace = jax.make_jaxpr(noting)(start)
     except Exception:  # A real fault in it comes up again, from a plain call.
         return None
-    return _Function(lambda params: _joined(fun(params), params), layouts[0], fingerprint(trace))
+    return _Function(
+        lambda params: _joined(fun(params), params), traced_outputs[0], fingerprint(trace)
+    )
 
 
 def _joined(found: Any, params: PyTree) -> Array:
@@ -210,12 +212,12 @@ def _called_back(fun: Callable[[Any], Any], start: PyTree) -> _Function:
         )
         return fun(dress(jax.tree.unflatten(treedef, shaped)))
 
-    layout = Layout.of(call(np.concatenate([np.ravel(leaf) for leaf in leaves])))
-    size = layout.size
+    outputs = Outputs.of(call(np.concatenate([np.ravel(leaf) for leaf in leaves])))
+    size = outputs.size
 
     def plain(x: np.ndarray) -> np.ndarray:
-        if layout.parts:
-            return layout.row("A constraint's value", call(x))
+        if outputs.parts:
+            return outputs.row("A constraint's value", call(x))
         return np.asarray(call(x), float).ravel()
 
     def called_back(params: PyTree) -> Array:
@@ -232,4 +234,4 @@ def _called_back(fun: Callable[[Any], Any], start: PyTree) -> _Function:
         found = jax.pure_callback(on_host, shape, bits, vmap_method="expand_dims")
         return jax.lax.bitcast_convert_type(found.reshape(size, -1) if words > 1 else found, dtype)
 
-    return _Function(called_back, layout, None)
+    return _Function(called_back, outputs, None)

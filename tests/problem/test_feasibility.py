@@ -124,6 +124,21 @@ def test_the_default_judges_integers_by_what_it_measured_there(second):
         assert result.success.sum() >= (0 if list(NEEDS)[case] == "impossible" else 18)
 
 
+def test_integers_end_inside_a_constraint_whose_slopes_promise_too_much():
+    def wait(k):
+        return jnp.mean(1 / jnp.maximum(k - jnp.array([[2.5], [3.5]]), 0.2)) * 2 - 1
+
+    def measure(k, key):
+        a, b = jax.random.normal(key, (2,))
+        loss = jnp.sum(1.5 * k[0] + k[1] + 0.1 * (k[0] - k[1]) ** 2)
+        return rdsa.Measured(loss + 0.05 * a, [wait(k) + 0.01 * b])
+
+    result = rdsa.minimize(measure, rdsa.integer(np.full((2, 4), 8), 1, 20), 3000, runs=30)
+    assert result.success.all()
+    assert jax.vmap(wait)(result.x).max() < 0.01
+    assert result.x.sum(axis=(1, 2)).max() <= 45  # The fewest that meet it are 41.
+
+
 def test_a_wild_slope_excuses_no_violation():
     x = jnp.ones(1)
     meter = Meter(Objective(None), Layout.of(x), None)
