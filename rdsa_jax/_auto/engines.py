@@ -9,13 +9,14 @@ from jax import Array
 
 from rdsa_jax._auto import answer, many, rounds
 from rdsa_jax._auto.basin import Rounds, Setting
-from rdsa_jax._auto.numbers import blend, length
+from rdsa_jax._auto.numbers import SURE, blend, length
 from rdsa_jax._auto.state import AutoState
-from rdsa_jax._estimate import lagrangian, visits
+from rdsa_jax._estimate import lagrangian, safe_side, visits
 from rdsa_jax._estimate.lagrangian import Limits
 from rdsa_jax._measure.fold import Fold
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.space import Space
+from rdsa_jax._methods.transformation import keep_if
 from rdsa_jax._schemes.base import matmul
 
 Asked = tuple[Array, Array, Array]  # what `rounds.ask` returns
@@ -45,6 +46,7 @@ def tell_constrained(
     sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
     limits = new.limits._replace(sums=sums)
     if rounding:
+        rows = rows.at[..., 0].set((rows[..., 0] + setting.offset) * state.unit)
         limits = note_visits(meter, space, state, limits, points, rows)
     return new._replace(limits=None), told, limits
 
@@ -52,7 +54,7 @@ def tell_constrained(
 def note_visits(
     meter: Meter, space: Space, state: AutoState, limits: Limits, points: Array, rows: Array
 ) -> Limits:
-    """Keep the levels that a step's blocks measured, each with its rounded point."""
+    """Keep the losses and levels that a step's blocks measured, each with its rounded point."""
     basin, n = state.basin, state.origin.size
     assert basin is not None
     if meter.common_random_numbers:  # Under one seed, a repeat is no new evidence.
@@ -67,18 +69,42 @@ def note_visits(
 
 
 def round_by_visits(
-    meter: Meter, limits: Limits, z: Array, x: Array
+    meter: Meter, space: Space, limits: Limits, z: Array, x: Array
 ) -> tuple[Array, Array, Limits]:
     """Round the answer, `z` before folding and `x` after, to where the constraints are met."""
-    z, noisy = jnp.where(meter.whole, x, z), lagrangian.measured(meter, limits)
-    chosen, met = visits.nearest_met(meter, limits.visits, limits.linear, noisy, z)
-    limits = limits._replace(visits=limits.visits._replace(unmet=~met))
-    if meter.region is not None:
-        met &= meter.region.excess(jnp.where(meter.whole, chosen, x)) <= 1
-    z = jnp.where(met, chosen, z)
+    z, noisy, region = (
+        jnp.where(meter.whole, x, z),
+        lagrangian.measured(meter, limits),
+        meter.region,
+    )
+    known = None if region is None else region.rows_of_integers(meter.rounded(x))
+    chosen, met = safe_side.nearest_met(meter, limits.visits, limits.linear, noisy, z, known)
+    shown = jnp.where(meter.whole, chosen, jnp.where(chosen == z, x, space.inside(chosen)))
+    if region is not None:
+        shown, before = region.project(shown, jnp.asarray(meter.whole)), shown
+        chosen = jnp.where(shown == before, chosen, space.unfolded(shown))
+        met &= region.excess(shown) <= 1
+    z, x = keep_if(met, (chosen, shown), (z, x))
     levels, _ = visits.levels_by_visits(meter, limits.visits, limits.linear, z)
     amendment = levels - limits._replace(amendment=0 * levels).levels_at(z)
-    return z, jnp.where(meter.whole, z, x), limits._replace(amendment=amendment)
+    return z, x, limits._replace(amendment=amendment, visits=limits.visits._replace(unmet=~met))
+
+
+def loss_at_answer(
+    meter: Meter, state: AutoState, centre: Array, value: Array
+) -> tuple[AutoState, Array]:
+    """The `centre` may round to a point whose `value` no feasible one has, so ask the visits."""
+    assert state.basin is not None
+    seen, point, centre = state.limits.visits, state.findings.point, meter.measured_at(centre)
+    own = seen.nearest_alike(meter, point)
+    loss, count = jnp.sum(seen.losses, where=own), jnp.sum(seen.counts, where=own)
+    error = state.unit * jnp.sqrt(2 * state.basin.last.scatter / jnp.maximum(count, 1))
+    # Common seeds hide the level's noise, and real parameters differ from visit to visit.
+    sure = own.any() & (meter.whole.all() and not meter.common_random_numbers)
+    ceiling = jnp.where(sure, loss + SURE * error, jnp.inf)
+    findings = state.findings._replace(centre=centre, ceiling=ceiling.astype(centre.dtype))
+    apart = jnp.any(meter.whole & (centre != point)) & own.any()
+    return state._replace(findings=findings), jnp.where(apart, loss, value)
 
 
 def folded_error(fold: Fold, z: Array, x: Array, error: Array, extents: Array) -> Array:
@@ -100,6 +126,8 @@ def tell_rounds(
         new, told, limits = tell_constrained(meter, state, asked, rows, setting)
     run, last, extents = told.average, told.last, told.extents
     z = answer.corrected(run, last, extents, common)
+    if (noisy := lagrangian.measured(meter, limits)).any() and not meter.whole.all():
+        z = safe_side.nudged(meter, limits.linear, noisy, new.frame, z)
     error = answer.standard_error(run, told.own, last, extents, common)
     x, withheld = space.snapped(z, SNAP * extents), (error < 0) | answer.overgrown(extents, space)
     stretch = jnp.ones_like(z)
@@ -108,7 +136,7 @@ def tell_rounds(
         withheld &= space.fold.lower < space.fold.upper
     if lagrangian.has_rounding(meter, limits):
         stretch = jnp.where(meter.whole, 1, stretch)  # Their probes are far longer than the turn.
-        z, x, limits = round_by_visits(meter, limits, z, x)
+        z, x, limits = round_by_visits(meter, space, limits, z, x)
     sharp = answer.is_sharp(new.average, new.last, z.size) & (stretch > 0.5).all() & free
     findings = state.findings._replace(
         standard_error=jnp.where(withheld, -1, jnp.maximum(error, meter.epsilon * jnp.abs(x))),

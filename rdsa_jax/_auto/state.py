@@ -34,6 +34,8 @@ class Findings(NamedTuple):
 
     standard_error: Array
     point: Array  # the answer before folding
+    centre: Array  # where the last step's was measured, if it has integers and constraints
+    ceiling: Array  # then also a sure limit on the answer's loss
     stretch: Array  # of each parameter by the fold
     trusted_bend: Array
     steepens: Array  # Far probes bend more than a parabola would.
@@ -68,7 +70,7 @@ class AutoState(NamedTuple):
             many.start(zeros) if shape.many else None,
             pending if shape.slices > 1 else None,
             Limits.start(n if shape.rounds else 0, 0, dtype),
-            Findings(each - 1, each, each + 1, zero - 1, no, zero, no, ~no),
+            Findings(each - 1, each, each, zero, each + 1, zero - 1, no, zero, no, ~no),
         )
 
     @property
@@ -101,6 +103,8 @@ class AutoState(NamedTuple):
         # The Hessian is that under which every probe has the same bend.
         root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch
         if self.duals.prices.size:
-            visited = Visited(limits.visits, limits.linear, found.point)
+            visited = Visited(
+                limits.visits, limits.linear, found.point, found.centre, found.ceiling
+            )
             report = report._replace(normals=(limits.normals / stretch).T, visited=visited)
         return report._replace(hessian=matmul(root, root.T), standard_error=error)

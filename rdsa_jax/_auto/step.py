@@ -217,6 +217,8 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     )
     value = jnp.mean(readings.centres, where=good[-repeats:]) + readings.offset
     value = jnp.where(jnp.isfinite(value), value, level * unit)
+    if basin is not None and meter.whole.any() and old.duals.prices.size:
+        new, value = engines.loss_at_answer(meter, new, space.inside(centre), value)
     return Outcome(new.shown - x, new, value, readings.failures, usable)
 
 

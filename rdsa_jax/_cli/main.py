@@ -90,7 +90,8 @@ def _methods(options: argparse.Namespace, task: Task) -> dict[str, Any]:
         check_name("method", name, _METHODS)
         method = _SELF_TUNING[name]() if name in _SELF_TUNING else rdsa.paper.method(name)
         try:
-            Plan.of(inputs, read_settings(method, options.budget, None, 0, False))
+            settings = read_settings(method, options.budget, None, 0, False)
+            Plan.of(inputs, settings._replace(noisy_constraints=task.noisy_constraints))
             methods[name] = method
         except ValueError as error:
             if chosen:

@@ -13,7 +13,7 @@ import numpy as np
 import rdsa_jax as rdsa
 from rdsa_jax._checks import check_name, whole_number
 from rdsa_jax._measure.calling import random_argument
-from rdsa_jax._measure.traced import TracedMeasure
+from rdsa_jax._measure.traced import TracedMeasure, count_outputs
 
 USER_MODULE = "_rdsa_problem"
 _JAX_SEEDS, _HOST_SEEDS = 128, 32
@@ -26,6 +26,7 @@ class Task(NamedTuple):
     score_name: str
     score: Callable[[Any], Any]  # from points (P, N) to scores (P, seeds), with the same seeds
     sign: int = 1  # −1 if higher scores are better
+    noisy_constraints: int = 0
 
 
 def _load(spec: str) -> Any:
@@ -56,10 +57,11 @@ def read_task(options: argparse.Namespace) -> Task:
     title = f"{options.problem}, N = {dim}"
     name, sign = ("reward", -1) if options.maximize else ("loss", 1)
     if options.host:
-        return Task(title, rdsa.host(fun), x0, name, _host_score(fun, options.seed), sign)
+        count = len(_measured(fun, x0[None], np.zeros(1, int))[0, 0].constraints)
+        return Task(title, rdsa.host(fun), x0, name, _host_score(fun, options.seed), sign, count)
     measure = TracedMeasure(fun)
     try:
-        measure.inspect(x0, jax.random.key(0))
+        constraints, _ = count_outputs(measure.trace(x0, jax.random.key(0)))
     except TypeError as error:
         error.args = (str(error).replace("rdsa.host(fun)", "--host"),)
         raise
@@ -70,7 +72,7 @@ def read_task(options: argparse.Namespace) -> Task:
     keys = jax.random.split(jax.random.key(options.seed + 1), count)
     at_all_points = jax.vmap(measure.value, (0, None))
     score = jax.jit(lambda xs: jax.lax.map(lambda key: at_all_points(xs, key), keys).T)
-    return Task(title, fun, x0, name, score, sign)
+    return Task(title, fun, x0, name, score, sign, constraints)
 
 
 def _built_in(options: argparse.Namespace, dim: int) -> Task:
@@ -89,17 +91,20 @@ def _built_in(options: argparse.Namespace, dim: int) -> Task:
     )
 
 
+def _measured(fun: Any, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """A `Measured` for each point and seed."""
+    table = np.empty((len(points), len(seeds)), object)
+
+    def keep(point: int, indices: list[int], found: list[Any], failure: Any) -> None:
+        table[point, indices[0]] = found[0]
+
+    repeated, grid = np.repeat(points[:, None], len(seeds), 1), np.tile(seeds, (len(points), 1))
+    rdsa.host(fun).evaluate(repeated, grid, [()] * len(points), np.ones(grid.shape, bool), keep)
+    return table
+
+
 def _host_score(fun: Any, seed: int) -> Callable[[Any], np.ndarray]:
     seeds = np.random.default_rng(abs(seed)).integers(2**31, size=_HOST_SEEDS)
-
-    def score(points: np.ndarray) -> np.ndarray:
-        values = np.empty((len(points), len(seeds)))
-
-        def keep(point: int, indices: list[int], found: list[Any], failure: Any) -> None:
-            values[point, indices] = found[0].value
-
-        repeated, grid = np.repeat(points[:, None], len(seeds), 1), np.tile(seeds, (len(points), 1))
-        rdsa.host(fun).evaluate(repeated, grid, [()] * len(points), np.ones(grid.shape, bool), keep)
-        return values
-
-    return score
+    return lambda points: np.array(
+        [[y.value for y in row] for row in _measured(fun, points, seeds)]
+    )

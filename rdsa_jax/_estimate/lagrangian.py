@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._estimate.visits import Linear, Visits
-from rdsa_jax._measure.region import multipliers
+from rdsa_jax._measure.region import multipliers, ridge
 from rdsa_jax._measure.seam import Meter, Readings
 from rdsa_jax._schemes.base import divided, matmul
 
@@ -22,6 +22,7 @@ _FADE = 0.7  # the blocks that the mean levels forget for each new one
 _SURE = 3.0  # standard errors that show a level to have changed
 _SMALL = 0.1  # in probes, a change in a level that curvature explains
 _LEAST_NEWS = 0.3  # the least weight of fresh normals, which turn as the centre moves
+_EVEN = 0.1  # Probes that share a normal more evenly than this cannot show the bend along it.
 _RIDGE = 0.2  # the share of a probe that rounding must leave for it to show a slope
 
 
@@ -156,16 +157,30 @@ def _fit_normals(meter: Meter, old: Array, slopes: Array, probes: Array, slips: 
     return old + change / extents[:, None]
 
 
+def _rises(y: Array, along: Array, prices: Array) -> Array:
+    """For each probe, parabolas across the constraints that have a price. `y` is the Lagrangian.
+
+    It may be flat there, or concave as for a product, and probes would then grow without end.
+    """
+    n, shares = len(along), divided(along**2, _lengths(along) ** 2)
+    bends = y[:n] + y[n : 2 * n] - 2 * y[2 * n :].mean()
+    # A line through the bends against the probes' shares of a normal gives the bend along it.
+    gaps = shares - 1 / n
+    line = matmul(bends, gaps) / (jnp.sum(gaps**2, axis=0) + _EVEN / n)
+    hollow = jnp.nan_to_num(jnp.maximum(-bends.mean() - line * (1 - 1 / n), 0), posinf=0)
+    return matmul(shares, jnp.abs(prices) * _lengths(along) / 8 + (prices != 0) * hollow / 2)
+
+
 def price_block(meter: Meter, limits: Limits, rows: Array, probes: Array, slips: Array) -> Any:
     """A block of N probes, which rounding moved by `slips`: its Lagrangian values, and its sums.
 
-    Across an active constraint a Lagrangian may be flat or concave, so a parabola is added there.
     A constraint that is broken and equal at all points, as a certain failure is, fails the block.
     """
     n, prices, noisy = len(probes), limits.duals.prices, measured(meter, limits)
-    along, levels = matmul(probes, limits.normals), rows[:, 1:]
-    rises = matmul(along**2, divided(jnp.abs(prices), _lengths(along))) / 8
-    y = rows[:, 0] + matmul(levels, prices) + jnp.pad(jnp.tile(rises, 2), (0, len(rows) - 2 * n))
+    levels = rows[:, 1:]
+    y = rows[:, 0] + matmul(levels, prices)
+    rises = _rises(y, matmul(probes, limits.normals), prices)
+    y += jnp.pad(jnp.tile(rises, 2), (0, len(rows) - 2 * n))
     stranded = noisy & (levels.min(axis=0) > 0) & (levels.min(axis=0) == levels.max(axis=0))
     stranded &= jnp.any(limits.duals.mean_levels < levels[0])
     found = read_block(limits, rows[:, 0], levels, n)
@@ -224,7 +239,10 @@ def meet(
     aim = share * (
         level + INSIDE * jnp.sqrt(old.level_variances / limits.window) * measured(meter, limits)
     )
-    forces = multipliers(matmul(along.T, along), aim + matmul(free, along), equal)
+    excess = aim + matmul(free, along)
+    # Without noise, what the solver leaves would keep a measured constraint just broken.
+    excess += 2 * ridge(level.dtype) * excess * measured(meter, limits)
+    forces = multipliers(matmul(along.T, along), excess, equal)
     # At a minimum, price × normal balances the loss's slope. Far more comes from a faint normal.
     steep = jnp.maximum(_lengths(along), jnp.abs(level) / _TRUSTED_PROBES)
     blocks = jnp.maximum(limits.sums.blocks, 1)

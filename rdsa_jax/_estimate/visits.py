@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._measure.region import PRECISION, allowance
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._schemes.base import divided, matmul
 
@@ -17,7 +16,6 @@ from rdsa_jax._schemes.base import divided, matmul
 BROKEN, SUSPECT = 3, 2
 _KEPT = 48  # points
 _ALIKE = 6  # the most that differ only in real parameters, and would crowd out other integers
-_NEARBY = 3.0  # in probes, how far a measured point may be to become the answer
 _WARY = 3  # times the misfit seen, as rounding picks the moves that the model overrates most
 _CREDIT = 0.5  # the share of a fall along the normals that is believed, as they may be too steep
 _SLOPE_DOUBT = 1 / 8  # the variance of a normal along a probe, over that of one measurement
@@ -28,6 +26,7 @@ class Visits(NamedTuple):
 
     places: Array  # a row for each point
     counts: Array
+    losses: Array  # the mean at each point
     means: Array  # a row of levels for each point
     variances: Array  # of one measurement of each level
     spacing: Array  # the probes' extents, in which distances are counted
@@ -36,10 +35,10 @@ class Visits(NamedTuple):
     @classmethod
     def start(cls, n: int, count: int, dtype: Any) -> "Visits":
         kept = _KEPT if n and count else 0
-        shapes = (kept, n), (kept,), (kept, count), (count,)
-        places, counts, means, variances = (jnp.zeros(shape, dtype) for shape in shapes)
+        shapes = (kept, n), (kept,), (kept,), (kept, count), (count,)
+        places, counts, losses, means, variances = (jnp.zeros(shape, dtype) for shape in shapes)
         spacing = jnp.ones(n if kept else 0, dtype)
-        return cls(places, counts, means, variances, spacing, jnp.array(False))
+        return cls(places, counts, losses, means, variances, spacing, jnp.array(False))
 
     def distances(self, point: Array) -> Array:
         """Squared, and infinite for an empty row."""
@@ -74,6 +73,8 @@ class Visited(NamedTuple):
     visits: Visits
     model: Linear
     answer: Array  # with real parameters unfolded, as the visits have them
+    centre: Array  # where the last step's was measured
+    ceiling: Array  # a loss that the answer surely does not exceed, or infinity
 
 
 def record(
@@ -93,10 +94,12 @@ def record(
         farthest = jnp.argmax(jnp.where(rivals, old.distances(centre), -1))
         slot = jnp.where(same.any(), jnp.argmax(same), farthest)
         count, mean = same.any() * old.counts[slot] + 1, same.any() * old.means[slot]
+        loss = same.any() * old.losses[slot]
         written = (jnp.arange(len(same)) == slot) & jnp.isfinite(row).all()
         return old._replace(
             places=jnp.where(written[:, None], point, old.places),
             counts=jnp.where(written, count, old.counts),
+            losses=jnp.where(written, loss + (row[0] - loss) / count, old.losses),
             means=jnp.where(written[:, None], mean + (row[1:] - mean) / count, old.means),
         ), None
 
@@ -134,52 +137,3 @@ def levels_by_visits(
         jnp.where(same.any(), carried + drift - (1 - share) * gap, model.at(point) + margin),
         jnp.where(same.any(), jnp.sqrt(share * noise), model.errors),
     )
-
-
-def nearest_met(
-    meter: Meter, visits: Visits, model: Linear, noisy: Any, answer: Array
-) -> tuple[Array, Array]:
-    """`answer` with the nearest integers that meet the `noisy` constraints, and whether any do."""
-
-    def excess(point: Array) -> Array:
-        levels, errors = levels_by_visits(meter, visits, model, point)
-        slack = allowance(model.normals.T, point, meter.epsilon, 0)
-        # Among many points that were measured once, some look met by luck.
-        levels += SUSPECT * jnp.maximum(errors - model.errors, 0)
-        return jnp.where(noisy, levels - SUSPECT * jnp.minimum(errors, model.errors) - slack, 0)
-
-    nearest = meter.rounded(answer)
-    clear = meter.whole & noisy[:, None] & (abs(model.normals) > SUSPECT * model.errors).T
-    mended, _ = mend(meter, answer, nearest, excess(nearest), clear * model.normals.T)
-    choices = jnp.vstack([nearest, mended, jnp.where(meter.whole, visits.places, answer)])
-    met = jnp.all(jax.vmap(excess)(choices) <= 0, axis=1)
-    met &= jnp.pad(visits.distances(answer), (2, 0)) <= _NEARBY**2
-    best = jnp.argmin(jnp.where(met, jnp.sum((choices - answer) ** 2, axis=1), jnp.inf))
-    return choices[best], met.any()
-
-
-def mend(
-    meter: Meter, answer: Array, nearest: Array, excess: Array, normals: Array
-) -> tuple[Array, Array]:
-    """Take the move that mends the most for the distance that it adds, until none is left."""
-    steepest = jnp.abs(normals).max(axis=1)
-    # A constraint that no integer moves is not rounding's to mend.
-    excess = jnp.where(steepest > 0, excess / steepest, 0)
-    normals /= jnp.where(steepest > 0, steepest, 1)[:, None]
-    steps = jnp.array([[-1], [1]], nearest.dtype)
-    ends = nearest + steps
-    inside = True if meter.box is None else ends == jnp.clip(ends, *meter.box)
-    added = jnp.maximum((ends - answer) ** 2 - (nearest - answer) ** 2, PRECISION)
-
-    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, excess, _ = state
-        after = excess[:, None, None] + normals[:, None] * steps
-        gains = (jnp.maximum(excess, 0)[:, None, None] - jnp.maximum(after, 0)).sum(axis=0)
-        worth = jnp.where(inside & (point == nearest), gains / added, 0)
-        side, index = jnp.unravel_index(jnp.argmax(worth), worth.shape)
-        helps = worth[side, index] > 0
-        step = jnp.where(helps, steps[side, 0], 0)
-        return point.at[index].add(step), excess + step * normals[:, index], helps
-
-    point, excess, _ = jax.lax.while_loop(lambda s: s[2], move, (nearest, excess, jnp.array(True)))
-    return point, jnp.all(excess <= 0)

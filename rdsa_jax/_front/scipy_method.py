@@ -136,8 +136,9 @@ def _as_constraints(given: Any) -> list[Any]:
     def convert(each: Any) -> Any:
         if not isinstance(each, dict):
             return each
-        check_name("constraint type", each.get("type"), ("eq", "ineq"))
-        upper = 0 if each["type"] == "eq" else np.inf
+        kind = str(each.get("type")).lower()
+        check_name("constraint type", kind, ("eq", "ineq"))
+        upper = 0 if kind == "eq" else np.inf
         return NonlinearConstraint(lambda x: each["fun"](x, *each.get("args", ())), 0, upper)
 
     listed = given if isinstance(given, list | tuple) else [given] * (given is not None)

@@ -1,4 +1,4 @@
-"""Noisy constraints at the point that is returned: rounding to their safe side, and judging them.
+"""Noisy constraints at the point that is returned: the evidence on them, and the verdict.
 
 Everything is in the method's flat and scaled units.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._estimate.visits import BROKEN, SUSPECT, Visited, levels_by_visits, mend
+from rdsa_jax._estimate.visits import BROKEN, Visited, levels_by_visits
 from rdsa_jax._measure.region import PRECISION, allowance
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import Report
@@ -29,21 +29,18 @@ class Evidence(NamedTuple):
         levels, errors = (part[-count:] for part in report.constraints)
         return cls(levels, errors, normals, report.visited)
 
-    def moved(self, step: Array) -> "Evidence":
-        if self.normals is None:
-            return self
-        return self._replace(levels=self.levels + matmul(self.normals, step))
-
     def rounded(self, meter: Meter, answer: Array, point: Array) -> "Evidence":
         """Carried from the method's `answer` to a `point` whose integers are whole."""
+        if self.normals is None:
+            return self
         if self.visited is None:
-            return self.moved(point - answer)
-        visits, model, unfolded = self.visited
+            return self._replace(levels=self.levels + matmul(self.normals, point - answer))
+        visits, model, unfolded = self.visited[:3]
         z, count = jnp.where(meter.whole, point, unfolded + (point - answer)), self.levels.size
         levels, errors = levels_by_visits(meter, visits, model, z)
         return self._replace(levels=levels[-count:], errors=errors[-count:])
 
-    def excess(self, meter: Meter, x: Array, units: Array | float, errors: int = BROKEN) -> Array:
+    def excess(self, meter: Meter, x: Array, units: Array | float) -> Array:
         """Above 0 for each constraint that is surely broken."""
         slack: Array | float = PRECISION
         if self.normals is not None:
@@ -52,7 +49,7 @@ class Evidence(NamedTuple):
             slack = jnp.where(
                 self.errors > 0, jnp.minimum(slack, jnp.maximum(self.errors, PRECISION)), slack
             )
-        return self.levels - errors * self.errors - slack
+        return self.levels - BROKEN * self.errors - slack
 
     def pooled(self, means: Array, errors: Array, count: int, spent: int) -> "Evidence":
         """Add `count` fresh measurements of the answer to the `spent` ones of the run."""
@@ -70,20 +67,3 @@ class Evidence(NamedTuple):
             levels=jnp.where(known, self.levels + share * (means - self.levels), self.levels),
             errors=jnp.where(known, errors * jnp.sqrt(share), self.errors),
         )
-
-
-def round_to_safe_side(meter: Meter, answer: Array, nearest: Array, found: Evidence) -> Array:
-    """Move integers of `nearest` by one each, if that mends what rounding `answer` broke."""
-    if found.normals is None:
-        return nearest
-    excess = found.moved(nearest - answer).excess(meter, nearest, 1, SUSPECT)
-    clear = meter.whole & (jnp.abs(found.normals) > SUSPECT * found.errors[:, None])
-    normals = jnp.where(clear, found.normals, 0)
-    if meter.region is not None:
-        known = meter.region.rows_of_integers(nearest)
-        excess, normals = jnp.concatenate([excess, known[0]]), jnp.vstack([normals, known[1]])
-    point, mended = mend(meter, answer, nearest, excess, normals)
-    if meter.region is not None:
-        point = meter.region.project(point, jnp.asarray(meter.whole))
-        mended &= meter.region.excess(point) <= 1
-    return jnp.where(mended, point, nearest)

@@ -11,7 +11,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from rdsa_jax._loop.feasibility import Evidence, round_to_safe_side
 from rdsa_jax._loop.plan import Cadence, Plan, engine_for, is_ours, our_state
 from rdsa_jax._loop.watch import Watch
 from rdsa_jax._measure.bounds import Box
@@ -114,16 +113,7 @@ class Program(Plan):
         return merge(meter.unflatten(project(x)), params)
 
     def answer(self, shared: Values, x0: PyTree, carry: Carry) -> PyTree:
-        """The parameters to return, with each integer on the side that meets the constraints."""
-        params = self.feasible(shared, x0, carry.params, whole=True)
-        meter, nearest = self.meter(shared, x0, params)
-        if not (self.settings.noisy_constraints and meter.whole.any()):
-            return params
-        report = our_state(carry.state).algorithm_state.report()
-        found = Evidence.of(report, self.settings.noisy_constraints)
-        _, unrounded = self.meter(shared, x0, carry.params)
-        safe = round_to_safe_side(meter, unrounded, meter.rounded(nearest), found)
-        return merge(meter.unflatten(safe), params)
+        return self.feasible(shared, x0, carry.params, whole=True)
 
     def standard_error(self, shared: Values, x0: PyTree, params: PyTree, error: Array) -> PyTree:
         """From the method's units and flat vector to the user's."""
@@ -200,9 +190,21 @@ class Program(Plan):
                 part[len(part) - self.settings.noisy_constraints :] for part in found.constraints
             )
             fit &= jnp.all(levels <= 2 * errors)
+        precise, value = precise & fit, ours.tally.last_value
         if stop.fun is not None:
             stop = dataclasses.replace(stop, fun=self.form.sign * stop.fun)
-        return watch.after(stop, step + 1, ours.tally.last_value, precise, fit)
+            if found.visited is not None:
+                same = self._shares_integers(shared, x0, params, found.visited.centre)
+                value = jnp.where(same, value, found.visited.ceiling).astype(value.dtype)
+                fit &= value < jnp.inf
+        return watch.after(stop, step + 1, value, precise, fit)
+
+    def _shares_integers(self, shared: Values, x0: PyTree, params: PyTree, centre: Array) -> Any:
+        """Whether a `centre` was measured at the integers of the answer."""
+        if not self.meter(shared, x0, params)[0].whole.any():
+            return True
+        meter, answer = self.meter(shared, x0, self.feasible(shared, x0, params, whole=True))
+        return jnp.all((meter.rounded(answer) == centre) | ~meter.whole)
 
     def _project(self, shared: Values, x0: PyTree, params: PyTree) -> PyTree:
         if (clip := self.description.clip) is not None:

@@ -38,7 +38,7 @@ class Watch(NamedTuple):
         means = self.means + change / jnp.maximum(counts, 1)
         squares = self.squares + jnp.where(fit, change * (value - means), 0)
         ends = jnp.stack([steps % _SHORTEST_BLOCK == 0, steps & (steps - 1) == 0])
-        verdict = jnp.where(precise & fit, Status.PRECISE_ENOUGH.value, self.verdict)
+        verdict = jnp.where(precise, Status.PRECISE_ENOUGH.value, self.verdict)
         if stop.fun is not None:
             bound = means + _STANDARD_ERRORS * jnp.sqrt(squares / (counts * (counts - 1)))
             reached = jnp.any(ends & (counts >= _SHORTEST_BLOCK) & (bound <= stop.fun))

@@ -22,14 +22,19 @@ _AT_ONCE = 128
 _ROUNDING_STEPS = 4
 
 
+def ridge(dtype: Any) -> float:
+    """The share of an excess that `multipliers` leave."""
+    return float(jnp.finfo(dtype).eps) ** 0.7
+
+
 def multipliers(gram: Array, excess: Array, equal: np.ndarray) -> Array:
     """Minimize ½λᵀGλ − excessᵀλ, with λ ≥ 0 where not `equal`, by principal pivoting."""
-    size, epsilon = len(excess), jnp.finfo(excess.dtype).eps
+    size = len(excess)
     norms = jnp.sqrt(jnp.diag(gram))
     units = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
     # The ridge makes dependent or contradictory rows share the work, as in least squares.
     identity = jnp.eye(size, dtype=gram.dtype)
-    gram = gram * jnp.outer(units, units) + epsilon**0.7 * identity
+    gram = gram * jnp.outer(units, units) + ridge(excess.dtype) * identity
     excess = jnp.where(jnp.isfinite(excess), excess * units, -1)
 
     def pivot(state: Any) -> Any:

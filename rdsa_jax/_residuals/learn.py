@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._auto.numbers import SURE
+from rdsa_jax._estimate.visits import SUSPECT
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import keep_if
 from rdsa_jax._residuals import lengths
@@ -42,6 +43,11 @@ def pool(point: Array, rows: Array, good: Array) -> Centres:
     return Centres(point, first + mean, count, deviations, degrees, first + mean)
 
 
+def is_broken(state: FitState, row: Array, count: Array, known: int) -> Array:
+    noisy = slice(state.residuals + known, None)
+    return jnp.any(row[noisy] > SUSPECT * jnp.sqrt(state.noise.variances[noisy] / count))
+
+
 def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
     """Whether the centre becomes the anchor, and how far the model is trusted from now on."""
     proposal, trust, before = state.proposal, state.trust, state.expected(state.anchor)
@@ -52,7 +58,12 @@ def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
     # Refusing a quiet move for its noise would bias the mean, so that takes far more evidence.
     least = jnp.where(proposal.leap, jnp.where(proposal.promised, 0, -noise), -2 * SURE * noise)
     held = jnp.all(centres.point == state.anchor)
-    accepted = (centres.weight > 0) & ((fall > least) | held | (state.level.weight == 0))
+    # A price says too little about a whole step, so of two neighbours the feasible one wins.
+    was, now = is_broken(state, before, old, known), is_broken(state, centres.mean, count, known)
+    beside = jnp.all((jnp.abs(centres.point - state.anchor) <= 1) | ~state.unmoved)
+    crossed = state.needs_measuring(centres.point, known) & (was != now) & (was | beside)
+    better = jnp.where(crossed, was, fall > least)
+    accepted = (centres.weight > 0) & (better | held | (state.level.weight == 0))
     kept = divided(fall + noise, proposal.fall)
     easing = jnp.where(kept > 1 / 2, EASING, jnp.where(kept < 1 / 5, 1 / 2, 1))
     easing = jnp.where(proposal.promised, easing, 2)
@@ -137,6 +148,7 @@ def learn_from_centres(state: FitState, centres: Centres, known: int) -> tuple[F
     accepted, trust = judge(keep_if(state.proposal.promised, state, heard), centres, known)
     # A leap that shows nothing new is only a long quiet move.
     afresh = leap & (state.proposal.promised | (misfit_of_level(state, centres) > 0))
+    afresh |= state.needs_measuring(centres.point, known)
     new = keep_if(afresh, hearing(after_leap(state, centres)), after_rest(heard, centres))
     new = new._replace(anchor=centres.point)
     return keep_if(accepted, new, state)._replace(trust=trust), accepted

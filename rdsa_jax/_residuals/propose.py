@@ -168,7 +168,7 @@ def propose(state: FitState, meter: Meter, limits: Limits) -> FitState:
     loss, sure = merit(state, now, known), SURE * merit_noise(state, now, 1)
     fall, quiet = loss - merit(state, state.expected(point), known), QUIET_BEND * noise_floor(state)
     bend = jnp.sum(state.frame.stiffness * (point - anchor) ** 2) / 2
-    leap = (fall > sure) | (bend > quiet)
+    leap = (fall > sure) | (bend > quiet) | state.needs_measuring(point, known)
     departed = may_depart(state, known)
     going = departed | (fall > sure)
     point, leap = jnp.where(going, point, anchor), leap & going

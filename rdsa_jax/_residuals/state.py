@@ -120,6 +120,10 @@ class FitState(NamedTuple):
         unknown = (self.level.weight == 0) | (self.noise.degrees == 0)
         return unknown | (self.trust.refusals >= MOST_REFUSALS)
 
+    def needs_measuring(self, point: Array, known: int) -> Array:
+        """Slopes cannot vouch for a noisy constraint at other whole numbers than the anchor's."""
+        return jnp.any(self.unmoved & (point != self.anchor)) & (self.duals.prices.size > known)
+
     def expected(self, x: Array) -> Array:
         return self.level.at(x, self.slopes.jacobian)
 

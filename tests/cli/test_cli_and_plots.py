@@ -10,7 +10,7 @@ from rdsa_jax._cli.main import main
 from tests.helpers import PERM, assert_same, bowl, noisy_bowl
 
 OWN = """
-import jax, numpy as np
+import jax, numpy as np, rdsa_jax as rdsa
 def traced(x, key):
     return ((x - 3) ** 2).sum() + 0.001 * jax.random.normal(key)
 def plain(x):
@@ -19,6 +19,8 @@ def drawing(x, rng: np.random.Generator):
     return plain(x) + 2 * rng.normal()
 def unannotated(x, rng):
     return rng.normal()
+def limited(x):
+    return rdsa.Measured(x @ x, [1 - x[0]])
 def broken(x):
     raise ValueError("my own fault")
 """
@@ -61,6 +63,8 @@ def test_without_matplotlib_it_still_prints(capsys, monkeypatch):
         ("--problem missing.py:f", "no Python file"),
         ("--problem own.py:nope", "traced, plain"),
         ("--problem own.py:plain", "--host"),
+        ("--problem own.py:limited --methods auto spsa", "spsa: Noisy constraints"),
+        ("--problem own.py:limited --methods auto spsa --host", "spsa: Noisy constraints"),
         ("--plot missing/a.png", "does not exist"),
         ("--plot /proc/a.png", "cannot be written"),
         ("--budget 1.5", "whole number"),

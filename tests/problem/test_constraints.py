@@ -69,7 +69,7 @@ def test_integers_meet_a_constraint_after_rounding(method):
 
 
 def test_scipy_passes_its_constraints_on():
-    below = {"type": "ineq", "fun": lambda x, most: most - x.sum(), "args": (1,)}
+    below = {"type": "INEQ", "fun": lambda x, most: most - x.sum(), "args": (1,)}
     found = scipy.optimize.minimize(
         bowl, [0, 0], method=rdsa.scipy_method, constraints=below, options={"method": PERM}
     )

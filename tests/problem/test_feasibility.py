@@ -1,8 +1,5 @@
 """Feasibility is judged at the point returned, on all the evidence, in each constraint's units."""
 
-import dataclasses
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +9,15 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import rdsa_jax as rdsa
+from rdsa_jax._estimate.safe_side import nearest_met
+from rdsa_jax._estimate.visits import Linear, Visits
 from rdsa_jax._loop.feasibility import Evidence
+from rdsa_jax._measure.bounds import Box
 from rdsa_jax._measure.jaxprs import footprint
 from rdsa_jax._measure.seam import Meter, Objective
 from rdsa_jax._measure.trees import Layout
-from rdsa_jax._methods.transformation import Outcome, Report, Stage, as_transformation
 from rdsa_jax._problem.inputs import Problem, read_inputs
-from tests.helpers import PERM, SPSA, assert_same, bowl, noisy_bowl
+from tests.helpers import PERM, SPSA, bowl, noisy_bowl
 
 
 @pytest.mark.parametrize(("unit", "other"), [(1, 1e6), (1e-9, 1)])
@@ -51,48 +50,68 @@ def test_a_large_integer_stays_within_its_bounds():
         rdsa.minimize(bowl, rdsa.integer(0), 100, bounds=(0.2, 0.8))
 
 
-class Told(NamedTuple):
-    duals: Any
-
-    def with_constraints(self, count):
-        return self
-
-    def report(self):
-        level = 9.3 - self.duals @ jnp.array([1.0, 2.0, 0.0])
-        return Report(
-            constraints=(level[None], jnp.array([0.01])), normals=-jnp.array([[1.0, 2.0, 0.001]])
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class Settled:
-    """Moves to a given answer, and knows the constraint k₀ + 2·k₁ ≥ 9.3 there."""
-
-    name, random = "settled", False
-
-    def init(self, n, dtype):
-        return Told(jnp.zeros(n, dtype))
-
-    def stages(self, n, budget):
-        def step(meter, x, state, count):
-            found = meter.read(jnp.arange(2.0), lambda d: (x + d)[None], 1, x, 0)
-            answer = jnp.array([3.4, 2.95, 1.45])
-            return Outcome(answer - x, Told(answer), found.probes[0, 0], found.failures, True)
-
-        return (Stage(budget // 2, 2, step),)
+def rounded_by_the_slopes(answer, normals, level, upper=9, known=None):
+    """With no visits, and a constraint that is known to be `level` at 0."""
+    answer, normals = jnp.array(answer), jnp.array(normals)[:, None]
+    box = Box(0 * answer, 0 * answer + jnp.array(upper))
+    meter = Meter(Objective(None, box, whole=True), Layout.of(answer), None)
+    model = Linear(jnp.array([level]), jnp.array([0.01]), 0 * normals, normals)
+    visits = Visits.start(3, 1, answer.dtype)
+    point, met = nearest_met(meter, visits, model, np.array([True]), answer, known)
+    return point.tolist() if met else None
 
 
 @pytest.mark.parametrize(("upper", "best"), [(9, [4, 3, 1]), ([3.4, 9, 9], [3, 4, 1])])
 def test_integers_are_rounded_to_the_side_that_meets_a_noisy_constraint(upper, best):
-    def measure(k):
-        return rdsa.Measured(1.0 * k.sum(), [9.3 - k[0] - 2 * k[1]])
+    assert rounded_by_the_slopes([3.4, 2.95, 1.45], [-1.0, -2.0, -0.001], 9.3, upper) == best
 
-    options = {"method": as_transformation(Settled()), "remeasure": 1, "bounds": (0, upper)}
-    result = rdsa.minimize(measure, rdsa.integer([1, 1, 1]), 5, **options)
-    assert result.x.tolist() == result.history.x[-1].tolist() == best
-    assert result.fun == sum(best)
-    assert_same(result.constraints[0], measure(np.array(best)).constraints[0], 1e-3)
-    assert result.success
+
+def test_rounding_for_a_noisy_constraint_keeps_a_known_sum():
+    equal_sum = jnp.zeros(2), jnp.array([[1.0, 1, 1], [-1, -1, -1]])
+    assert rounded_by_the_slopes([3.3, 2.6, 1.1], [-4.0, 0, 0], 13.2, known=equal_sum) is None
+    short_by_one = jnp.array([-1.0, 1]), equal_sum[1]
+    found = rounded_by_the_slopes([3.45, 2.2, 1.35], [-4.0, 0, 0], 13.2, known=short_by_one)
+    assert found == [4, 2, 1]
+
+
+def test_a_target_and_the_reported_loss_belong_to_the_integers_returned():
+    def loss(k):
+        return (k[0] - 6.3) ** 2 + (k[1] - 4.4) ** 2
+
+    def measure(k, key, most):
+        a, b = jax.random.normal(key, (2,))
+        return rdsa.Measured(loss(k) + 0.1 * a, [k.sum() - most + 0.05 * b])
+
+    most = np.repeat([7.8, 9.3], 10)  # The least feasible losses are 7.25 and 1.85.
+    start, stop = rdsa.integer([10, 10], 1, 30), rdsa.Stop(fun=6.0)
+    result = rdsa.minimize(measure, start, 3000, args=(rdsa.per_run(most),), stop=stop)
+    reached = result.status == rdsa.Status.TARGET_REACHED.value
+    assert reached.tolist() == [False] * 10 + [True] * 10
+    assert result.success.all()
+    assert np.array_equal(result.history.x[:, -1], result.x)
+    np.testing.assert_allclose(result.fun, loss(result.x.T), atol=0.3)
+    np.testing.assert_allclose(result.constraints[:, 0], result.x.sum(axis=1) - most, atol=0.1)
+
+
+def test_real_answers_end_inside_a_concave_a_convex_and_an_exact_constraint():
+    costs = 1 + 0.3 * np.cos(2.0 * np.arange(8))
+
+    def need(case, x):
+        volume, wait = jnp.exp(3 * jnp.log(x).mean()), jnp.mean(1 / x)
+        return jnp.stack([(100 - volume) / 5, 100 * (wait - 0.2), 5 - x[0]])[case]
+
+    def measure(x, key, case):
+        a, b = jax.random.normal(key, (2,))
+        loss = jnp.where(case < 2, costs @ x, jnp.sum((x - 4) ** 2))
+        return rdsa.Measured(loss + 0.05 * a, [need(case, x) + 0.1 * b * (case < 2)])
+
+    cases, start = np.repeat(np.arange(3), 16), np.full(8, 8.0)
+    result = rdsa.minimize(measure, start, 3200, bounds=(1, 20), args=(rdsa.per_run(cases),))
+    levels = np.reshape(jax.vmap(need)(cases, result.x), (3, -1))
+    assert result.success.all()
+    assert np.all(levels.max(axis=1) < np.array([0.03, 0.03, 1e-4]))
+    least = 8 * 100 ** (1 / 3) * np.exp(np.log(costs).mean()), np.sqrt(costs).sum() ** 2 / 1.6
+    np.testing.assert_allclose(result.x[:32] @ costs, np.repeat(least, 16), rtol=0.01)
 
 
 NEEDS = {

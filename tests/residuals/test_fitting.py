@@ -217,6 +217,22 @@ def test_a_jax_fit_with_kinds_constraints_and_common_numbers():
     assert abs(result.fun - (0.7**2 + 0.2**2 + 1.8**2)) < 4 * result.fun_stderr < 0.2
 
 
+def test_a_fit_judges_whole_numbers_by_what_it_measured_there():
+    def need(case, k):
+        return jnp.stack([(k[0] - 8.5) ** 2 + 0.2, jnp.sum((k - 8) ** 2) - 4.5])[case]
+
+    def measure(k, key, case):
+        noise = jax.random.normal(key, (4,))
+        misfit = k - jnp.array([6.3, 4.4, 3.2]) + 0.05 * noise[:3]
+        return rdsa.Measured(residuals=misfit, constraints=[need(case, k) + 0.02 * noise[3]])
+
+    cases, start = np.repeat([0, 1], 3), rdsa.integer([12, 12, 12], 1, 30)
+    result = rdsa.minimize(measure, start, 2000, args=(rdsa.per_run(cases),))
+    assert result.success.tolist() == [False] * 3 + [True] * 3
+    assert result.x[3:].tolist() == [[7, 7, 7]] * 3
+    np.testing.assert_allclose(result.constraints[:, 0], jax.vmap(need)(cases, result.x), atol=0.05)
+
+
 def test_a_wide_fit_keeps_to_its_bounds_and_to_a_noisy_constraint():
     run = rdsa.AskTell(START, 20 * 64, method=rdsa.auto(width=64), bounds=(0, [1.9, 5]), runs=RUNS)
     rng = np.random.default_rng(0)
