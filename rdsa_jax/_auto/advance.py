@@ -174,7 +174,7 @@ def advance(state: Rounds, now: Estimate, mean: Sums, vectors: Array, setting: S
     squares = (axis_probes(state, space) / before) ** 2
     own, stretch = answer.feel(state.own, own_bends, mean.axis_blocks, squares, now)
     wanted = extents * growth * stretch
-    granted = probes.allowed(wanted, before, centre, space, setting.epsilon, state.seen)
+    granted = probes.allowed(wanted, before, centre, setting, state.seen)
     squares, limits = (granted / growth / before) ** 2, state.limits
     growth = jnp.exp(jnp.log(granted / extents).mean())
     return carry_over(state, now, mean, move, growth, setting.common)._replace(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._auto.basin import Setting
 from rdsa_jax._auto.numbers import SURE, TINY, chance, length
 from rdsa_jax._auto.tally import CUSHION, Estimate, Sums
 from rdsa_jax._measure.space import Space
@@ -116,15 +117,16 @@ def pinned(extents: Array, centre: Array, space: Space) -> Array:
     return jnp.mean(~space.limited & (extents > EASE * room), dtype=extents.dtype)
 
 
-def allowed(
-    extents: Array, old: Array, centre: Array, space: Space, epsilon: Array | float, seen: Array
-) -> Array:
+def allowed(extents: Array, old: Array, centre: Array, setting: Setting, seen: Array) -> Array:
     """Above rounding error, and not absurdly long unless nothing nearer makes a difference."""
+    space, epsilon = setting.space, setting.epsilon
     longest = space.longest * jnp.clip(jnp.min(extents / space.usual), 1, 1 / epsilon)
     longest = jnp.where(space.limited, space.longest, longest + seen * jnp.abs(centre))
     if space.fold is not None:  # A start next to a bound says nothing of scale, until it sees.
         room, boxed = space.fold.room(centre), space.limited & (space.shortest == 0)
-        # A box states the scale, whereas a lone bound often guards a pole.
+        # A box states the scale, whereas a lone bound often guards a pole. Under noisy constraints
+        # no record would show that a box is far too wide, so there it is not believed.
+        boxed &= not setting.wary
         in_box = BOX_ROOM * jnp.maximum(room, LEAST_ROOM * space.size)
         room = jnp.where(boxed, in_box, ROOM * jnp.maximum(room, space.fold.margin))
         room = jnp.where(

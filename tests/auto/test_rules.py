@@ -204,10 +204,10 @@ def test_a_short_move_shortens_probes_only_until_their_aim_has_been_checked(fres
 
 def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
     lengths = np.float32([1, 1e4, 1, 0])
-    assert_same(probes.allowed(lengths, ONES, 0 * ONES, SPACE, 1e-7, True)[1], 30, 0)
-    assert probes.allowed(1e4 * ONES, ONES, 0 * ONES, SPACE, 1e-7, False).min() == 1e4
-    assert probes.allowed(1e30 * ONES, ONES, 0 * ONES, SPACE, 1e-7, True).max() < 1e9
-    assert probes.allowed(lengths, ONES, ONES, SPACE, 1e-7, True)[3] > 1e-6
+    assert_same(probes.allowed(lengths, ONES, 0 * ONES, setting, True)[1], 30, 0)
+    assert probes.allowed(1e4 * ONES, ONES, 0 * ONES, setting, False).min() == 1e4
+    assert probes.allowed(1e30 * ONES, ONES, 0 * ONES, setting, True).max() < 1e9
+    assert probes.allowed(lengths, ONES, ONES, setting, True)[3] > 1e-6
 
 
 @pytest.mark.parametrize(("centre", "window"), [(0.001, 20), (5.0, 10)])

@@ -141,6 +141,19 @@ def test_a_broken_constraint_does_not_throw_parameters_onto_a_steep_bound():
     assert_same(np.median(pace, axis=0), np.full(10, 0.6), 0.1)
 
 
+def test_a_box_that_is_far_too_wide_does_not_lose_a_run_under_noisy_constraints():
+    def measure(x, key):
+        times = x * jax.random.exponential(key, (12,))
+        paths = times.reshape(3, 4).sum(axis=1)
+        return rdsa.Measured(paths.max() + jnp.sum(1 / x), paths[:2] - 4)
+
+    result = rdsa.minimize(measure, jnp.full(12, 8.0), 10_000, bounds=(0.01, 100), runs=16)
+    keys = jax.random.split(jax.random.key(1), 2000)
+    losses = jax.vmap(lambda x: jax.vmap(lambda key: measure(x, key).value)(keys).mean())(result.x)
+    assert result.success.all()
+    assert np.quantile(losses, 0.75) < 20  # It is 47 at the start, and under 18 at best.
+
+
 def test_a_host_shows_its_constraints_with_its_first_success(tmp_path):
     calls = iter(range(10**6))
 
