@@ -22,6 +22,7 @@ from rdsa_jax._auto import (
     tally,
 )
 from rdsa_jax._auto.algorithm import shape
+from rdsa_jax._auto.basin import Setting
 from rdsa_jax._measure.fold import Fold
 from rdsa_jax._measure.slices import Pending, add_slice, whole_block
 from tests.auto.by_hand import BENDS, ONES, SLOPES, SPACE, N, block, known, settled, sums
@@ -203,7 +204,7 @@ def test_a_short_move_shortens_probes_only_until_their_aim_has_been_checked(fres
 
 
 def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
-    lengths = np.float32([1, 1e4, 1, 0])
+    lengths, setting = np.float32([1, 1e4, 1, 0]), Setting(SPACE, 1e-7, False, 0)
     assert_same(probes.allowed(lengths, ONES, 0 * ONES, setting, True)[1], 30, 0)
     assert probes.allowed(1e4 * ONES, ONES, 0 * ONES, setting, False).min() == 1e4
     assert probes.allowed(1e30 * ONES, ONES, 0 * ONES, setting, True).max() < 1e9
