@@ -22,14 +22,16 @@ def nudged(meter: Meter, model: Linear, noisy: Any, frame: Array, answer: Array)
 
     The centres aim inside, but their mean and its correction for bias need not be.
     """
-    frame *= ~meter.whole
+    by_integers, frame = matmul(frame * meter.whole, model.normals), frame * ~meter.whole
     along, excess = matmul(frame, model.normals), model.at(answer) + noisy * model.errors
+    squares = jnp.sum(along**2, axis=0)
     known = np.zeros(0, bool) if meter.region is None else meter.region.equal
     equal = np.pad(known, (0, noisy.sum()))
-    # A known constraint is met exactly later on. Here it only must not get worse.
-    excess = jnp.where(noisy, excess, jnp.where(equal, 0, jnp.minimum(excess, 0)))
+    # A known constraint is met later on, and so is one that integers move most. Here they only
+    # must not get worse.
+    mendable = noisy & (squares > jnp.sum(by_integers**2, axis=0))
+    excess = jnp.where(mendable, excess, jnp.where(equal, 0, jnp.minimum(excess, 0)))
     # A normal that hardly stands out of the level's error is not worth following.
-    squares = jnp.sum(along**2, axis=0)
     excess *= divided(squares, squares + (SUSPECT * model.errors) ** 2)
     move = -matmul(along, multipliers(matmul(along.T, along), excess, equal))
     return answer + matmul(move / jnp.maximum(1, jnp.linalg.norm(move) / _NUDGE), frame)
