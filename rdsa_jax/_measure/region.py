@@ -35,18 +35,19 @@ def multipliers(gram: Array, excess: Array, equal: np.ndarray) -> Array:
     # The ridge makes dependent or contradictory rows share the work, as in least squares.
     identity = jnp.eye(size, dtype=gram.dtype)
     gram = gram * jnp.outer(units, units) + ridge(excess.dtype) * identity
-    excess = jnp.where(jnp.isfinite(excess), excess * units, -1)
+    present = jnp.isfinite(excess)  # An infinite bound never holds, however long the move.
+    excess = jnp.where(present, excess * units, 0)
 
     def pivot(state: Any) -> Any:
         count, active, _, _ = state
         system = jnp.where(jnp.outer(active, active), gram, identity)
         found = jnp.linalg.solve(system, jnp.where(active, excess, 0))
-        wrong = ~equal & jnp.where(active, found < 0, excess > matmul(gram, found))
+        wrong = present & ~equal & jnp.where(active, found < 0, excess > matmul(gram, found))
         # Flipping all at once is fast but may cycle. Flipping only the first cannot.
         flip = wrong & ((count < _BLOCK_PIVOTS) | (jnp.cumsum(wrong) == 1))
         return count + 1, active ^ flip, found, wrong.any()
 
-    start = jnp.int32(0), equal | (excess > 0), jnp.zeros_like(excess), jnp.array(True)
+    start = jnp.int32(0), present & (equal | (excess > 0)), jnp.zeros_like(excess), jnp.array(True)
     found = jax.lax.while_loop(lambda s: s[3] & (s[0] < 30 + 3 * size), pivot, start)[2]
     return jnp.where(equal, found, jnp.maximum(found, 0)) * units
 

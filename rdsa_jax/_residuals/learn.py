@@ -43,9 +43,17 @@ def pool(point: Array, rows: Array, good: Array) -> Centres:
     return Centres(point, first + mean, count, deviations, degrees, first + mean)
 
 
-def is_broken(state: FitState, row: Array, count: Array, known: int) -> Array:
+def settled_by_constraints(state: FitState, centres: Centres, known: int) -> tuple[Array, Array]:
+    """Whether other integers surely win, and surely lose. A price cannot judge a whole step."""
     noisy = slice(state.residuals + known, None)
-    return jnp.any(row[noisy] > SUSPECT * jnp.sqrt(state.noise.variances[noisy] / count))
+    before, after = state.expected(state.anchor)[noisy], centres.mean[noisy]
+    counts = jnp.maximum(jnp.stack([state.level.weight, centres.weight]), 1)[:, None]
+    old, new = SUSPECT * jnp.sqrt(state.noise.variances[noisy] / counts)
+    was, now = jnp.maximum(before - old, 0), jnp.maximum(after - new, 0)
+    mended = (was > 0) & ((now == 0) | (after + new < was))
+    beside = jnp.all((jnp.abs(centres.point - state.anchor) <= 1) | ~state.unmoved)
+    stepped = state.needs_measuring(centres.point, known)
+    return stepped & mended.any() & jnp.all(now <= was), stepped & beside & ~was.any() & now.any()
 
 
 def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
@@ -58,11 +66,8 @@ def judge(state: FitState, centres: Centres, known: int) -> tuple[Array, Trust]:
     # Refusing a quiet move for its noise would bias the mean, so that takes far more evidence.
     least = jnp.where(proposal.leap, jnp.where(proposal.promised, 0, -noise), -2 * SURE * noise)
     held = jnp.all(centres.point == state.anchor)
-    # A price says too little about a whole step, so of two neighbours the feasible one wins.
-    was, now = is_broken(state, before, old, known), is_broken(state, centres.mean, count, known)
-    beside = jnp.all((jnp.abs(centres.point - state.anchor) <= 1) | ~state.unmoved)
-    crossed = state.needs_measuring(centres.point, known) & (was != now) & (was | beside)
-    better = jnp.where(crossed, was, fall > least)
+    wins, loses = settled_by_constraints(state, centres, known)
+    better = wins | ((fall > least) & ~loses)
     accepted = (centres.weight > 0) & (better | held | (state.level.weight == 0))
     kept = divided(fall + noise, proposal.fall)
     easing = jnp.where(kept > 1 / 2, EASING, jnp.where(kept < 1 / 5, 1 / 2, 1))

@@ -94,5 +94,8 @@ def whole_move(bowl: Bowl, frame: Frame, x: Array, limits: Limits, walls: Walls)
 
     moves, scores = jax.vmap(attempt)(jnp.stack([x, nearest, safe, single]))
     best = jnp.argmin(jnp.where(scores[:, 0] <= scores[:, 0].min(), scores[:, 1], jnp.inf))
-    # A constraint that only an integer can meet has no price once that integer is fixed.
-    return Move(moves.point[best], relaxed.prices, relaxed.forces)
+    # Once the integers are fixed, a constraint has no price if only they can meet it, and a higher
+    # one if the other parameters must.
+    dearer = (scores[best, 0] == 0) & (moves.prices[best] > relaxed.prices) & ~walls.equal
+    prices = jnp.where(dearer, moves.prices[best], relaxed.prices)
+    return Move(moves.point[best], prices, relaxed.forces)

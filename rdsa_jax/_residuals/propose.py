@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._auto.numbers import SURE
+from rdsa_jax._measure.region import ridge
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._residuals import lengths
 from rdsa_jax._residuals.frame import whitened
@@ -26,6 +27,7 @@ NOISE_DAMPING = 2.0  # A gradient that is all noise then moves the answer by und
 BLIND_DAMPING = 20.0  # The same, along a direction that shows no slope
 QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
 FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
+LEEWAY = 10  # times the solver's ridge, as fixed parameters and bounds add their own
 HOPE = 0.15  # of the residuals: what a first guess at a move expects to be left
 
 
@@ -123,6 +125,9 @@ def walls_of(state: FitState, meter: Meter, limits: Limits) -> Walls:
     # Aim one standard error inside, so that a noisy constraint is more often met than not.
     levels = state.expected(state.anchor)[m + known :]
     levels += jnp.sqrt(divided(variances, state.level.weight))
+    # Without noise, what the solver leaves would keep it just broken.
+    reach = matmul(jnp.abs(normals), limits.usual * ~limits.whole)
+    levels += LEEWAY * ridge(levels.dtype) * reach
     # A normal that may be all noise is followed for one probe only.
     probe = length(matmul(normals, state.frame.directions.T))
     clear = probe**2 > SURE * variances * jnp.sum(1 / jnp.maximum(state.slopes.counts, 1))

@@ -193,3 +193,10 @@ def test_multipliers_match_nonnegative_least_squares(seed):
 
 
 _multipliers = jax.jit(lambda gram, excess: multipliers(gram, excess, np.zeros(6, bool)))
+
+
+def test_an_infinite_bound_never_holds_a_long_move():
+    rows, equal = jnp.array([[1.0, 1.0], [-1.0, 0.0]]), np.zeros(2, bool)
+    assert_same(
+        multipliers(rows @ rows.T, jnp.array([50, -np.inf]), equal), np.array([25, 0]), 1e-4
+    )

@@ -233,6 +233,20 @@ def test_a_fit_judges_whole_numbers_by_what_it_measured_there():
     np.testing.assert_allclose(result.constraints[:, 0], jax.vmap(need)(cases, result.x), atol=0.05)
 
 
+def test_an_unbounded_real_makes_up_for_integers_under_a_noisy_or_exact_constraint():
+    def measure(p, key, noise):
+        z = jax.random.normal(key, (4,))
+        misfit = jnp.append(p["k"], p["x"]) - jnp.array([6.3, 4.4, 1]) + 0.05 * z[:3]
+        level = p["k"].sum() + p["x"] - 8.8 + noise * z[3]
+        return rdsa.Measured(residuals=misfit, constraints=[level])
+
+    start, noises = {"k": rdsa.integer([10, 10], 1, 30), "x": 3.0}, np.repeat([0.05, 0], 3)
+    result = rdsa.minimize(measure, start, 1000, args=(rdsa.per_run(noises),))
+    assert result.success.all()
+    assert np.all(result.x["k"].sum(axis=1) == 9)
+    np.testing.assert_allclose(result.x["x"], -0.2, atol=0.02)
+
+
 def test_a_wide_fit_keeps_to_its_bounds_and_to_a_noisy_constraint():
     run = rdsa.AskTell(START, 20 * 64, method=rdsa.auto(width=64), bounds=(0, [1.9, 5]), runs=RUNS)
     rng = np.random.default_rng(0)
