@@ -107,7 +107,7 @@ def test_clear_caches_frees_the_objective():
 
 SETTINGS = {
     "disable_jit": jax.disable_jit,
-    "mesh": lambda: jax.set_mesh(jax.make_mesh((1,), ("data",))),
+    "mesh": lambda: jax.set_mesh(jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Explicit,))),
     "rank": lambda: jax.numpy_rank_promotion("raise"),
     "dtype": lambda: jax.numpy_dtype_promotion("strict"),
     "nans": lambda: jax.debug_nans(True),

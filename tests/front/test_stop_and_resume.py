@@ -1,3 +1,4 @@
+import functools
 import pickle
 import time
 
@@ -175,10 +176,12 @@ def test_each_run_stops_at_its_own_precision_and_is_measured_no_more():
 
 
 def test_a_stopped_run_goes_on_under_a_stricter_stop():
-    first = rdsa.minimize(noisy_bowl, [0, 0], 10**6, stop=Stop(x_stderr=1e-2))
-    second = rdsa.minimize(noisy_bowl, [0, 0], 10**6, stop=Stop(x_stderr=3e-6), resume=first)
-    assert first.nfev < second.nfev < 10**5
-    assert second.status == Status.PRECISE_ENOUGH
+    run = functools.partial(rdsa.minimize, noisy_bowl, [0, 0], 10**6, runs=9)
+    first = run(stop=Stop(x_stderr=1e-2))
+    second = run(stop=Stop(x_stderr=3e-6), resume=first)
+    assert (first.nfev < second.nfev).all()
+    assert np.median(second.nfev) < 80_000  # One run in ten takes twice the usual 56,000.
+    assert (second.status == Status.PRECISE_ENOUGH.value).all()
     assert np.abs(second.x - 1).max() < 4 * 3e-6
 
 

@@ -93,6 +93,25 @@ def test_a_target_and_the_reported_loss_belong_to_the_integers_returned():
     np.testing.assert_allclose(result.constraints[:, 0], result.x.sum(axis=1) - most, atol=0.1)
 
 
+@pytest.mark.parametrize(
+    "limit", [None, LinearConstraint([2, 3], -np.inf, 23.5)], ids=["noisy", "known"]
+)
+def test_remeasure_measures_the_integers_returned(limit):
+    """Under each constraint the real optimum rounds to [6, 4], which breaks it."""
+    points = []
+
+    def measure(k, seed):
+        points.append(k.tolist())
+        a, b = np.random.default_rng(seed).normal(size=2)
+        loss = (k[0] - 6.9) ** 2 + (k[1] - 4.6) ** 2 + 0.1 * a
+        return loss if limit else rdsa.Measured(loss, [k.sum() - 9.8 + 0.05 * b])
+
+    start = rdsa.integer([3, 3], 1, 30)
+    result = rdsa.minimize(rdsa.host(measure), start, 600, remeasure=5, constraints=limit)
+    assert points[-5:] == [result.x.tolist()] * 5
+    assert result.x @ [2, 3] <= 23.5 if limit else result.x.sum() == 9
+
+
 def test_real_answers_end_inside_a_concave_a_convex_and_an_exact_constraint():
     costs = 1 + 0.3 * np.cos(2.0 * np.arange(8))
 
