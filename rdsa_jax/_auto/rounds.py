@@ -31,8 +31,8 @@ ABOVE = 1e-3  # in units, a difference of levels that is more than rounding
 RESET = 0.1  # the factor on the probes that led it so far astray
 
 
-def ask(state: Rounds, signs: Array, space: Space) -> tuple[Array, Array, Array]:
-    """For each block of a step: an orthogonal matrix, the block's kind, and its probes."""
+def ask(state: Rounds, signs: Array, space: Space, rows: Any = None) -> tuple[Array, Array, Array]:
+    """For each block of a step: its `rows` of an orthogonal matrix, its kind, and its probes."""
     n, index = signs.shape[2], np.arange(len(signs), dtype="int32")
     surveying = state.survey.open.any()
     middles = np.arange(n) + 0.5  # Cosine transforms mix well, and need no factorization.
@@ -41,9 +41,9 @@ def ask(state: Rounds, signs: Array, space: Space) -> tuple[Array, Array, Array]
     unsure = (state.own.least() < answer.UNFELT).any() & (turn % 2 == 1)
     kinds = jnp.where((rest == 0) & (state.pool > 1) & ~surveying, FAR + unsure, NEAR)
     axes = ((surveying & (index == 0)) | (kinds == AXES))[:, None, None]
-    turns = jnp.where(
-        axes, np.eye(n, dtype=signs.dtype), matmul(cosines * signs[:, :1], cosines * signs[:, 1:])
-    )
+    plain = np.stack([np.eye(n, dtype=signs.dtype), cosines])
+    unturned, first = plain if rows is None else jnp.asarray(plain)[:, rows]
+    turns = jnp.where(axes, unturned, matmul(first * signs[:, :1], cosines) * signs[:, 1:])
     table = matmul(turns, state.frame) * (1 + (kinds == FAR))[:, None, None].astype(signs.dtype)
     return turns, kinds, jnp.where(axes, turns * axis_probes(state, space), table)
 

@@ -114,7 +114,7 @@ def tell_blocks(
 ) -> tuple[AutoState, Array]:
     """Give the rounds any whole blocks, and also return whether those show a rough loss."""
 
-    def tell(blocks: Array, offset: Array) -> tuple[AutoState, Array]:
+    def tell(asked: Any, blocks: Array, offset: Array) -> tuple[AutoState, Array]:
         told = engines.tell_rounds(meter, space, state, asked, blocks, offset)
         assert told.basin is not None
         rough = shape.many and choice.is_rough(told.basin, blocks[0, :, 0])
@@ -123,17 +123,19 @@ def tell_blocks(
     if state.pending is None:
         sides = jnp.split(rows, [k * shape.blocks * shape.pairs for k in (1, 2)])
         sides = [side.reshape(shape.blocks, -1, rows.shape[1]) for side in sides]
-        return tell(jnp.concatenate(sides, axis=1), level)
+        return tell(asked, jnp.concatenate(sides, axis=1), level)
     pending = add_slice(state.pending, rows, level, index)
     state = state._replace(pending=pending)
-    block = whole_block(pending, shape.pairs, meter.common_random_numbers)
     waiting = state, jnp.array(False)
+
+    def tell_whole() -> tuple[AutoState, Array]:
+        assert state.basin is not None
+        block = whole_block(pending, shape.pairs, meter.common_random_numbers)
+        told = tell(rounds.ask(state.basin, pending.signs, space), block[None], pending.offset)
+        return keep_if(pending.filled == shape.slices, told, waiting)
+
     # Every run of a batch is at the same slice, so the others skip this work.
-    return jax.lax.cond(
-        index == shape.slices - 1,
-        lambda: keep_if(pending.filled == shape.slices, tell(block[None], pending.offset), waiting),
-        lambda: waiting,
-    )
+    return jax.lax.cond(index == shape.slices - 1, tell_whole, lambda: waiting)
 
 
 def hand_over(
@@ -176,10 +178,9 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
         if state.pending is not None:
             signs = jnp.where(index == 0, signs, state.pending.signs)
             state = state._replace(pending=state.pending._replace(signs=signs))
-        asked = rounds.ask(basin, signs, space)
-        turned = asked[2].reshape(-1, n)
-        turned = turned[(index * pairs + jnp.arange(pairs)) % n] if state.pending else turned
-        mine = turned, basin.centre
+        part = (index * pairs + jnp.arange(pairs)) % n if state.pending else None
+        asked = rounds.ask(basin, signs, space, part)
+        mine = asked[2].reshape(-1, n), basin.centre
         table, centre = keep_if(state.in_rounds, mine, (table, centre)) if network else mine
 
     def expand(row: Array) -> Array:
