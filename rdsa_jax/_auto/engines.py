@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._auto import answer, many, rounds
+from rdsa_jax._auto import answer, integers, many, rounds
 from rdsa_jax._auto.basin import Rounds, Setting
-from rdsa_jax._auto.numbers import SURE, blend, length
+from rdsa_jax._auto.numbers import blend, length
 from rdsa_jax._auto.state import AutoState
-from rdsa_jax._estimate import lagrangian, safe_side, visits
+from rdsa_jax._estimate import lagrangian, safe_side
 from rdsa_jax._estimate.lagrangian import Limits
 from rdsa_jax._measure.fold import Fold
 from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.space import Space
-from rdsa_jax._methods.transformation import keep_if
 from rdsa_jax._schemes.base import matmul
 
 Asked = tuple[Array, Array, Array]  # what `rounds.ask` returns
@@ -29,7 +28,6 @@ def tell_constrained(
     """`rounds.tell` on the Lagrangian, with moves that bend to the constraints."""
     (turns, kinds, table), basin, limits = asked, state.basin, state.limits
     assert basin is not None
-    rounding, least = lagrangian.has_rounding(meter, limits), None
     centres = rows.shape[1] - 2 * basin.centre.size
     moves = jnp.pad(jnp.hstack([table, -table]), ((0, 0), (0, centres), (0, 0)))
     price = functools.partial(lagrangian.price_block, meter, limits)
@@ -38,73 +36,18 @@ def tell_constrained(
     y, found = jax.vmap(price)(rows, table, flips * (meter.rounded(points) - points))
     sums = jax.tree.map(lambda old, new: old + new.sum(axis=0), limits.sums, found)
     basin = basin._replace(limits=limits._replace(sums=sums))
-    if rounding:
+    least: Array | float = -jnp.inf
+    if lagrangian.has_rounding(meter, limits):
         least = lagrangian.least_levels(meter, limits, jnp.concatenate(rows[:, -centres:]))
     steer = functools.partial(lagrangian.steer, meter, basin.centre, least)
     setting = setting._replace(steer=steer, wary=bool(lagrangian.measured(meter, limits).any()))
     new, told = rounds.tell(basin, turns, kinds, jnp.where(y < jnp.inf, y, jnp.inf), setting)
     sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
     limits = new.limits._replace(sums=sums)
-    if rounding:
+    if meter.whole.any():
         rows = rows.at[..., 0].set((rows[..., 0] + setting.offset) * state.unit)
-        limits = note_visits(meter, space, state, limits, points, rows)
+        limits = integers.note_visits(meter, space, state, limits, points, rows)
     return new._replace(limits=None), told, limits
-
-
-def note_visits(
-    meter: Meter, space: Space, state: AutoState, limits: Limits, points: Array, rows: Array
-) -> Limits:
-    """Keep the losses and levels that a step's blocks measured, each with its rounded point."""
-    basin, n = state.basin, state.origin.size
-    assert basin is not None
-    if meter.common_random_numbers:  # Under one seed, a repeat is no new evidence.
-        points, rows = points[:1, : 2 * n + 1], rows[:1, : 2 * n + 1]
-    variances = limits.duals.level_variances * (rows.shape[1] - 2 * n)
-    seen = limits.visits._replace(variances=variances, spacing=basin.extents)
-    points = jax.vmap(meter.measured_at)(jnp.concatenate(points))
-    points = jnp.where(meter.whole, points, space.unfolded(points))
-    answer = state.findings.point
-    seen = visits.record(meter, seen, basin.centre, answer, points, jnp.concatenate(rows))
-    return limits._replace(visits=seen)
-
-
-def round_by_visits(
-    meter: Meter, space: Space, limits: Limits, z: Array, x: Array
-) -> tuple[Array, Array, Limits]:
-    """Round the answer, `z` before folding and `x` after, to where the constraints are met."""
-    z, noisy, region = (
-        jnp.where(meter.whole, x, z),
-        lagrangian.measured(meter, limits),
-        meter.region,
-    )
-    known = None if region is None else region.rows_of_integers(meter.rounded(x))
-    chosen, met = safe_side.nearest_met(meter, limits.visits, limits.linear, noisy, z, known)
-    shown = jnp.where(meter.whole, chosen, jnp.where(chosen == z, x, space.inside(chosen)))
-    if region is not None:
-        shown, before = region.project(shown, jnp.asarray(meter.whole)), shown
-        chosen = jnp.where(shown == before, chosen, space.unfolded(shown))
-        met &= region.excess(shown) <= 1
-    z, x = keep_if(met, (chosen, shown), (z, x))
-    levels, _ = visits.levels_by_visits(meter, limits.visits, limits.linear, z)
-    amendment = levels - limits._replace(amendment=0 * levels).levels_at(z)
-    return z, x, limits._replace(amendment=amendment, visits=limits.visits._replace(unmet=~met))
-
-
-def loss_at_answer(
-    meter: Meter, state: AutoState, centre: Array, value: Array
-) -> tuple[AutoState, Array]:
-    """The `centre` may round to a point whose `value` no feasible one has, so ask the visits."""
-    assert state.basin is not None
-    seen, point, centre = state.limits.visits, state.findings.point, meter.measured_at(centre)
-    own = seen.nearest_alike(meter, point)
-    loss, count = jnp.sum(seen.losses, where=own), jnp.sum(seen.counts, where=own)
-    error = state.unit * jnp.sqrt(2 * state.basin.last.scatter / jnp.maximum(count, 1))
-    # Common seeds hide the level's noise, and real parameters differ from visit to visit.
-    sure = own.any() & (meter.whole.all() and not meter.common_random_numbers)
-    ceiling = jnp.where(sure, loss + SURE * error, jnp.inf)
-    findings = state.findings._replace(centre=centre, ceiling=ceiling.astype(centre.dtype))
-    apart = jnp.any(meter.whole & (centre != point)) & own.any()
-    return state._replace(findings=findings), jnp.where(apart, loss, value)
 
 
 def folded_error(fold: Fold, z: Array, x: Array, error: Array, extents: Array) -> Array:
@@ -136,7 +79,7 @@ def tell_rounds(
         withheld &= space.fold.lower < space.fold.upper
     if lagrangian.has_rounding(meter, limits):
         stretch = jnp.where(meter.whole, 1, stretch)  # Their probes are far longer than the turn.
-        z, x, limits = round_by_visits(meter, space, limits, z, x)
+        z, x, limits = integers.round_by_visits(meter, space, limits, z, x)
     sharp = answer.is_sharp(new.average, new.last, z.size) & (stretch > 0.5).all() & free
     findings = state.findings._replace(
         standard_error=jnp.where(withheld, -1, jnp.maximum(error, meter.epsilon * jnp.abs(x))),
@@ -198,4 +141,9 @@ def tell_many(
         trusted_bend=jnp.full_like(found.trusted_bend, -1),
     )
     x = space.snapped(network.answer, SNAP * network.probe * size)
+    if meter.whole.any() and not free:
+        centres = rows.at[:, 0].set((rows[:, 0] + offset) * state.unit)[2 * pairs :]
+        x, limits = integers.choose_centre(
+            meter, state._replace(network=network), limits, x, centres
+        )
     return state._replace(shown=x, network=network, limits=limits, findings=findings)

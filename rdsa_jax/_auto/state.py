@@ -7,11 +7,15 @@ from jax import Array
 
 from rdsa_jax._auto import many
 from rdsa_jax._auto.basin import Rounds, start_rounds
+from rdsa_jax._auto.numbers import SURE
 from rdsa_jax._estimate.lagrangian import Duals, Limits
-from rdsa_jax._estimate.visits import Visited
+from rdsa_jax._estimate.visits import Visited, Visits
+from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.slices import Pending
-from rdsa_jax._methods.transformation import Report
+from rdsa_jax._methods.transformation import Report, keep_if
 from rdsa_jax._schemes.base import matmul
+
+KEPT_CENTRES = 8  # by the network engine, each with other integers
 
 
 class Shape(NamedTuple):
@@ -35,7 +39,6 @@ class Findings(NamedTuple):
     standard_error: Array
     point: Array  # the answer before folding
     centre: Array  # where the last step's was measured, if it has integers and constraints
-    ceiling: Array  # then also a sure limit on the answer's loss
     stretch: Array  # of each parameter by the fold
     trusted_bend: Array
     steepens: Array  # Far probes bend more than a parabola would.
@@ -70,7 +73,7 @@ class AutoState(NamedTuple):
             many.start(zeros) if shape.many else None,
             pending if shape.slices > 1 else None,
             Limits.start(n if shape.rounds else 0, 0, dtype),
-            Findings(each - 1, each, each, zero, each + 1, zero - 1, no, zero, no, ~no),
+            Findings(each - 1, each, zero, each + 1, zero - 1, no, zero, no, ~no),
         )
 
     @property
@@ -78,21 +81,38 @@ class AutoState(NamedTuple):
         return self.limits.duals
 
     def with_constraints(self, count: int) -> "AutoState":
-        limits = Limits.start(len(self.limits.normals), count, self.origin.dtype)
+        n, dtype = self.origin.size, self.origin.dtype
+        limits = Limits.start(len(self.limits.normals), count, dtype)
+        if self.basin is None:
+            limits = limits._replace(visits=Visits.start(n, count, dtype, kept=KEPT_CENTRES))
+        found = self.findings._replace(centre=jnp.zeros(n, dtype))
+        state = self._replace(limits=limits, findings=found)
         if self.pending is None:
-            return self._replace(limits=limits)
-        rows = jnp.zeros((*self.pending.rows.shape[:2], 1 + count), self.origin.dtype)
-        return self._replace(limits=limits, pending=self.pending._replace(rows=rows))
+            return state
+        rows = jnp.zeros((*self.pending.rows.shape[:2], 1 + count), dtype)
+        return state._replace(pending=self.pending._replace(rows=rows))
+
+    def loss_at(self, meter: Meter, point: Array, last: Array) -> tuple[Array, Array]:
+        """The `last` centre may round to a point whose value no feasible one has."""
+        seen, found = self.limits.visits, self.findings
+        own = seen.nearest_alike(meter, point)
+        loss, count = jnp.sum(seen.losses, where=own), jnp.sum(seen.counts, where=own)
+        noise = 2 * self.basin.last.scatter if self.basin else self.network.noise  # type: ignore[union-attr]
+        error = self.unit * jnp.sqrt(noise / jnp.maximum(count, 1))
+        # Common seeds hide the level's noise, and real parameters differ from visit to visit.
+        sure = own.any() & (meter.whole.all() and not meter.common_random_numbers)
+        apart = jnp.where(own.any(), loss, last), jnp.where(sure, loss + SURE * error, jnp.inf)
+        return keep_if(jnp.any(meter.whole & (found.centre != point)), apart, (last, last))
 
     def report(self) -> Report:
         found, limits, unknown = self.findings, self.limits, jnp.nan + self.origin
         error = jnp.where(found.standard_error < 0, unknown, found.standard_error)
         report = Report(unknown, error, runaway=found.runaway, blind=found.blind)
         if self.duals.prices.size:
-            levels = self.duals.mean_levels
+            levels = self.duals.mean_levels + limits.amendment
             if self.basin is not None:
                 levels = jnp.where(limits.window > 0, limits.levels_at(found.point), levels)
-            report = report._replace(constraints=(levels, limits.errors))
+            report = report._replace(constraints=(levels, limits.errors), loss_at=self.loss_at)
         if self.basin is None:
             return report
         # A flat valley that curves bends under straight probes, along parameters that are coupled.
@@ -103,8 +123,6 @@ class AutoState(NamedTuple):
         # The Hessian is that under which every probe has the same bend.
         root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch
         if self.duals.prices.size:
-            visited = Visited(
-                limits.visits, limits.linear, found.point, found.centre, found.ceiling
-            )
+            visited = Visited(limits.visits, limits.linear, found.point)
             report = report._replace(normals=(limits.normals / stretch).T, visited=visited)
         return report._replace(hessian=matmul(root, root.T), standard_error=error)

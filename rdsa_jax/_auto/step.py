@@ -194,6 +194,9 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     rows, level, unit = (v.astype(x.dtype) for v in rescale(rows, readings.offset, state.unit))
     state = state._replace(unit=unit, auto_steps=state.auto_steps + 1)
     state = state._replace(limits=first_evidence(state.limits, rows[-repeats:]))
+    if meter.whole.any() and old.duals.prices.size:
+        found = state.findings._replace(centre=meter.measured_at(space.inside(centre)))
+        state = state._replace(findings=found)
     if network is not None:
         new = engines.tell_many(meter, space, state, combine, rows, pairs, level)
     if basin is not None:
@@ -218,8 +221,6 @@ def step(shape: Shape, meter: Meter, x: Array, old: AutoState, count: Array) -> 
     )
     value = jnp.mean(readings.centres, where=good[-repeats:]) + readings.offset
     value = jnp.where(jnp.isfinite(value), value, level * unit)
-    if basin is not None and meter.whole.any() and old.duals.prices.size:
-        new, value = engines.loss_at_answer(meter, new, space.inside(centre), value)
     return Outcome(new.shown - x, new, value, readings.failures, usable)
 
 

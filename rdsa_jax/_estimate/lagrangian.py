@@ -126,6 +126,12 @@ def measured(meter: Meter, limits: Limits) -> np.ndarray:
     return np.arange(limits.errors.size) >= (0 if meter.region is None else len(meter.region.equal))
 
 
+def equalities(meter: Meter, count: int) -> np.ndarray:
+    """Which of `count` constraints are equalities. Only a known one can be."""
+    known = np.zeros(0, bool) if meter.region is None else meter.region.equal
+    return np.pad(known, (0, count - len(known)))
+
+
 def has_rounding(meter: Meter, limits: Limits) -> bool:
     """Whether some constraint is measured at rounded points."""
     return bool(meter.whole.any() and measured(meter, limits).any())
@@ -231,17 +237,12 @@ def meet(
     share: float = 1,
 ) -> Steered:
     """Bend a `move` down the Lagrangian to make up this `share` of a violation, and price it."""
-    old, known = limits.duals, np.zeros(0, bool) if meter.region is None else meter.region.equal
-    equal, free = (
-        np.pad(known, (0, level.size - len(known))),
-        move + matmul(along, old.prices) / bend,
-    )
-    aim = share * (
-        level + INSIDE * jnp.sqrt(old.level_variances / limits.window) * measured(meter, limits)
-    )
+    old, noisy, equal = limits.duals, measured(meter, limits), equalities(meter, level.size)
+    free = move + matmul(along, old.prices) / bend
+    aim = share * (level + INSIDE * jnp.sqrt(old.level_variances / limits.window) * noisy)
     excess = aim + matmul(free, along)
     # Without noise, what the solver leaves would keep a measured constraint just broken.
-    excess += 2 * ridge(level.dtype) * excess * measured(meter, limits)
+    excess += 2 * ridge(level.dtype) * excess * noisy
     forces = multipliers(matmul(along.T, along), excess, equal)
     # At a minimum, price × normal balances the loss's slope. Far more comes from a faint normal.
     steep = jnp.maximum(_lengths(along), jnp.abs(level) / _TRUSTED_PROBES)
@@ -276,5 +277,5 @@ def steer(
     limits, level = learn(limits, matmul(frame, limits.sums.normals))
     weight = jnp.maximum(limits.sums.blocks, 1) / limits.window
     limits = limits._replace(anchor=limits.anchor + weight * (centre[:, None] - limits.anchor))
-    level = level if least is None else jnp.maximum(level, least)
+    level = jnp.maximum(level, least)
     return meet(meter, limits, move, matmul(frame, limits.normals), level, bend)

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from rdsa_jax._estimate.lagrangian import equalities
 from rdsa_jax._estimate.visits import SUSPECT, Linear, Visits, levels_by_visits
 from rdsa_jax._measure.region import PRECISION, allowance, multipliers
 from rdsa_jax._measure.seam import Meter
@@ -24,9 +24,7 @@ def nudged(meter: Meter, model: Linear, noisy: Any, frame: Array, answer: Array)
     """
     by_integers, frame = matmul(frame * meter.whole, model.normals), frame * ~meter.whole
     along, excess = matmul(frame, model.normals), model.at(answer) + noisy * model.errors
-    squares = jnp.sum(along**2, axis=0)
-    known = np.zeros(0, bool) if meter.region is None else meter.region.equal
-    equal = np.pad(known, (0, noisy.sum()))
+    squares, equal = jnp.sum(along**2, axis=0), equalities(meter, len(noisy))
     # A known constraint is met later on, and so is one that integers move most. Here they only
     # must not get worse.
     mendable = noisy & (squares > jnp.sum(by_integers**2, axis=0))
@@ -35,6 +33,11 @@ def nudged(meter: Meter, model: Linear, noisy: Any, frame: Array, answer: Array)
     excess *= divided(squares, squares + (SUSPECT * model.errors) ** 2)
     move = -matmul(along, multipliers(matmul(along.T, along), excess, equal))
     return answer + matmul(move / jnp.maximum(1, jnp.linalg.norm(move) / _NUDGE), frame)
+
+
+def wary_levels(levels: Array, errors: Array, usual: Array) -> Array:
+    """Only the `usual` error excuses a level. Among points measured once, some look met by luck."""
+    return levels + SUSPECT * jnp.maximum(errors - usual, 0) - SUSPECT * jnp.minimum(errors, usual)
 
 
 def nearest_met(
@@ -50,9 +53,7 @@ def nearest_met(
     def excess(point: Array) -> Array:
         levels, errors = levels_by_visits(meter, visits, model, point)
         slack = allowance(model.normals.T, point, meter.epsilon, 0)
-        # Among many points that were measured once, some look met by luck.
-        levels += SUSPECT * jnp.maximum(errors - model.errors, 0)
-        levels = jnp.where(noisy, levels - SUSPECT * jnp.minimum(errors, model.errors) - slack, 0)
+        levels = jnp.where(noisy, wary_levels(levels, errors, model.errors) - slack, 0)
         return jnp.concatenate([levels, gaps + matmul(slopes, point - nearest)])
 
     steepest = jnp.abs(model.normals * visits.spacing[:, None]).max(axis=0)

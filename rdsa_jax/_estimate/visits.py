@@ -33,8 +33,8 @@ class Visits(NamedTuple):
     unmet: Array  # No whole numbers near the answer are known to meet the constraints.
 
     @classmethod
-    def start(cls, n: int, count: int, dtype: Any) -> "Visits":
-        kept = _KEPT if n and count else 0
+    def start(cls, n: int, count: int, dtype: Any, kept: int = _KEPT) -> "Visits":
+        kept = kept if n and count else 0
         shapes = (kept, n), (kept,), (kept,), (kept, count), (count,)
         places, counts, losses, means, variances = (jnp.zeros(shape, dtype) for shape in shapes)
         spacing = jnp.ones(n if kept else 0, dtype)
@@ -73,8 +73,6 @@ class Visited(NamedTuple):
     visits: Visits
     model: Linear
     answer: Array  # with real parameters unfolded, as the visits have them
-    centre: Array  # where the last step's was measured
-    ceiling: Array  # a loss that the answer surely does not exceed, or infinity
 
 
 def record(

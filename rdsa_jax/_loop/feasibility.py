@@ -35,7 +35,7 @@ class Evidence(NamedTuple):
             return self
         if self.visited is None:
             return self._replace(levels=self.levels + matmul(self.normals, point - answer))
-        visits, model, unfolded = self.visited[:3]
+        visits, model, unfolded = self.visited
         z, count = jnp.where(meter.whole, point, unfolded + (point - answer)), self.levels.size
         levels, errors = levels_by_visits(meter, visits, model, z)
         return self._replace(levels=levels[-count:], errors=errors[-count:])

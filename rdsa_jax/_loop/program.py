@@ -112,8 +112,21 @@ class Program(Plan):
         project = meter.region.project_whole if whole else meter.region.settle
         return merge(meter.unflatten(project(x)), params)
 
-    def answer(self, shared: Values, x0: PyTree, carry: Carry) -> PyTree:
-        return self.feasible(shared, x0, carry.params, whole=True)
+    def loss_at_answer(
+        self, shared: Values, x0: PyTree, params: PyTree, ours: Any
+    ) -> tuple[Array, Array]:
+        """Its estimate, and a value that may count towards a target, or else infinity.
+
+        Rounding to the feasible side can take the answer away from what the last step measured.
+        """
+        value, (meter, x) = ours.tally.last_value, self.meter(shared, x0, params)
+        if not meter.whole.any() or not (self.form.known or self.settings.noisy_constraints):
+            return value, value
+        answer = self.meter(shared, x0, self.feasible(shared, x0, params, whole=True))[1]
+        answer, loss_at = meter.rounded(answer), ours.algorithm_state.report().loss_at
+        if loss_at is not None:
+            return jax.tree.map(lambda y: y.astype(value.dtype), loss_at(meter, answer, value))
+        return value, jnp.where(jnp.any(meter.whole & (meter.rounded(x) != answer)), jnp.inf, value)
 
     def standard_error(self, shared: Values, x0: PyTree, params: PyTree, error: Array) -> PyTree:
         """From the method's units and flat vector to the user's."""
@@ -138,7 +151,7 @@ class Program(Plan):
         objective = self.objective(shared, x0, measure_with(args))
         objective = dataclasses.replace(objective, step=step, stage=stage)
         if stage == len(self.description.stages):
-            answer = self.answer(shared, x0, carry)
+            answer = self.feasible(shared, x0, carry.params, whole=True)
             return carry._replace(remeasured=self._remeasure(objective, key, answer))
         blank = optax.tree.zeros_like(carry.params)
         updates, state = self.settings.method.update(
@@ -193,18 +206,9 @@ class Program(Plan):
         precise, value = precise & fit, ours.tally.last_value
         if stop.fun is not None:
             stop = dataclasses.replace(stop, fun=self.form.sign * stop.fun)
-            if found.visited is not None:
-                same = self._shares_integers(shared, x0, params, found.visited.centre)
-                value = jnp.where(same, value, found.visited.ceiling).astype(value.dtype)
-                fit &= value < jnp.inf
+            value = self.loss_at_answer(shared, x0, params, ours)[1]
+            fit &= value < jnp.inf
         return watch.after(stop, step + 1, value, precise, fit)
-
-    def _shares_integers(self, shared: Values, x0: PyTree, params: PyTree, centre: Array) -> Any:
-        """Whether a `centre` was measured at the integers of the answer."""
-        if not self.meter(shared, x0, params)[0].whole.any():
-            return True
-        meter, answer = self.meter(shared, x0, self.feasible(shared, x0, params, whole=True))
-        return jnp.all((meter.rounded(answer) == centre) | ~meter.whole)
 
     def _project(self, shared: Values, x0: PyTree, params: PyTree) -> PyTree:
         if (clip := self.description.clip) is not None:

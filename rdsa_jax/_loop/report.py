@@ -28,7 +28,7 @@ def _report_run(
     program: Program, shared: Values, own: Values, carry: Carry, step: Array, status: Array
 ) -> Result:
     """Counts and history are those of the current leg."""
-    tally, algorithm_state = our_state(carry.state)
+    tally, algorithm_state = ours = our_state(carry.state)
     found, nit = algorithm_state.report(), jnp.minimum(step, program.iterations)
     unspent = program.spent(nit)
     if carry.watch is not None:
@@ -42,12 +42,12 @@ def _report_run(
     def as_recorded(params: PyTree) -> PyTree:
         return select(params, in_user_units(program.feasible(shared, x0, params, whole=True)))
 
-    answer = program.answer(shared, x0, carry)
+    answer = program.feasible(shared, x0, carry.params, whole=True)
     x, x_stderr = in_user_units(answer), None
     if found.standard_error is not None:
         x_stderr = program.standard_error(shared, x0, carry.params, found.standard_error)
-    fun, fun_stderr, failures = tally.last_value, None, tally.failed_measurements
-    fresh = None
+    fun = program.loss_at_answer(shared, x0, carry.params, ours)[0]
+    fun_stderr, fresh, failures = None, None, tally.failed_measurements
     if carry.remeasured is not None:
         (mean, error, failed), ended = carry.remeasured[:3], step == program.end
         fun = jnp.where(ended, mean, fun)

@@ -55,6 +55,8 @@ class Report(NamedTuple):
     constraints: tuple[Array, Array] | None = None  # their means, and those means' errors
     normals: Array | None = None  # the constraints' slopes, a row for each
     visited: Visited | None = None  # their values at whole numbers
+    # From a meter, the rounded answer and the last value: its loss, and what counts for a target.
+    loss_at: Callable[[Meter, Array, Array], tuple[Array, Array]] | None = None
     runaway: Array | None = None  # whether the run is flying off with no minimum in sight
     blind: Array | None = None  # whether it could not tell any point from its start
 

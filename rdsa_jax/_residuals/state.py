@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._estimate.lagrangian import Duals
+from rdsa_jax._measure.seam import Meter
 from rdsa_jax._methods.transformation import Report
 from rdsa_jax._residuals.bars import Evidence, standard_errors
 from rdsa_jax._residuals.frame import Frame, along_axes
@@ -127,6 +128,12 @@ class FitState(NamedTuple):
     def expected(self, x: Array) -> Array:
         return self.level.at(x, self.slopes.jacobian)
 
+    def loss_at(self, meter: Meter, point: Array, last: Array) -> tuple[Array, Array]:
+        """By the model, as the `last` value is at an answer that may break a known constraint."""
+        loss = jnp.sum(self.expected(point)[: self.residuals] ** 2)
+        loss = jnp.where(self.level.weight > 0, loss, last)
+        return loss, loss
+
     def report(self) -> Report:
         m, jacobian = self.residuals, self.slopes.jacobian
         evidence = Evidence(
@@ -152,4 +159,6 @@ class FitState(NamedTuple):
         away = jnp.sum(matmul(self.answer - self.level.point, self.frame.inverse) ** 2)
         spreads += away * jnp.abs(self.slopes.bends[:, m:]).max(axis=0) / 2
         levels = self.expected(self.answer)[m:]
-        return found._replace(constraints=(levels, spreads), normals=jacobian[:, m:].T)
+        return found._replace(
+            constraints=(levels, spreads), normals=jacobian[:, m:].T, loss_at=self.loss_at
+        )

@@ -93,6 +93,51 @@ def test_a_target_and_the_reported_loss_belong_to_the_integers_returned():
     np.testing.assert_allclose(result.constraints[:, 0], result.x.sum(axis=1) - most, atol=0.1)
 
 
+@pytest.mark.parametrize("way", ["default", "fit", "spsa"])
+def test_no_target_is_reached_beyond_a_known_constraint_on_integers(way):
+    def measure(k, key):
+        gaps, noise = k - jnp.array([6.3, 4.4]), 0.03 * jax.random.normal(key, (2,))
+        return rdsa.Measured(residuals=gaps + noise) if way == "fit" else gaps @ gaps + noise[0]
+
+    result = rdsa.minimize(
+        measure,
+        rdsa.integer([10, 10], 1, 30),
+        3000,
+        method=rdsa.first_order(rdsa.bernoulli()) if way == "spsa" else None,
+        runs=24,
+        constraints=LinearConstraint([1, 1], -np.inf, 7.8),
+        stop=rdsa.Stop(fun=6.5),  # The least feasible loss is 7.25, at [4, 3].
+    )
+    assert (result.status == rdsa.Status.BUDGET_SPENT.value).all()
+    if way != "spsa":
+        losses = np.sum((result.x - np.array([6.3, 4.4])) ** 2, axis=1)
+        np.testing.assert_allclose(result.fun, losses, atol=0.2)
+
+
+@pytest.mark.parametrize("integers", [2, 120])
+def test_many_parameters_are_judged_at_the_integers_returned(integers):
+    best = 5.3 + 0.15 * np.cos(1.7 * np.arange(122))
+    most = 4.6 * integers + 0.3
+
+    def loss(p):
+        return jnp.sum((jnp.concatenate(p) - best) ** 2)
+
+    def measure(p, key):
+        a, b = 0.1 * jax.random.normal(key, (2,))
+        return rdsa.Measured(loss(p) + a, [p[0].sum() - most + b])
+
+    start = rdsa.integer(np.full(integers, 3), 0, 12), np.full(122 - integers, 5.0)
+    result = rdsa.minimize(measure, start, 15_000, runs=6)
+    levels, losses = result.x[0].sum(axis=1) - most, jax.vmap(loss)(result.x)
+    assert result.success.all()
+    assert levels.max() < 0
+    np.testing.assert_allclose(result.constraints[:, 0], levels, atol=0.2)
+    if integers == 120:  # Real parameters scatter at the centres, which raises their mean loss.
+        np.testing.assert_allclose(result.fun, losses, atol=0.5)
+    fours = 5 * integers - int(most)
+    assert losses.max() < 1.25 * (fours * 1.3**2 + (integers - fours) * 0.3**2) + 0.3
+
+
 @pytest.mark.parametrize(
     "limit", [None, LinearConstraint([2, 3], -np.inf, 23.5)], ids=["noisy", "known"]
 )
