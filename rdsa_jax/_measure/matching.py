@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -139,6 +140,12 @@ def in_point_order(source: str, values: Any, points: np.ndarray, labelled: bool)
     foreign = by_label.keys() != set(wanted) and values.shape == points.shape[:-1]
     asked = points[(0,) * (points.ndim - 2)][:, -1] if points.size else np.zeros(0)
     if foreign and all(_is_in_own_order(axis, labelled, asked) for axis in values.axes):
+        if any(map(_hides_order, values.axes)):
+            warnings.warn(  # Released programs may rely on this order, so it is no error.
+                f"The labels of the values in {source} are not the points' own, so they go by "
+                "position. Index them by the points' numbers, or pass values.to_numpy().",
+                stacklevel=1,
+            )
         return values.to_numpy().tolist()
     # A Series that was made afresh counts 0, 1, 2, which need not mean those points.
     unclear = list(by_label) == [(i,) for i in range(len(wanted))] != wanted
@@ -163,6 +170,12 @@ def _is_in_own_order(index: Any, labelled: bool, asked: np.ndarray) -> bool:
         order = np.argsort(counts, kind="stable").tolist()
         return order in (sorted(order), np.argsort(asked).tolist())
     return index.is_monotonic_increasing or (index.nlevels == 1 and index.dtype.kind not in "iu")
+
+
+def _hides_order(index: Any) -> bool:
+    """Whether values could have been rearranged under this index without leaving a sign."""
+    ordered = index.inferred_type != "string" and index.is_monotonic_increasing
+    return len(index) > 1 and not ordered and not _counts_in(index)
 
 
 def _counts_in(index: Any) -> list[int]:

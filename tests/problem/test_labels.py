@@ -143,8 +143,10 @@ def test_values_go_by_position_if_their_index_cannot_be_the_points():
         return np.asarray(run.result().x)
 
     right = np.array([0.2, 0.4, 0.6])
-    for index in (range(10, 16), list("zuvwxy")):  # the rows of a larger table, or names of jobs
-        assert_same(step(np.zeros(3), index), right, 1e-9)
+    assert_same(step(np.zeros(3), range(10, 16)), right, 1e-9)  # the rows of a larger table
+    for names in ("zuvwxy", "uvwxyz"):  # of jobs, which a `groupby` may have sorted
+        with pytest.warns(UserWarning, match="by position"):
+            assert_same(step(np.zeros(3), list(names)), right, 1e-9)
     assert_same(step(START, None, [range(3), range(3, 6)]), right, 1e-9)
     with pytest.raises(ValueError, match="to_numpy"):
         step(np.zeros(3), [12, 10, 11, 13, 14, 15])
@@ -197,6 +199,7 @@ def test_derived_attributes_and_keys_without_an_order(wrap):
 @pytest.mark.parametrize(
     "indexes", [[["w2", "w0", "w3", "w1"]], [list("3120")], [list("zuvw"), list("uzvw")]]
 )
+@pytest.mark.filterwarnings("ignore:The labels of the values")
 def test_a_text_index_that_shows_a_shuffle_is_refused(indexes):
     run = rdsa.AskTell([0.0, 0.0], 40, method=PERM)
     for index in [["w8", "w9", "w10", "w11"], *indexes[:-1]]:
