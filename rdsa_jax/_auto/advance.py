@@ -79,8 +79,10 @@ def steered(
     assert setting.steer is not None
     longest = jnp.minimum(state.trust, max(1, len(frame) ** 0.5 / 2) if setting.wary else REACH)
     bend = jnp.maximum(now.most, length(free.slope) / longest)
-    wanted, tilt, lift, shove, limits = setting.steer(state.limits, free.taken, frame, bend)
-    push, slope = wanted - free.taken, free.slope + tilt
+    # Prices are read off the move, so one longer than this bend explains would make them swing.
+    capped = free.taken / jnp.maximum(1, length(free.taken) / longest)
+    wanted, tilt, lift, shove, limits = setting.steer(state.limits, capped, frame, bend)
+    push, slope = wanted - capped, free.slope + tilt
     pushed = jnp.minimum(length(push), longest) ** 2 > SURE**2 * (shove + now.doubt / bend**2)
     taken = wanted / jnp.maximum(1, length(wanted) / longest) / (1 + 2 * shove)
     energy = jnp.where(SURE**2 * shove > jnp.sum(taken**2), 0, free.energy)

@@ -178,6 +178,17 @@ def test_real_answers_end_inside_a_concave_a_convex_and_an_exact_constraint():
     np.testing.assert_allclose(result.x[:32] @ costs, np.repeat(least, 16), rtol=0.01)
 
 
+def test_a_loss_that_pushes_hard_on_a_noisy_constraint_settles_on_it():
+    """Its price is 21. If prices overshoot they swing ever wider, and carry the run far inside."""
+
+    def measure(x, key):
+        a, b = 0.02 * jax.random.normal(key, (2,))
+        return rdsa.Measured(bowl(x) + a, [4.55 - x.mean() + b])
+
+    result = rdsa.minimize(measure, np.full(3, 4.7), 300, runs=32)
+    assert np.abs(result.history.x.mean(axis=-1) - 4.55).max() < 0.2
+
+
 NEEDS = {
     "linear": lambda k: 9.3 - k.sum(),
     "tiny units": lambda k: 1e-8 * (9.3 - k.sum()),
