@@ -112,7 +112,9 @@ def keep_if(condition: Array, new: PyTree, old: PyTree) -> PyTree:
 
 
 def all_finite(tree: PyTree) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)])
+    # XLA would write `finite.all()` out, and compile a copy of it into the update of every leaf.
+    return finite[0] if len(finite) == 1 else jnp.sum(~finite, dtype="int32") == 0
 
 
 # `Init` and `Update` compare by value, so a method built twice is compiled once.

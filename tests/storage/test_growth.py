@@ -2,6 +2,7 @@
 
 from concurrent.futures import BrokenExecutor, Executor, Future
 
+import jax
 import numpy as np
 import pytest
 
@@ -61,3 +62,14 @@ def test_a_row_of_the_log_does_not_search_its_columns(tmp_path, monkeypatch):
     rdsa.minimize(rdsa.host(sum, log=log), np.zeros(300), 2, method=SPSA)
     assert Counted.comparisons < 10 * 300
     assert len(log.read_text().splitlines()) == 3
+
+
+def test_the_compiled_step_grows_with_the_number_of_leaves():
+    def lines(leaves):
+        def run(x0):
+            return rdsa.minimize(lambda p: sum(p.values()), x0, 4, method=SPSA, history=0).x
+
+        start = {f"p{i}": 0.0 for i in range(leaves)}
+        return jax.jit(run).lower(start).compile().as_text().count("\n")
+
+    assert lines(40) < 5 * lines(8)
