@@ -69,6 +69,8 @@ class AskTell:
         self._session.skip_if_stopped()
         self._out_of_time = False
         self._told_index: list[Any] = []
+        self._must_ask = False
+        self._asked = False
 
     @property
     def _session(self) -> ReplaySession:
@@ -107,6 +109,7 @@ class AskTell:
         A Series of values is matched to the points by its index, which counts as `ask`'s does.
         """
         self._check_unfinished()
+        self._check_asked()
         session = self._session
         size = session.missing().shape
         points = self._points(indices, size)
@@ -147,6 +150,7 @@ class AskTell:
         """Continue from a saved run that had the same arguments, or a smaller budget."""
         if not self._run.load(Checkpoint(path)):
             raise FileNotFoundError(f"There is no checkpoint in {path}. Write one with save().")
+        self._must_ask = False
         return self
 
     def _check_not_resorted(self, values: Any) -> None:
@@ -163,7 +167,16 @@ class AskTell:
             )
         self._told_index = index
 
+    def _check_asked(self) -> None:
+        """Only a step that began here is known not to have been asked for before a save."""
+        if self._must_ask and not self._asked:
+            raise RuntimeError(
+                "The last step is complete, and the next one's points have not been asked for, so "
+                "these values cannot be theirs. Were they told twice? Call ask() first."
+            )
+
     def _after_step(self) -> None:
+        self._must_ask, self._asked = self._asked, False
         self._out_of_time = time.monotonic() >= self._deadline
 
     def _points(self, indices: Any, size: tuple[int, ...]) -> np.ndarray:
@@ -184,7 +197,7 @@ class AskTell:
     @without_mesh
     def _request(self) -> tuple[PyTree, np.ndarray]:
         self._check_unfinished()
-        request = self._session.hand_out()
+        request, self._asked = self._session.hand_out(), True
         return request if self._session.inputs.runs else jax.tree.map(lambda x: x[0], request)
 
     def _check_unfinished(self) -> None:

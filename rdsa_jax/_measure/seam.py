@@ -105,7 +105,10 @@ class Readings(NamedTuple):
 
     @property
     def failures(self) -> Array:
-        return sum(jnp.sum(~jnp.isfinite(y), dtype="int32") for y in self[:2])  # type: ignore
+        good = jnp.isfinite(jnp.concatenate([self.probes.ravel(), self.centres]))
+        if self.constraints is not None:
+            good &= jnp.isfinite(self.constraints).all(axis=1)
+        return jnp.sum(~good, dtype="int32")
 
 
 class Meter:

@@ -1,6 +1,6 @@
 """What a run's functions compute at fixed points. Nothing here calls what the user pays for.
 
-The points are part of every checkpoint format, so they must not change.
+The points are part of the checkpoint formats, so they must not change.
 """
 
 import dataclasses
@@ -20,7 +20,9 @@ from rdsa_jax._measure.traced import TracedMeasure
 from rdsa_jax._measure.trees import PyTree, merge
 from rdsa_jax._problem.inputs import Inputs
 
-_OFFSETS = (0.0, 0.3, -0.7)
+_OFFSETS = (0.0, 0.3, -0.7, 0.3, -0.7)
+_RELATIVE = (False, False, False, True, True)
+OLD_POINTS = 3  # the first of those, which formats 1 and 2 had
 
 
 def _key() -> Array:
@@ -36,8 +38,14 @@ def _first_run(inputs: Inputs) -> tuple[PyTree, PyTree, tuple[Any, ...]]:
     return inputs.form.assemble(*jax.tree.map(jnp.asarray, (inputs.shared, own)))
 
 
-def _near(inputs: Inputs, free: PyTree, offset: Any) -> PyTree:
-    moved = jax.tree.map(lambda x: (x + offset * _pattern(x)).astype(x.dtype), free)
+def _near(inputs: Inputs, free: PyTree, offset: Any, relative: Any = False) -> PyTree:
+    """A `relative` offset is in sizes. Far from 1, an absolute one is too long or too short."""
+
+    def move(x: Array, scale: Array) -> Array:
+        size = jnp.where(relative & (scale != 0), jnp.abs(scale), 1)
+        return (x + offset * size * _pattern(x)).astype(x.dtype)
+
+    moved = jax.tree.map(move, free, free if inputs.shared.scale is None else inputs.shared.scale)
     return moved if inputs.shared.box is None else inputs.shared.box.clip(moved)
 
 
@@ -53,34 +61,38 @@ def objective_outputs(inputs: Inputs, fun: Any) -> np.ndarray | None:
     if measure.inspect(decode(x0), _key()).observable:
         return None
 
-    def outputs(offset: Array) -> Array:
-        return measure.outputs(decode(merge(_near(inputs, free, offset), x0)), _key())
+    def outputs(*move: Array) -> Array:
+        return measure.outputs(decode(merge(_near(inputs, free, *move), x0)), _key())
 
-    return _finite(quick_jit(jax.vmap(outputs))(jnp.array(_OFFSETS)))
+    return _finite(quick_jit(jax.vmap(outputs))(jnp.array(_OFFSETS), jnp.array(_RELATIVE)))
 
 
 def constraint_values(inputs: Inputs) -> np.ndarray:
-    """The known constraints, a row for each of three points within the bounds."""
+    """The known constraints, a row for each of a few points within the bounds.
+
+    Their limits are not subtracted, as a large one would drown a change in the rest.
+    """
     (x0, free, _), (form, shared, *_) = _first_run(inputs), inputs
     assert form.known is not None
     if form.known.differentiable:
-        points = [_near(inputs, free, offset) for offset in (0.01, *_OFFSETS[1:])]
+        moves = zip((0.01, *_OFFSETS[1:]), _RELATIVE, strict=True)
+        points = [_near(inputs, free, *move) for move in moves]
     else:  # Plain Python may raise far from the start, or on a bound.
-        points = [_beside(inputs, free, offset) for offset in (0.0, 0.01, 0.02)]
+        points = [_beside(inputs, free, *move) for move in ((0.0,), (0.01,), (0.02, True))]
 
     def rows(point: PyTree) -> Array:
         assert form.known is not None
         params = form.codec.decode(x0, shared.limits, merge(point, x0), False)
         if shared.limits is not None:  # The method's box is wider for an integer.
             params = merge(shared.limits.clip(form.free_part(params)), params)
-        return form.known.rows(params)
+        return jnp.concatenate([part(params) for part in form.known.parts])
 
     return _finite(list(map(rows, points)))
 
 
-def _beside(inputs: Inputs, free: PyTree, offset: float) -> PyTree:
+def _beside(inputs: Inputs, free: PyTree, offset: float, relative: Any = False) -> PyTree:
     """Half of the way to a near point, on the side that has room."""
-    points = (_near(inputs, free, each) for each in (0.0, offset, -offset))
+    points = (_near(inputs, free, each, relative) for each in (0.0, offset, -offset))
     return jax.tree.map(lambda x, up, down: (x + jnp.where(up > x, up, down)) / 2, *points)
 
 

@@ -18,7 +18,7 @@ from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.trees import is_none
 from rdsa_jax._problem.inputs import Inputs
 from rdsa_jax._storage.behaviour import constraint_values, method_moves, objective_outputs
-from rdsa_jax._storage.digests import digest, given_fields
+from rdsa_jax._storage.digests import digest, given_fields, glance
 from rdsa_jax._storage.snapshot import SHOWN
 
 Identity = dict[str, Any]
@@ -72,6 +72,11 @@ def attributes_of(fun: Any, args: tuple[Any, ...]) -> str | None:
     return None if found == digest(given, attributes=False) else found
 
 
+def contents_of(fun: Any, args: tuple[Any, ...]) -> str:
+    """What the user could change in place. Every run pays for this, so it is only a glance."""
+    return glance((fun.fun if isinstance(fun, Host) else fun, *args))
+
+
 def differences(saved: Identity, current: Identity) -> list[str]:
     def same(name: str, a: Any, b: Any) -> bool:
         if not (isinstance(a, list) and isinstance(b, list)):
@@ -80,8 +85,8 @@ def differences(saved: Identity, current: Identity) -> list[str]:
             return False
         # A method's differences magnify rounding, which varies with the machine and with JAX.
         share = 1e-2 if name == "method" else 1e-4
-        # Where a column of a table passes through zero, its other entries show the rounding.
-        floor = 1e-6 * np.median(np.abs(b), axis=0) if np.ndim(b) == 2 else 0
+        # Where a column of a table passes through zero, its next entry shows the rounding.
+        floor = 1e-6 * np.sort(np.abs(b), axis=0)[1] if np.ndim(b) == 2 else 0
         with np.errstate(over="ignore"):
             return bool(np.all(np.abs(np.subtract(a, b)) <= share * np.abs(b) + floor))
 

@@ -12,7 +12,7 @@ from rdsa_jax._execution.session import Session
 from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.trees import sortable
 from rdsa_jax._problem.inputs import PerRun
-from rdsa_jax._storage.behaviour import old_constraint_values
+from rdsa_jax._storage.behaviour import OLD_POINTS, old_constraint_values
 from rdsa_jax._storage.digests import array_bytes
 from rdsa_jax._storage.identity import Identity, differences
 
@@ -30,7 +30,7 @@ def old_differences(
     if isinstance(objective, str):
         objective = _name(fun.fun if isinstance(fun, Host) else fun)
     elif objective is not None:
-        objective = [row[0] for row in objective]
+        objective = [row[0] for row in objective[:OLD_POINTS]]
     then = {
         "start": old_digest((shared.leaves[:starts], own.leaves[:starts])),
         "mask": old_digest(form.free),

@@ -159,6 +159,18 @@ def test_resume_refuses_another_run():
         )
 
 
+def test_values_that_are_told_again_are_not_taken_for_the_next_steps():
+    run = rdsa.AskTell([0.0, 0.0], 40, method=PERM)
+    values = list(map(bowl, run.ask()))
+    run.tell(values)
+    for again in (values,), (values[3], 3):
+        with pytest.raises(RuntimeError, match="told twice"):
+            run.tell(*again)
+    assert (run.result().nfev, len(run.missing())) == (4, 4)
+    run.tell(list(map(bowl, run.ask())))
+    assert run.result().nfev == 8
+
+
 def test_each_run_stops_at_its_own_precision_and_is_measured_no_more():
     calls = {0.01: 0, 1.0: 0, 1000.0: 0}
 

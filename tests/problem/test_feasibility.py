@@ -233,6 +233,11 @@ def test_integers_end_inside_a_constraint_whose_slopes_promise_too_much():
     assert result.x.sum(axis=(1, 2)).max() <= 45  # The fewest that meet it are 41.
 
 
+def test_a_constraint_that_fails_counts_as_a_failed_measurement():
+    result = rdsa.minimize(rdsa.host(lambda x: rdsa.Measured(bowl(x), [np.nan])), [0, 0], 120)
+    assert (result.nfailed, result.success) == (result.nfev, False)
+
+
 def test_a_wild_slope_excuses_no_violation():
     x = jnp.ones(1)
     meter = Meter(Objective(None), Layout.of(x), None)

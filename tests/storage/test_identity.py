@@ -119,6 +119,53 @@ def test_every_output_of_a_jax_objective_counts(field):
     assert differences(start(1), start(-1)) == ["objective"]
 
 
+@pytest.mark.parametrize(("start", "second"), [(0.0, [1, 5]), (4e4, [1.2, 0.8])])
+@pytest.mark.parametrize("product", [None, jnp.dot, lambda a, b: float(np.dot(a, b))])
+def test_a_large_limit_or_start_hides_no_change_to_a_constraint(start, second, product):
+    def with_row(row):
+        limit = LinearConstraint(row, -np.inf, 1e5)
+        if product is not None:
+            limit = NonlinearConstraint(lambda x: product(x, np.array(row)), -np.inf, 1e5)
+        return identity([start, start], constraints=limit)
+
+    assert differences(with_row([1.0, 1.0]), with_row(second)) == ["constraints"]
+
+
+@pytest.mark.parametrize(("start", "scale"), [(0.0, 1e-6), (5e-6, None)])
+def test_small_parameters_hide_no_change_to_an_objective(start, scale, tmp_path):
+    def run(best):
+        loss = lambda x: jnp.sum((1e6 * x - best) ** 2)  # noqa: E731
+        return rdsa.minimize(loss, [start] * 2, 8, method=PERM, scale=scale, checkpoint=tmp_path)
+
+    assert_same(run(1.0).x, run(1.0).x)
+    with pytest.raises(ValueError, match="different objective"):
+        run(3.0)
+
+
+@pytest.mark.parametrize(
+    "data", [np.ones(2), pd.Series([1.0, 1]), {"a": 1.0}, [1.0], Plant(1.0, 1.0)], ids=type
+)
+def test_resume_notices_args_that_were_changed_in_place(data):
+    run = functools.partial(rdsa.minimize, rdsa.host(lambda x, _: bowl(x)), [0, 0], method=PERM)
+    first = run(8, args=(data,))
+    assert run(16, args=(data,), resume=first).nfev == 16
+    if isinstance(data, Plant):
+        data.a = 5.0
+    else:
+        data["a" if isinstance(data, dict) else 0] = 5.0
+    with pytest.raises(ValueError, match="changed in place"):
+        run(16, args=(data,), resume=first)
+
+
+def test_resume_lets_a_run_keep_notes_in_its_args():
+    def loss(x, points):
+        points.append(x)
+        return bowl(x)
+
+    run = functools.partial(rdsa.minimize, rdsa.host(loss), [0, 0], method=PERM, args=([],))
+    assert run(16, resume=run(8)).nfev == 16
+
+
 def test_a_dataclass_in_args_counts_by_its_fields_unless_the_run_changes_them(tmp_path):
     def run(name, plant, budget):
         def loss(x, plant):
