@@ -186,14 +186,23 @@ def _with_residuals(source: str, found: Measured, limits: list[float]) -> Measur
     return Measured(value, limits, extras, Row(flat.tolist(), flat.size, _form(found.residuals)))
 
 
+def _filled(values: Any) -> Any:
+    """NaN for whatever is masked, since NumPy's conversions keep the data under a mask."""
+    if isinstance(values, list | tuple):
+        return list(map(_filled, values))
+    if isinstance(values, np.ma.MaskedArray) and _is_real(values):
+        return np.ma.filled(values.astype(np.float64), math.nan)
+    return values
+
+
 def as_values(source: str, values: Any, shape: tuple[int, ...]) -> Any:
     if shape == () and isinstance(values, float):
         return values
     try:
-        array = np.asarray(values)
+        array = np.asarray(_filled(values))
         if array.dtype == object:  # pandas marks a gap in a nullable column with its own object.
             plain = [math.nan if type(y).__name__ == "NAType" else y for y in array.flat]
-            array = np.array(plain).reshape(array.shape)
+            array = np.array(_filled(plain)).reshape(array.shape)
     except ValueError:
         array = np.array(None)
     if not _is_real(array) or not (array.shape == shape or (shape == () and array.size == 1)):
@@ -214,7 +223,7 @@ def _constraints(source: str, given: Any) -> list[float]:
         return given
     numbers, names = list[float](), list[str]()
     for path, part in unlabelled_parts(given):
-        flat = np.ravel(part)
+        flat = np.ravel(_filled(part))
         numbers += as_values(f"{source}, for constraints,", flat, flat.shape).tolist()
         if path:
             names += [_name((*path, i) if flat.size > 1 else path) for i in range(flat.size)]

@@ -36,6 +36,7 @@ def parameter_names(tree: PyTree, prefix: str = "") -> list[str]:
 
 
 def _cell(value: Any) -> str:
+    value = None if value is np.ma.masked else value
     value = np.asarray(value)[()] if getattr(value, "ndim", None) == 0 else value
     if value is None or isinstance(value, bool | np.bool_ | numbers.Integral):
         return "" if value is None else str(value)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import rdsa_jax as rdsa
+from rdsa_jax._measure.measured import as_measurement
 from tests.helpers import NEWTON, PERM, SPSA, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
 
 WARMED = rdsa.second_order(rdsa.uniform(), warm_start=rdsa.first_order(rdsa.bernoulli()))
@@ -231,3 +232,27 @@ def test_ask_tell_follows_minimize(method):
     assert_same(run.result(), rdsa.minimize(rdsa.host(seeded_bowl), [0, 0], 300, **options))
     with pytest.raises(RuntimeError, match="budget is spent"):
         run.ask()
+
+
+GAPPED = np.ma.array([1, 0, 2, 3], mask=[False, True, False, False])
+
+
+@pytest.mark.parametrize(
+    ("values", "runs"),
+    [(GAPPED, None), (list(GAPPED), None), (rdsa.Measured(GAPPED), None), ([GAPPED, GAPPED], 2)],
+)
+def test_a_masked_value_that_is_told_is_a_failure(values, runs):
+    run = rdsa.AskTell([0.0, 0.0], 40, method=PERM, runs=runs)
+    run.tell(values)
+    assert np.all(run.result().nfailed == 1)
+
+
+def test_a_masked_value_from_a_host_is_a_failure():
+    loss = Recorder(lambda x: np.ma.masked if len(loss.points) == 3 else bowl(x))
+    assert rdsa.minimize(rdsa.host(loss), [0.0, 0.0], 40, method=PERM).nfailed == 1
+
+
+@pytest.mark.parametrize("limits", [GAPPED, [GAPPED], list(GAPPED), {"a": GAPPED}])
+def test_a_masked_constraint_is_nan(limits):
+    found = as_measurement("It", rdsa.Measured(1.0, limits))
+    assert_same(np.array(found.constraints), np.array([1, np.nan, 2, 3]))
