@@ -216,3 +216,29 @@ def test_tell_takes_one_float_and_a_gap_in_a_nullable_column():
     run.tell(0.5, 0)
     run.tell(values, values.index)
     assert (run.result().nfev, run.result().nfailed) == (6, 1)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([1.0, 2, 3, 4]),
+        pd.Index([1, 2, 3, 4], object),
+        pd.CategoricalIndex([1, 2, 3, 4]),
+        pd.date_range("2020", periods=4, tz="UTC"),
+        pd.timedelta_range(0, periods=4, freq="h"),
+    ],
+)
+def test_a_sequence_of_any_type_shows_a_shuffle(index):
+    run, values = rdsa.AskTell([0.0, 0.0], 40, method=PERM), pd.Series([1.0, 2, 3, 4], index)
+    run.tell(values)
+    with pytest.raises(ValueError, match="to_numpy"):
+        run.tell(values.iloc[[2, 0, 3, 1]])
+
+
+def test_values_under_their_coordinates_or_times_go_by_position():
+    times = pd.to_datetime([7, 1, 3, 2], unit="s")
+    for index in ([0.1, -0.1, 0, 0], [1.0, -1, 0, 0], times, times[[0, 1, 1, 0]]):
+        run = rdsa.AskTell([0.0, 0.0], 40, method=PERM)
+        with pytest.warns(UserWarning, match="by position"):
+            run.tell(pd.Series(list(map(bowl, run.ask())), index))
+        assert_same(run.result().x, np.full(2, 0.2), 1e-9)
