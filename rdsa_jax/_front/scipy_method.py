@@ -104,12 +104,17 @@ def scipy_method(
 class _WithArgs:
     """SciPy objectives never take a seed, whatever their parameters are called."""
 
-    def __init__(self, fun: Callable[..., Any]) -> None:
-        self.fun, self.__name__ = fun, getattr(fun, "__name__", type(fun).__name__)
-        self.stands_for = fun  # A checkpoint knows its objective by this.
+    def __init__(self, fun: Any) -> None:
+        # Checkpoints of formats 1 and 2 know their objective by this name.
+        self.__name__ = getattr(fun, "__name__", type(fun).__name__)
+        # With jac=True, SciPy's wrapper would answer a repeated point from its cache.
+        self.with_jac = type(fun).__name__ == "MemoizeJac"
+        self.fun = fun.fun if self.with_jac else fun
+        self.stands_for = self.fun  # A checkpoint knows its objective by this.
 
     def __call__(self, x: np.ndarray, *args: Any) -> Any:
-        return self.fun(x, *args)
+        found = self.fun(x, *args)
+        return found[0] if self.with_jac else found
 
 
 def _wants_result(callback: Callable[..., Any]) -> bool:

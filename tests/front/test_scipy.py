@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import rdsa_jax as rdsa
-from tests.helpers import Recorder, assert_same, bowl
+from tests.helpers import PERM, Recorder, assert_same, bowl
 
 minimize = functools.partial(optimize.minimize, method=rdsa.scipy_method, options={"budget": 600})
 
@@ -57,3 +57,18 @@ def test_as_the_optimizer_of_qiskits_vqe():
     assert found.eigenvalue == pytest.approx(
         np.linalg.eigvalsh(hamiltonian.to_matrix())[0], abs=1e-3
     )
+
+
+def test_with_jac_every_measurement_is_made_and_the_objective_is_known(tmp_path):
+    def near(x):
+        return bowl(x), 2 * (x - 1)
+
+    def far(x):
+        return bowl(x - 3), 2 * (x - 4)
+
+    options, counted = {"method": PERM, "budget": 45, "remeasure": 5}, Recorder(near)
+    assert minimize(counted, [0, 0], jac=True, options=options).nfev == len(counted.points)
+    options["checkpoint"] = tmp_path
+    assert_same(*(minimize(near, [0, 0], jac=True, options=options).x for _ in range(2)))
+    with pytest.raises(ValueError, match="different objective"):
+        minimize(far, [0, 0], jac=True, options=options)
