@@ -229,6 +229,10 @@ def _parts_in_order(source: str, found: Measured, points: np.ndarray, labelled: 
     def ordered(part: Any) -> Any:
         return in_point_order(source, part, points, labelled)
 
+    def extra_in_order(part: Any) -> Any:
+        by_row = is_table(part) and len(part) == points[..., 0].size
+        return _residuals_in_order(source, part, points, labelled) if by_row else ordered(part)
+
     def by_name(group: Any) -> Any:
         if is_table(group) and not group.columns.is_unique:
             return [ordered(column) for _, column in group.items()]
@@ -246,7 +250,7 @@ def _parts_in_order(source: str, found: Measured, points: np.ndarray, labelled: 
     elif isinstance(limits, list | tuple):
         limits = [ordered(limit) for limit in limits]
     residuals = _residuals_in_order(source, found.residuals, points, labelled)
-    extras = {name: ordered(part) for name, part in found.extras.items()}
+    extras = {name: extra_in_order(part) for name, part in found.extras.items()}
     return dataclasses.replace(
         found, value=ordered(found.value), constraints=limits, residuals=residuals, extras=extras
     )

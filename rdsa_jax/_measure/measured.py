@@ -263,10 +263,10 @@ def as_measurements(source: str, found: Any, shape: tuple[int, ...]) -> list[Mea
         if found.value is not None:
             values = as_values(source, found.value, shape).ravel().tolist()
         limits = _constraints_by_point(source, found.constraints, shape)
-        extras = {k: np.broadcast_to(np.array(v, object), shape) for k, v in found.extras.items()}
+        extras = {k: _extra_by_point(v, shape) for k, v in found.extras.items()}
         residuals = _by_point(source, found.residuals, shape)
         each = (
-            Measured(y, limits[i], {k: v.flat[i] for k, v in extras.items()}, r)
+            Measured(y, limits[i], {k: v[i] for k, v in extras.items()}, r)
             for i, (y, r) in enumerate(zip(values, residuals, strict=True))
         )
         return [y if y.residuals is None else as_measurement(source, y) for y in each]
@@ -275,6 +275,22 @@ def as_measurements(source: str, found: Any, shape: tuple[int, ...]) -> list[Mea
         if entries.shape == shape and any(isinstance(each, Measured) for each in entries.flat):
             return [as_measurement(source, each) for each in entries.flat]
     return [Measured(value) for value in np.ravel(as_values(source, found, shape)).tolist()]
+
+
+def _extra_by_point(extra: Any, shape: tuple[int, ...]) -> list[Any]:
+    """Split it along the leading axes that fit `shape`. Whatever does not fit is every point's."""
+    if not shape:
+        return [extra]
+    if hasattr(extra, "__array__"):
+        extra = np.asanyarray(extra)
+        extra = extra.astype(object) if extra.ndim == 1 else extra
+    listed = isinstance(extra, Sequence) and not isinstance(extra, str | bytes)
+    if not listed and getattr(extra, "ndim", 0) == 0:
+        return [extra] * math.prod(shape)
+    if len(extra) not in (1, shape[0]):
+        return _extra_by_point(extra, shape[1:]) * shape[0]
+    each = [one for part in extra for one in _extra_by_point(part, shape[1:])]
+    return each * (shape[0] if len(extra) == 1 else 1)
 
 
 def _by_point(source: str, residuals: Any, shape: tuple[int, ...]) -> list[Any]:

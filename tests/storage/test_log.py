@@ -211,3 +211,19 @@ def test_extras_may_be_a_series(path):
 def test_a_missing_folder_is_named(tmp_path):
     with pytest.raises(ValueError, match=r"Create the folder .*logs"):
         run(tmp_path / "logs" / "log.csv")
+
+
+@pytest.mark.parametrize("form", [np.asarray, list, lambda rows: pd.DataFrame(rows)[::-1]])
+def test_a_batchs_extras_are_split_by_row(form, path, tmp_path):
+    shared = {"site": "A", "grid": [1, 2, 3], "one": [7]}
+
+    def batch(points):
+        extras = {"trace": form(2 * points), "first": points[:, 0], **shared}
+        return rdsa.Measured(list(map(bowl, points)), extras=extras)
+
+    def single(x):
+        return rdsa.Measured(bowl(x), extras={"trace": 2 * x, "first": x[0], **shared, "one": 7})
+
+    rdsa.minimize(rdsa.host(batch, batched=True, log=path), [0.0, 0.0], 40, method=PERM)
+    run(tmp_path / "single.csv", single)
+    assert rows(path) == rows(tmp_path / "single.csv")
