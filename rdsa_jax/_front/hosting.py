@@ -14,7 +14,7 @@ from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.measured import Measured, as_row
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._storage.checkpoint import Checkpoint
-from rdsa_jax._storage.log import Log
+from rdsa_jax._storage.log import Log, add_waiting_rows
 
 
 class Hosting:
@@ -25,6 +25,10 @@ class Hosting:
         self._log: Log | None = None
         self._saved: tuple[ReplaySession, bool] | None = None
         self._warned = False
+        if host.log is not None and run.session.done:  # No step will open the log.
+            form, shared, own, _ = run.session.inputs
+            start = form.assemble(shared, jax.tree.map(lambda leaf: leaf[0], own))[0]
+            add_waiting_rows(host.log, start)
 
     def step(self) -> None:
         session = self._run.session

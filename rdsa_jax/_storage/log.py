@@ -3,6 +3,7 @@
 import logging
 import numbers
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -46,6 +47,19 @@ def _cell(value: Any) -> str:
     return f"'{text}" if text.lstrip(" \n")[:1] in tuple("=+-@\t\r") else text
 
 
+def _waiting_for(path: Path) -> Path:
+    return path.with_name(f".{path.name}.waiting")
+
+
+def add_waiting_rows(path: Any, point: PyTree) -> None:
+    """For a run with nothing left to measure, whose result must not depend on its log."""
+    try:
+        if _waiting_for(local_path("log", path)).exists():
+            Log(path, point)
+    except ValueError as error:
+        _logger.warning("Rows still wait for the log. %s", error)
+
+
 class Log:
     """While a spreadsheet holds the file, rows wait in a hidden one beside it."""
 
@@ -57,7 +71,7 @@ class Log:
         names = [_cell(f"x.{name}" if name in taken else name) for name in parameter_names(point)]
         first = [*taken[:3], *names, "value"]
         self._names, self._table = set(first), Table(path, first)
-        self._waiting = Table(path.with_name(f".{path.name}.waiting"), first)
+        self._waiting = Table(_waiting_for(path), first)
         self._told = False
         try:
             self._write([])

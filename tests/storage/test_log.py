@@ -227,3 +227,24 @@ def test_a_batchs_extras_are_split_by_row(form, path, tmp_path):
     rdsa.minimize(rdsa.host(batch, batched=True, log=path), [0.0, 0.0], 40, method=PERM)
     run(tmp_path / "single.csv", single)
     assert rows(path) == rows(tmp_path / "single.csv")
+
+
+@pytest.mark.parametrize(
+    "start", [[0.0, 0.0], rdsa.per_run(pd.DataFrame({"b": [0.0, 1], "a": [0.0, 1]}))]
+)
+def test_repeating_a_finished_run_adds_the_rows_that_wait(start, path, tmp_path, caplog):
+    def loss(x):
+        if len(counted.points) == 3:
+            path.rename(tmp_path / "kept")
+            path.write_text("run;step\n")
+        return bowl(x)
+
+    def repeat():
+        host = rdsa.host(counted, log=path)
+        return np.sum(rdsa.minimize(host, start, 8, method=PERM, checkpoint=tmp_path / "run").nfev)
+
+    counted = Recorder(loss)
+    assert repeat() == repeat()
+    (tmp_path / "kept").replace(path)
+    assert repeat() == len(rows(path)) == len(counted.points)
+    assert caplog.text.count("still wait") == 1
