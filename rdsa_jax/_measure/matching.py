@@ -71,10 +71,25 @@ def match(name: str, given: PyTree, start: PyTree) -> PyTree:
         and len(given) == len(start)
     ):
         if entries.keys() != set(labels):
+            _check_fields(name, given, start)
             entries = dict(zip(labels, given, strict=True))
     elif entries.keys() != set(labels):
         return given
     return treedef.unflatten(match(name, _entry(name, entries, k), child) for k, child in children)
+
+
+def _check_fields(name: str, given: Any, start: Any) -> None:
+    """Named tuples with other fields go by position, unless a field that they share denies it."""
+    if not (hasattr(given, "_fields") and hasattr(start, "_fields")):
+        return
+    fault = f"{name} has the fields {given._fields}, but the start has {start._fields}"
+    fix = "Use the start's fields, or a plain tuple."
+    if any(
+        a != b and a in start._fields for a, b in zip(given._fields, start._fields, strict=True)
+    ):
+        raise ValueError(f"{fault}. {fix}")
+    # Released programs may rely on this order, so it is no error.
+    warnings.warn(f"{fault}, so it goes by position. {fix}", stacklevel=1)
 
 
 def _match_node(name: str, given: Any, entries: dict[Any, Any], start: Labelled) -> PyTree:

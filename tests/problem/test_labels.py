@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import pickle
+from collections import namedtuple
 from typing import Any, NamedTuple
 
 import jax
@@ -242,3 +243,15 @@ def test_values_under_their_coordinates_or_times_go_by_position():
         with pytest.warns(UserWarning, match="by position"):
             run.tell(pd.Series(list(map(bowl, run.ask())), index))
         assert_same(run.result().x, np.full(2, 0.2), 1e-9)
+
+
+def test_a_named_tuple_with_other_fields_is_not_taken_in_silence():
+    def upper(fields):
+        start, given = namedtuple("Start", "rate size"), namedtuple("Given", fields)
+        return flat(read_inputs(Problem(start(0, 0), bounds=(None, given(1, 2)))).shared.box.upper)
+
+    assert upper("size rate").tolist() == [2, 1]
+    with pytest.raises(ValueError, match="rte"):
+        upper("size rte")
+    with pytest.warns(UserWarning, match="by position"):
+        assert upper("top_rate top_size").tolist() == [1, 2]
