@@ -42,7 +42,7 @@ def _entries(name: str, given: Any) -> dict[Any, Any]:
     return dict(given) if isinstance(given, dict) else dict(_children(given)[0])
 
 
-def _entry(name: str, entries: dict[Any, Any], label: Any) -> Any:
+def entry(name: str, entries: Mapping[Any, Any], label: Any) -> Any:
     if label not in entries:
         raise ValueError(f"{name} has no entry {label!r}. Give one for each parameter.")
     return entries[label]
@@ -75,7 +75,7 @@ def match(name: str, given: PyTree, start: PyTree) -> PyTree:
             entries = dict(zip(labels, given, strict=True))
     elif entries.keys() != set(labels):
         return given
-    return treedef.unflatten(match(name, _entry(name, entries, k), child) for k, child in children)
+    return treedef.unflatten(match(name, entry(name, entries, k), child) for k, child in children)
 
 
 def _check_fields(name: str, given: Any, start: Any) -> None:
@@ -103,7 +103,7 @@ def _match_node(name: str, given: Any, entries: dict[Any, Any], start: Labelled)
         )
     if not entries or type(given) in (list, tuple):
         return given
-    parts = [_entry(name, entries, label) for label in start.names]
+    parts = [entry(name, entries, label) for label in start.names]
     if start.is_packed:
         return Labelled(outfit, [parts])
     return Labelled(outfit, (match(name, *pair) for pair in zip(parts, start.parts, strict=True)))
@@ -116,7 +116,7 @@ def _follow(name: str, given: Any, path: Sequence[str]) -> Any:
         # A list of numbers may stand for an NNX variable.
         if not entries or (step == len(path) - 1 and label == "value" and type(given) is list):
             return given
-        given = _entry(name, entries, label)
+        given = entry(name, entries, label)
     return jax.tree.leaves(given)[0] if is_variable(given) else given
 
 

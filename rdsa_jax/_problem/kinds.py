@@ -1,6 +1,7 @@
 """Kinds of parameter. Methods work on real numbers, which decode to what the user asked for."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from rdsa_jax._checks import is_traced
 from rdsa_jax._measure.bounds import Box
-from rdsa_jax._measure.matching import aligned, is_pandas
+from rdsa_jax._measure.matching import aligned, entry, is_pandas
 from rdsa_jax._measure.region import nearest_whole
 from rdsa_jax._measure.trees import PyTree
 from rdsa_jax._problem.runs import PerRun
@@ -63,12 +64,22 @@ def _wrap(x: Any, lower: Any, upper: Any) -> Any:
     )
 
 
+def _side(name: str, given: Any, axes: Any, default: float) -> np.ndarray:
+    if isinstance(given, Mapping):
+        if not axes:
+            raise TypeError(
+                f"{name} is a dict, but the start has no labels. Start from a Series, or give each "
+                "entry of a dict its own rdsa.real or rdsa.integer."
+            )
+        return np.array([_side(name, entry(name, given, k), (), default) for k in axes[-1]])
+    return np.asarray(default if given is None else aligned(name, given, axes), float)
+
+
 def _kind(start: Any, lower: Any, upper: Any, coding: str) -> Kind:
     given = start.value if isinstance(start, PerRun) else start
     axes = given.axes[isinstance(start, PerRun) :] if is_pandas(given) else []
     axes = axes or next((side.axes for side in (lower, upper) if is_pandas(side)), [])
-    lower = np.asarray(-np.inf if lower is None else aligned("lower", lower, axes), float)
-    upper = np.asarray(np.inf if upper is None else aligned("upper", upper, axes), float)
+    lower, upper = _side("lower", lower, axes, -np.inf), _side("upper", upper, axes, np.inf)
     if not np.all(lower <= upper):
         raise ValueError(f"The order is (start, lower, upper), but {lower} is not below {upper}.")
     if isinstance(start, jax.core.Tracer | PerRun):

@@ -255,3 +255,12 @@ def test_a_named_tuple_with_other_fields_is_not_taken_in_silence():
         upper("size rte")
     with pytest.warns(UserWarning, match="by position"):
         assert upper("top_rate top_size").tolist() == [1, 2]
+
+
+def test_a_kind_matches_a_dict_of_bounds():
+    start = rdsa.real(START, -9, {"c": 3, "a": 1, "b": None})
+    assert flat(read_inputs(Problem(start)).shared.box.upper).tolist() == [1, np.inf, 3]
+    with pytest.raises(ValueError, match="no entry 'b'"):
+        rdsa.integer(START, {"a": 0, "c": 0})
+    with pytest.raises(TypeError, match="start has no labels"):
+        rdsa.real([0, 0], {"a": 0, "b": 0})
