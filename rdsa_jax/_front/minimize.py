@@ -77,7 +77,7 @@ def minimize(
         runs: The number of independent runs. It adds a leading axis to the result's arrays.
         key: An integer or JAX key. A run depends only on this and on its own index.
         bounds: `(lower, upper)`. Each side is None, a number, or values for each parameter. No
-            measurement falls outside them, and equal bounds fix a parameter.
+            free parameter is measured outside them, and equal bounds fix a parameter.
         args: Further arguments for `fun`. Wrap one, or `x0`, in `rdsa.per_run` to vary it by run.
         scale: Each parameter's usual size. The method works on `params / scale`.
         mask: Which leaves to optimize, as booleans in a prefix of the parameters' tree.

@@ -264,3 +264,10 @@ def test_a_kind_matches_a_dict_of_bounds():
         rdsa.integer(START, {"a": 0, "c": 0})
     with pytest.raises(TypeError, match="start has no labels"):
         rdsa.real([0, 0], {"a": 0, "b": 0})
+
+
+def test_a_mask_freezes_entries_of_a_series_of_objects_even_outside_the_bounds():
+    mask = pd.Series({"c": True, "b": False, "a": True})
+    start = (START + 3).astype(object)
+    found = rdsa.minimize(rdsa.host(loss), start, 400, method=PERM, mask=mask, bounds=(-1, 2)).x
+    assert dict(found) == pytest.approx({"a": 1, "b": 3, "c": 0}, abs=1e-3)
