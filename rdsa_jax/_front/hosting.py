@@ -26,9 +26,7 @@ class Hosting:
         self._saved: tuple[ReplaySession, bool] | None = None
         self._warned = False
         if host.log is not None and run.session.done:  # No step will open the log.
-            form, shared, own, _ = run.session.inputs
-            start = form.assemble(shared, jax.tree.map(lambda leaf: leaf[0], own))[0]
-            add_waiting_rows(host.log, start)
+            add_waiting_rows(host.log, run.session.inputs.first_start())
 
     def step(self) -> None:
         session = self._run.session

@@ -141,6 +141,8 @@ def minimize(
         inputs = read_inputs(problem)
         run = Run(functools.partial(device_session, fun, inputs, placement), settings, fun, args)
     with run.opened(checkpoint, resume) as store:
-        hosting = Hosting(run, fun, args_by_run(args, inputs.runs), store) if hosted else None
+        hosting = None
+        if hosted:
+            hosting = Hosting(run, fun, args_by_run(args, inputs.runs, inputs.first_start()), store)
         deadline = began + (seconds or float("inf"))
         return drive(run, hosting, store, Attention(callback, callback_every, progress, deadline))

@@ -18,7 +18,7 @@ from rdsa_jax._problem.constraints import Known, read_constraints
 from rdsa_jax._problem.kinds import Codec
 from rdsa_jax._problem.memory import check_fits
 from rdsa_jax._problem.runs import PerRun as PerRun
-from rdsa_jax._problem.runs import check_same_order, count_runs, marked_in, unmark
+from rdsa_jax._problem.runs import check_same_order, count_runs, marked_in, unmark, warn_if_crossed
 from rdsa_jax._problem.start import read_start
 from rdsa_jax._problem.stop import Stop
 
@@ -86,6 +86,9 @@ class Inputs(NamedTuple):
     own: Values
     runs: int | None
 
+    def first_start(self) -> PyTree:
+        return self.form.assemble(self.shared, jax.tree.map(lambda leaf: leaf[0], self.own))[0]
+
 
 def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
@@ -117,7 +120,9 @@ def read_inputs(problem: Problem, on_host: bool = False) -> Inputs:
     known = read_constraints(problem.constraints, inside, box is not None)
     key = _read_key(problem.key)
 
-    args, owns_arg = unmark(() if on_host else problem.args)
+    traced_args = () if on_host else problem.args
+    warn_if_crossed(traced_args, first)
+    args, owns_arg = unmark(traced_args)
     leaves, treedef = jax.tree.flatten((x0, args))
     owns = [entry.mark is not None for entry in entries] + jax.tree.leaves(owns_arg)
     constants, shared, own = zip(*map(_sorted, leaves, owns), strict=True)

@@ -271,3 +271,28 @@ def test_a_mask_freezes_entries_of_a_series_of_objects_even_outside_the_bounds()
     start = (START + 3).astype(object)
     found = rdsa.minimize(rdsa.host(loss), start, 400, method=PERM, mask=mask, bounds=(-1, 2)).x
     assert dict(found) == pytest.approx({"a": 1, "b": 3, "c": 0}, abs=1e-3)
+
+
+TARGETS = pd.DataFrame({"c": [3.0, 6], "a": [1.0, 4], "b": [2.0, 5]})
+
+
+@pytest.mark.parametrize(
+    ("table", "cost", "batched"),
+    [
+        (TARGETS, lambda x, row: sum((x - row) ** 2), False),
+        (TARGETS, lambda x, row: sum((np.asarray(x) - row[[1, 2, 0]]) ** 2), False),
+        (TARGETS, lambda x, row: ((x - row) ** 2).sum(axis=1), True),
+        (TARGETS[[*"abc"]].add_prefix("target_"), lambda x, row: sum((x - row) ** 2), False),
+    ],
+)
+@pytest.mark.parametrize("start", [START, rdsa.real(START, -9)])
+def test_a_row_in_args_is_not_paired_with_other_labels(start, table, cost, batched):
+    host, args = rdsa.host(cost, batched=batched), (rdsa.per_run(table),)
+    found = rdsa.minimize(host, start, 6, method=PERM, args=args).x
+    assert_same(np.asarray(found), 0.2 * TARGETS[[*"abc"]].to_numpy(), 1e-9)
+
+
+def test_a_jax_objective_is_warned_of_a_row_in_another_order():
+    with pytest.warns(UserWarning, match="one order"):
+        read_inputs(Problem(START, args=({"targets": rdsa.per_run(TARGETS)},)))
+    read_inputs(Problem(START, args=(rdsa.per_run(TARGETS[[*"abc"]]),)))
