@@ -107,7 +107,11 @@ def meet_constraints(
     found = lagrangian.read_block(limits, rows[:, 0], rows[:, 1:], pairs)
     along, sums = found.normals, found._replace(normals=limits.normals)  # None are stored.
     limits, level = lagrangian.learn(limits._replace(sums=sums), along)
-    met = lagrangian.meet(meter, limits, weights, along, level, stiffness, share)
+    # Each move along a curved constraint leaves it again, so the centres would settle outside.
+    near = lagrangian.measured(meter, limits) & (level < jnp.linalg.norm(along, axis=0))
+    leeway = limits.leeway + near * (level + limits.errors) * share / many.MEMORY
+    limits = limits._replace(leeway=jnp.maximum(leeway, 0))
+    met = lagrangian.meet(meter, limits, weights, along, level + limits.leeway, stiffness, share)
     prices = blend(limits.duals.prices, met.limits.duals.prices, min(pairs / n, share))
     limits = limits._replace(duals=limits.duals._replace(prices=prices))
     return met.move / jnp.maximum(1, length(met.move)), limits

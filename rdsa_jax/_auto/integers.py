@@ -15,6 +15,8 @@ from rdsa_jax._measure.seam import Meter
 from rdsa_jax._measure.space import Space
 from rdsa_jax._methods.transformation import keep_if
 
+FORGOTTEN = 0.25  # in measurements, the weight at which a visit is dropped
+
 
 def note_visits(
     meter: Meter, space: Space, state: AutoState, limits: Limits, points: Array, rows: Array
@@ -61,7 +63,7 @@ def pool_centre(
     """Average a `centre` and its `rows` into the visit with its integers, or the `spare` one."""
     good, alike = rows[:, :1] < jnp.inf, seen.share_integers(meter, centre)
     count = 1 if meter.common_random_numbers else good.sum(dtype=rows.dtype)
-    total = jnp.minimum(jnp.sum(seen.counts, where=alike) + count, count * jnp.maximum(memory, 1))
+    total = jnp.minimum(jnp.sum(seen.counts, where=alike) + count, count * memory)
     written, mean = jnp.where(alike.any(), alike, spare) & good.any(), rows.mean(0, where=good)
 
     def averaged(old: Array, new: Array) -> Array:
@@ -85,16 +87,19 @@ def choose_centre(
     """
     network, centre, seen = state.network, state.findings.centre, limits.visits
     assert network is not None
-    slots, memory = jnp.arange(len(seen.counts)), many.TAIL * network.steps
+    slots, memory = jnp.arange(len(seen.counts)), 1 + many.TAIL * network.steps
     turn = (network.steps.astype("int32") - slots) % len(slots)
     spare = slots == jnp.argmax(jnp.where(seen.share_integers(meter, state.shown), -1, turn))
+    if not meter.whole.all():  # Real parameters have moved on since, so old visits fade out.
+        faded = seen.counts * jnp.exp(-1 / memory)
+        seen = seen._replace(counts=jnp.where(faded > FORGOTTEN, faded, 0))
     seen = pool_centre(meter, seen, centre, rows, memory, spare)
     limits, noisy = limits._replace(visits=seen), lagrangian.measured(meter, limits)
     if not noisy.any():
         return x, limits
     counts, variances = jnp.maximum(seen.counts, 1), limits.duals.level_variances
     errors = jnp.sqrt(variances * len(rows) / counts[:, None])
-    levels = safe_side.wary_levels(seen.means, errors, jnp.sqrt(variances / (1 + memory)))
+    levels = safe_side.wary_levels(seen.means, errors, jnp.sqrt(variances / memory))
     met = jnp.all((levels <= PRECISION) | ~noisy, axis=1) & (seen.counts > 0)
     if meter.region is not None:
         met &= jnp.all(jax.vmap(meter.region.rows_of_integers)(seen.places)[0] <= 0, axis=1)

@@ -65,13 +65,14 @@ class Limits(NamedTuple):
     sums: Sums
     visits: Visits
     amendment: Array  # what the visits add to the levels at the answer
+    leeway: Array  # how much further inside a network's moves aim, to make up for curvature
 
     @classmethod
     def start(cls, n: int, count: int, dtype: Any) -> "Limits":
         row, normals = jnp.zeros(count, dtype), jnp.zeros((n, count), dtype)
         sums = Sums(jnp.zeros((), dtype), jnp.zeros((), dtype), normals, row, row, row)
         duals, visits = Duals.start(count, dtype), Visits.start(n, count, dtype)
-        return cls(duals, normals, normals, row, row, row, sums, visits, row)
+        return cls(duals, normals, normals, row, row, row, sums, visits, row, row)
 
     @property
     def linear(self) -> Linear:

@@ -138,6 +138,17 @@ def test_many_parameters_are_judged_at_the_integers_returned(integers):
     assert losses.max() < 1.25 * (fours * 1.3**2 + (integers - fours) * 0.3**2) + 0.3
 
 
+@pytest.mark.parametrize("kind", [rdsa.integer, rdsa.real])
+def test_many_parameters_end_on_a_curved_constraint_that_is_measured_without_noise(kind):
+    def measure(p):
+        return rdsa.Measured(bowl(p["x"]) + (p["k"] - 5) ** 2, [jnp.mean(p["x"] ** 2) - 0.25])
+
+    result = rdsa.minimize(measure, {"x": np.zeros(120), "k": kind(0, 0, 10)}, 30_000, runs=4)
+    found = [measure({name: x[run] for name, x in result.x.items()}) for run in range(4)]
+    assert result.success.all()
+    assert all(each.constraints[0] < 0 and each.value < 1.05 * 30 for each in found)
+
+
 @pytest.mark.parametrize(
     "limit", [None, LinearConstraint([2, 3], -np.inf, 23.5)], ids=["noisy", "known"]
 )
