@@ -69,8 +69,8 @@ class AskTell:
         self._session.skip_if_stopped()
         self._out_of_time = False
         self._told_index: list[Any] = []
-        self._must_ask = False
-        self._asked = False
+        self._has_points = False  # whether the user has ever asked, here or before a save
+        self._last_values: np.ndarray | None = None  # of a complete step, until the next ask
 
     @property
     def _session(self) -> ReplaySession:
@@ -109,7 +109,6 @@ class AskTell:
         A Series of values is matched to the points by its index, which counts as `ask`'s does.
         """
         self._check_unfinished()
-        self._check_asked()
         session = self._session
         size = session.missing().shape
         points = self._points(indices, size)
@@ -119,10 +118,13 @@ class AskTell:
         if indices is None:
             self._check_not_resorted(given)
         if indices is None and session.takes_bare_values and not _has_measured(values):
-            self._run.complete_step(as_values("tell()", values, shape).reshape(size))
-            return self._after_step()
+            values = as_values("tell()", values, shape).reshape(size)
+            self._check_not_repeated(points, values)
+            self._run.complete_step(values)
+            return self._after_step(values)
         places = [(run, point) for run, point in points.reshape(-1, 2).tolist()]
         rows = list(map(as_row, as_measurements("tell()", values, shape)))
+        self._check_not_repeated(points, [row[0] for row in rows])
         told = session.entries
         if repeated := [place for place in places if place in told]:
             raise ValueError(
@@ -131,8 +133,9 @@ class AskTell:
             )
         session.enter(dict(zip(places, rows, strict=True)))
         if session.complete:
+            values = session.rows()[..., 0]
             self._run.complete_step()
-            self._after_step()
+            self._after_step(values)
         return None
 
     @without_mesh
@@ -150,7 +153,7 @@ class AskTell:
         """Continue from a saved run that had the same arguments, or a smaller budget."""
         if not self._run.load(Checkpoint(path)):
             raise FileNotFoundError(f"There is no checkpoint in {path}. Write one with save().")
-        self._must_ask = False
+        self._has_points, self._last_values = True, None
         return self
 
     def _check_not_resorted(self, values: Any) -> None:
@@ -167,16 +170,19 @@ class AskTell:
             )
         self._told_index = index
 
-    def _check_asked(self) -> None:
-        """Only a step that began here is known not to have been asked for before a save."""
-        if self._must_ask and not self._asked:
+    def _check_not_repeated(self, points: np.ndarray, values: Any) -> None:
+        """Other values for points that were not asked for may be a replay of saved ones."""
+        last, places = self._last_values, points.reshape(-1, 2).T
+        if last is None or not places.size or places[1].max() >= last.shape[1]:
+            return
+        if np.array_equal(last[tuple(places)], np.ravel(values)):
             raise RuntimeError(
-                "The last step is complete, and the next one's points have not been asked for, so "
-                "these values cannot be theirs. Were they told twice? Call ask() first."
+                "These values completed the last step, and the next one's points have not been "
+                "asked for. Were they told twice? Call ask() first."
             )
 
-    def _after_step(self) -> None:
-        self._must_ask, self._asked = self._asked, False
+    def _after_step(self, values: np.ndarray) -> None:
+        self._last_values = values.copy() if self._has_points else None
         self._out_of_time = time.monotonic() >= self._deadline
 
     def _points(self, indices: Any, size: tuple[int, ...]) -> np.ndarray:
@@ -197,7 +203,8 @@ class AskTell:
     @without_mesh
     def _request(self) -> tuple[PyTree, np.ndarray]:
         self._check_unfinished()
-        request, self._asked = self._session.hand_out(), True
+        request = self._session.hand_out()
+        self._has_points, self._last_values = True, None
         return request if self._session.inputs.runs else jax.tree.map(lambda x: x[0], request)
 
     def _check_unfinished(self) -> None:

@@ -141,8 +141,6 @@ def minimize(
         inputs = read_inputs(problem)
         run = Run(functools.partial(device_session, fun, inputs, placement), settings, fun, args)
     with run.opened(checkpoint, resume) as store:
-        hosting = None
-        if hosted:
-            hosting = Hosting(run, fun, args_by_run(args, inputs.runs, inputs.first_start()), store)
+        hosting = Hosting(run, fun, args_by_run(args, inputs.runs), store) if hosted else None
         deadline = began + (seconds or float("inf"))
         return drive(run, hosting, store, Attention(callback, callback_every, progress, deadline))

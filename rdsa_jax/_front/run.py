@@ -17,14 +17,8 @@ from rdsa_jax._loop.result import Result, Status
 from rdsa_jax._measure.host import Host
 from rdsa_jax._storage.checkpoint import FORMAT_VERSION, Checkpoint
 from rdsa_jax._storage.digests import digest
-from rdsa_jax._storage.identity import (
-    ATTRIBUTES,
-    Identity,
-    attributes_of,
-    contents_of,
-    differences,
-    identify,
-)
+from rdsa_jax._storage.identity import ATTRIBUTES, Identity, attributes_of, differences, identify
+from rdsa_jax._storage.in_place import glance, unchanged, warn_if_changed
 from rdsa_jax._storage.migration import complete_header, migrate
 from rdsa_jax._storage.old_identity import old_differences
 from rdsa_jax._storage.snapshot import (
@@ -53,8 +47,7 @@ class Run:
         self._outdated: tuple[int, str | None] | None = None
         self.unlogged: list[Any] = []  # rows that the log could not take
         self.resumed = False  # whether it came from a result rather than from the disk
-        # A result's identity is found only when it is resumed, so this guards the time between.
-        self._contents: str | None = contents_of(self.fun, self.args)
+        self._glance = glance(self.fun, self.args)
 
     @functools.cached_property
     def session(self) -> Session:
@@ -77,8 +70,9 @@ class Run:
     def result(self, status: Status) -> Result:
         frozen = copy.copy(self)
         frozen.session = copy.copy(self.session)
-        if status == Status.RUNNING or self._contents != contents_of(self.fun, self.args):
-            frozen._contents = None  # The run itself may change them, as a count of calls does.
+        # What the run itself changes, such as a count of calls, is no part of the problem.
+        now = {} if status == Status.RUNNING else glance(self.fun, self.args)
+        frozen._glance = unchanged(self._glance, now)
         return self.session.result(status)._for_user(frozen)
 
     @contextlib.contextmanager
@@ -115,14 +109,13 @@ class Run:
                 "process, use checkpoint=."
             )
         try:
-            if source._contents not in (None, contents_of(source.fun, source.args)):
-                raise Mismatch("content of args or of the objective, which was changed in place")
             self._reopen(source.snapshot())
         except Mismatch as changed:
             raise ValueError(
                 f"resume is the result of a run with a different {changed}. Repeat that call with "
                 "a larger budget, or start afresh from result.x."
             ) from None
+        warn_if_changed(source._glance, glance(source.fun, source.args))
         self.resumed = True
 
     def load(self, checkpoint: Checkpoint) -> bool:

@@ -193,25 +193,8 @@ def _hides_order(index: Any) -> bool:
     return len(index) > 1 and not ordered and not _counts_in(index)
 
 
-def _is_unbroken_sequence(index: Any) -> bool:
-    """Such as 1.0 to 4.0, or a range of dates. Other floats may be the points' coordinates.
-
-    So may x + 1, x − 1 and x, which is why it takes more than three.
-    """
-    if len(index) <= 3 or index.dtype.kind in "iu" or index.is_monotonic_increasing:
-        return False
-    plain = index.to_series().astype(object).infer_objects()
-    if plain.dtype.kind in "iuf":
-        return bool(np.all(np.diff(np.sort(plain)) == 1) and plain.min() % 1 == 0)
-    if plain.dtype.kind not in "mM" or not plain.is_unique:
-        return False
-    return bool(plain.sort_values().diff().nunique() == 1)
-
-
 def _counts_in(index: Any) -> list[int]:
-    """What a sequence counts, or labels such as well0 and well1 that differ in nothing else."""
-    if _is_unbroken_sequence(index):
-        return np.argsort(np.argsort(index.to_numpy())).tolist()
+    """The numbers in labels such as well0 and well1, if they differ in nothing else."""
     pieces = [re.split(r"(\d+)", label) if isinstance(label, str) else [] for label in index]
     if len(set(map(len, pieces))) != 1:
         return []

@@ -285,7 +285,7 @@ def _extra_by_point(extra: Any, shape: tuple[int, ...]) -> list[Any]:
         extra = np.asanyarray(extra)
         extra = extra.astype(object) if extra.ndim == 1 else extra
     listed = isinstance(extra, Sequence) and not isinstance(extra, str | bytes)
-    if not listed and getattr(extra, "ndim", 0) == 0:
+    if not listed and not (isinstance(extra, np.ndarray) and extra.ndim):
         return [extra] * math.prod(shape)
     if len(extra) not in (1, shape[0]):
         return _extra_by_point(extra, shape[1:]) * shape[0]

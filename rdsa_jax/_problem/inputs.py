@@ -120,9 +120,8 @@ def read_inputs(problem: Problem, on_host: bool = False) -> Inputs:
     known = read_constraints(problem.constraints, inside, box is not None)
     key = _read_key(problem.key)
 
-    traced_args = () if on_host else problem.args
-    warn_if_crossed(traced_args, first)
-    args, owns_arg = unmark(traced_args)
+    warn_if_crossed(marked_args, first)
+    args, owns_arg = unmark(() if on_host else problem.args)
     leaves, treedef = jax.tree.flatten((x0, args))
     owns = [entry.mark is not None for entry in entries] + jax.tree.leaves(owns_arg)
     constants, shared, own = zip(*map(_sorted, leaves, owns), strict=True)

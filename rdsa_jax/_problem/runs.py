@@ -1,7 +1,6 @@
 """Values that differ from run to run."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax
 from rdsa_jax._checks import whole_number
 from rdsa_jax._measure.labels import is_table, series_in
 from rdsa_jax._measure.matching import is_pandas
-from rdsa_jax._measure.trees import PyTree, as_arrays, is_number_list, sortable
+from rdsa_jax._measure.trees import PyTree, as_arrays, sortable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,45 +46,17 @@ def unmark(tree: PyTree) -> tuple[PyTree, PyTree]:
     return jax.tree.map(bare, sortable(tree)), jax.tree.map(marks, sortable(tree))
 
 
-def crosses(value: Any, start: PyTree) -> bool:
-    """Whether it is a table whose columns are the labels of a Series in `start`, reordered."""
-    names = tuple(value.columns) if is_table(value) else ()
-    return any(x.names != names and set(x.names) == set(names) for x in series_in(start))
-
-
-def warn_if_crossed(args: PyTree, start: PyTree) -> None:
-    if any(crosses(leaf, start) for leaf in jax.tree.leaves(sortable(marked_in(args)))):
-        warnings.warn(  # Released programs may rely on this order, so it is no error.
-            "A per_run table in args has the start's labels in another order, and a JAX objective "
-            "gets its rows as plain arrays. Give both one order, or pass table.to_numpy().",
-            stacklevel=1,
-        )
-
-
-def args_by_run(args: tuple[Any, ...], runs: int | None, start: PyTree) -> list[tuple[Any, ...]]:
+def args_by_run(args: tuple[Any, ...], runs: int | None) -> list[tuple[Any, ...]]:
     """Each run's args for a host objective, which otherwise gets them untouched."""
-
-    def row(given: Any, array: Any, run: int) -> Any:
-        if not crosses(given, start):
-            return array[run]
-        from rdsa_jax._measure.arraylike import ArraySeries
-
-        return ArraySeries(array[run], given.columns)
-
-    def of_leaf(leaf: Any) -> list[Any]:
-        if not isinstance(leaf, PerRun):
-            return [leaf] * (runs or 1)
-        trees = sortable(leaf.value), as_arrays(sortable(leaf.value))
-        return [
-            jax.tree.map(functools.partial(row, run=run), *trees, is_leaf=is_number_list)
-            for run in range(runs or 1)
-        ]
 
     def by_run(arg: Any) -> list[Any]:
         if not marked_in(arg):
             return [arg] * (runs or 1)
-        leaves, treedef = jax.tree.flatten(sortable(arg))
-        return [jax.tree.unflatten(treedef, own) for own in zip(*map(of_leaf, leaves), strict=True)]
+        trees = unmark(arg)
+        return [
+            jax.tree.map(lambda leaf, own, run=run: leaf[run] if own else leaf, *trees)
+            for run in range(runs or 1)
+        ]
 
     return list(zip(*map(by_run, args), strict=True)) or [()] * (runs or 1)
 
@@ -111,4 +82,16 @@ def check_same_order(what: str, values: list[PyTree]) -> None:
         raise ValueError(
             f"{what} have the same labels in different orders, and go by position. Give them one "
             "order, with sort_index() or reindex()."
+        )
+
+
+def warn_if_crossed(values: list[PyTree], start: PyTree) -> None:
+    """For per-run `values` in args, of which an objective gets each row as a plain array."""
+    tables = filter(is_table, jax.tree.leaves(sortable(values)))
+    pairs = [(tuple(table.columns), x.names) for table in tables for x in series_in(start)]
+    if any(a != b and set(a) == set(b) for a, b in pairs):
+        warnings.warn(  # Released programs may rely on this order, so it is no error.
+            "A per_run table in args has the start's labels in another order, and its rows reach "
+            "the objective as plain arrays. Give both one order, or pass table.to_numpy().",
+            stacklevel=1,
         )

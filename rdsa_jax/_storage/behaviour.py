@@ -78,7 +78,7 @@ def constraint_values(inputs: Inputs) -> np.ndarray:
         moves = zip((0.01, *_OFFSETS[1:]), _RELATIVE, strict=True)
         points = [_near(inputs, free, *move) for move in moves]
     else:  # Plain Python may raise far from the start, or on a bound.
-        points = [_beside(inputs, free, *move) for move in ((0.0,), (0.01,), (0.02, True))]
+        points = [_beside(inputs, free, offset) for offset in (0.0, 0.01, 0.02)]
 
     def rows(point: PyTree) -> Array:
         assert form.known is not None
@@ -90,9 +90,9 @@ def constraint_values(inputs: Inputs) -> np.ndarray:
     return _finite(list(map(rows, points)))
 
 
-def _beside(inputs: Inputs, free: PyTree, offset: float, relative: Any = False) -> PyTree:
+def _beside(inputs: Inputs, free: PyTree, offset: float) -> PyTree:
     """Half of the way to a near point, on the side that has room."""
-    points = (_near(inputs, free, each, relative) for each in (0.0, offset, -offset))
+    points = (_near(inputs, free, each) for each in (0.0, offset, -offset))
     return jax.tree.map(lambda x, up, down: (x + jnp.where(up > x, up, down)) / 2, *points)
 
 

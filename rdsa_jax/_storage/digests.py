@@ -5,7 +5,6 @@ import datetime
 import enum
 import functools
 import hashlib
-import itertools
 import numbers
 import os
 import sys
@@ -17,12 +16,10 @@ import jax
 import numpy as np
 
 from rdsa_jax._checks import is_key
-from rdsa_jax._measure.labels import is_series, is_table
 
 _PLAIN = (int, float, complex, str, bytes, np.generic)
 # Their text is their value. Decimal and Fraction are Numbers.
 _SPELLED = (numbers.Number, datetime.date, datetime.time, datetime.timedelta)
-_SAMPLED, _MOST_PARTS = 2**16, 64  # of an array's elements, and of a container's
 
 
 def digest(value: Any, attributes: bool = True) -> str:
@@ -34,23 +31,6 @@ def digest(value: Any, attributes: bool = True) -> str:
     for piece in _pieces(value, attributes, ()):
         total.update(piece)
     return total.hexdigest()[:32]
-
-
-def glance(value: Any, depth: int = 4) -> str:
-    """A quick hash of the numbers and text in plain containers. Large ones are only sampled."""
-    value = value.__self__ if isinstance(value, types.MethodType) else value
-    if type(value) is np.ndarray or is_series(value) or is_table(value):
-        step = 1 + value.size // _SAMPLED
-        sample = value.flat[::step] if type(value) is np.ndarray else value.iloc[::step].to_numpy()
-        return digest(sample) if sample.dtype.kind in "biufc" else ""
-    if isinstance(value, functools.partial):
-        value = [*value.args, *value.keywords.values()]
-    elif _is_record(value):
-        value = getattr(value, "__dict__", {})
-    if type(value) not in (dict, list, tuple) or not depth:
-        return repr(value) if isinstance(value, _PLAIN) else ""
-    parts = itertools.islice(value.values() if type(value) is dict else value, _MOST_PARTS)
-    return hashlib.sha256(" ".join(glance(part, depth - 1) for part in parts).encode()).hexdigest()
 
 
 def array_bytes(array: np.ndarray) -> bytes:

@@ -18,7 +18,7 @@ from rdsa_jax._measure.host import Host
 from rdsa_jax._measure.trees import is_none
 from rdsa_jax._problem.inputs import Inputs
 from rdsa_jax._storage.behaviour import constraint_values, method_moves, objective_outputs
-from rdsa_jax._storage.digests import digest, given_fields, glance
+from rdsa_jax._storage.digests import digest, given_fields
 from rdsa_jax._storage.snapshot import SHOWN
 
 Identity = dict[str, Any]
@@ -70,11 +70,6 @@ def attributes_of(fun: Any, args: tuple[Any, ...]) -> str | None:
     given = fun.fun if isinstance(fun, Host) else None, args
     found = digest(given)
     return None if found == digest(given, attributes=False) else found
-
-
-def contents_of(fun: Any, args: tuple[Any, ...]) -> str:
-    """What the user could change in place. Every run pays for this, so it is only a glance."""
-    return glance((fun.fun if isinstance(fun, Host) else fun, *args))
 
 
 def differences(saved: Identity, current: Identity) -> list[str]:

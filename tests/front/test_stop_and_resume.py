@@ -159,15 +159,17 @@ def test_resume_refuses_another_run():
         )
 
 
-def test_values_that_are_told_again_are_not_taken_for_the_next_steps():
+def test_values_that_are_told_again_are_not_taken_for_the_next_steps(tmp_path):
     run = rdsa.AskTell([0.0, 0.0], 40, method=PERM)
     values = list(map(bowl, run.ask()))
+    run.save(tmp_path)
+    run = rdsa.AskTell([0.0, 0.0], 40, method=PERM).restore(tmp_path)
     run.tell(values)
     for again in (values,), (values[3], 3):
         with pytest.raises(RuntimeError, match="told twice"):
             run.tell(*again)
     assert (run.result().nfev, len(run.missing())) == (4, 4)
-    run.tell(list(map(bowl, run.ask())))
+    run.tell([1.0, 2, 3, 4])  # as when saved values are replayed
     assert run.result().nfev == 8
 
 

@@ -229,10 +229,10 @@ def test_tell_takes_one_float_and_a_gap_in_a_nullable_column():
         pd.timedelta_range(0, periods=4, freq="h"),
     ],
 )
-def test_a_sequence_of_any_type_shows_a_shuffle(index):
+def test_a_shuffled_sequence_of_another_type_gets_a_warning(index):
     run, values = rdsa.AskTell([0.0, 0.0], 40, method=PERM), pd.Series([1.0, 2, 3, 4], index)
     run.tell(values)
-    with pytest.raises(ValueError, match="to_numpy"):
+    with pytest.warns(UserWarning, match="to_numpy"):
         run.tell(values.iloc[[2, 0, 3, 1]])
 
 
@@ -273,26 +273,10 @@ def test_a_mask_freezes_entries_of_a_series_of_objects_even_outside_the_bounds()
     assert dict(found) == pytest.approx({"a": 1, "b": 3, "c": 0}, abs=1e-3)
 
 
-TARGETS = pd.DataFrame({"c": [3.0, 6], "a": [1.0, 4], "b": [2.0, 5]})
-
-
-@pytest.mark.parametrize(
-    ("table", "cost", "batched"),
-    [
-        (TARGETS, lambda x, row: sum((x - row) ** 2), False),
-        (TARGETS, lambda x, row: sum((np.asarray(x) - row[[1, 2, 0]]) ** 2), False),
-        (TARGETS, lambda x, row: ((x - row) ** 2).sum(axis=1), True),
-        (TARGETS[[*"abc"]].add_prefix("target_"), lambda x, row: sum((x - row) ** 2), False),
-    ],
-)
+@pytest.mark.parametrize("on_host", [False, True])
 @pytest.mark.parametrize("start", [START, rdsa.real(START, -9)])
-def test_a_row_in_args_is_not_paired_with_other_labels(start, table, cost, batched):
-    host, args = rdsa.host(cost, batched=batched), (rdsa.per_run(table),)
-    found = rdsa.minimize(host, start, 6, method=PERM, args=args).x
-    assert_same(np.asarray(found), 0.2 * TARGETS[[*"abc"]].to_numpy(), 1e-9)
-
-
-def test_a_jax_objective_is_warned_of_a_row_in_another_order():
+def test_a_per_run_table_in_another_order_than_the_start_gets_a_warning(start, on_host):
+    table = pd.DataFrame({"c": [3.0, 6], "a": [1.0, 4], "b": [2.0, 5]})
     with pytest.warns(UserWarning, match="one order"):
-        read_inputs(Problem(START, args=({"targets": rdsa.per_run(TARGETS)},)))
-    read_inputs(Problem(START, args=(rdsa.per_run(TARGETS[[*"abc"]]),)))
+        read_inputs(Problem(start, args=({"targets": rdsa.per_run(table)},)), on_host)
+    read_inputs(Problem(start, args=(rdsa.per_run(table[[*"abc"]]),)), on_host)

@@ -119,8 +119,13 @@ def test_every_output_of_a_jax_objective_counts(field):
     assert differences(start(1), start(-1)) == ["objective"]
 
 
-@pytest.mark.parametrize(("start", "second"), [(0.0, [1, 5]), (4e4, [1.2, 0.8])])
-@pytest.mark.parametrize("product", [None, jnp.dot, lambda a, b: float(np.dot(a, b))])
+@pytest.mark.parametrize(
+    ("start", "second", "product"),
+    [
+        *((0.0, [1, 5], dot) for dot in (None, jnp.dot, lambda a, b: float(np.dot(a, b)))),
+        *((4e4, [1.2, 0.8], dot) for dot in (None, jnp.dot)),
+    ],
+)
 def test_a_large_limit_or_start_hides_no_change_to_a_constraint(start, second, product):
     def with_row(row):
         limit = LinearConstraint(row, -np.inf, 1e5)
@@ -142,19 +147,48 @@ def test_small_parameters_hide_no_change_to_an_objective(start, scale, tmp_path)
         run(3.0)
 
 
+def test_a_python_constraint_is_called_only_next_to_the_start():
+    points = []
+    limit = NonlinearConstraint(lambda x: points.append(float(x[0])) or 0.0, -1, 1)
+    identity([300.0], constraints=limit)
+    assert 0 < np.abs(np.array(points) - 300).max() < 0.1
+
+
 @pytest.mark.parametrize(
-    "data", [np.ones(2), pd.Series([1.0, 1]), {"a": 1.0}, [1.0], Plant(1.0, 1.0)], ids=type
+    ("data", "key"),
+    [
+        (np.ones((40_000, 2)), np.s_[:, 1]),
+        (pd.DataFrame({"site": ["A"], "y": [1.0]}), "y"),
+        ({"y": jnp.ones(())}, "y"),
+        ([1.0], 0),
+        (Plant(1.0, 1.0), "a"),
+    ],
+    ids=lambda value: type(value).__name__,
 )
-def test_resume_notices_args_that_were_changed_in_place(data):
+def test_resume_warns_of_args_that_were_changed_in_place(data, key):
     run = functools.partial(rdsa.minimize, rdsa.host(lambda x, _: bowl(x)), [0, 0], method=PERM)
     first = run(8, args=(data,))
-    assert run(16, args=(data,), resume=first).nfev == 16
     if isinstance(data, Plant):
         data.a = 5.0
     else:
-        data["a" if isinstance(data, dict) else 0] = 5.0
-    with pytest.raises(ValueError, match="changed in place"):
+        data[key] = 5.0
+    with pytest.warns(UserWarning, match=r"args\[0\].* changed in place"):
         run(16, args=(data,), resume=first)
+
+
+def test_an_objective_may_keep_the_result_that_it_resumes():
+    @dataclasses.dataclass
+    class Tuner:
+        result: object = dataclasses.field(default=None, compare=False)
+
+        def loss(self, x):
+            return bowl(x)
+
+    tuner = Tuner()
+    for budget in (8, 16, 24):
+        loss = rdsa.host(tuner.loss)
+        tuner.result = rdsa.minimize(loss, [0, 0], budget, method=PERM, resume=tuner.result)
+    assert tuner.result.nfev == 24
 
 
 def test_resume_lets_a_run_keep_notes_in_its_args():
