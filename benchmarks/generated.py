@@ -27,7 +27,7 @@ SUITES: dict[str, Callable[[int], Problem]] = {
     "weak": zoo.weak,
     "peak": zoo.peak,
 }
-# For each rule, the constants of `rdsa_jax._auto` that switch it off.
+# For each rule, the constants of the Newton engine that switch it off.
 RULES: dict[str, dict[str, Any]] = {
     "survey": {"survey.TRIES": 0},
     "shape": {"probes.even_out": lambda shape, *_: 0 * shape},
@@ -48,7 +48,7 @@ RULES: dict[str, dict[str, Any]] = {
 def switch_off(rule: str) -> None:
     for name, value in RULES[rule].items():
         module, constant = name.split(".")
-        setattr(importlib.import_module(f"rdsa_jax._auto.{module}"), constant, value)
+        setattr(importlib.import_module(f"rdsa_jax._solvers.newton.{module}"), constant, value)
 
 
 def score(problems: list[Problem], runs: int) -> str:

@@ -1,24 +1,24 @@
 """Minimize a function that you can only measure with noise."""
 
 from rdsa_jax import paper, plot
-from rdsa_jax._auto.factory import auto
-from rdsa_jax._estimate.single import gradient, hessian
-from rdsa_jax._front.ask_tell import AskTell
-from rdsa_jax._front.minimize import minimize
-from rdsa_jax._front.scipy_method import scipy_method
-from rdsa_jax._loop.result import Result, Status
-from rdsa_jax._measure.host import host
-from rdsa_jax._measure.measured import Measured
-from rdsa_jax._methods.factories import (
+from rdsa_jax._api.ask_tell import AskTell
+from rdsa_jax._api.estimates import gradient, hessian
+from rdsa_jax._api.methods import (
+    auto,
     estimate_gradient,
     estimate_newton_direction,
     first_order,
     natural_gradient,
     second_order,
 )
-from rdsa_jax._problem.kinds import integer, real
-from rdsa_jax._problem.runs import per_run
-from rdsa_jax._problem.stop import Stop
+from rdsa_jax._api.minimize import minimize
+from rdsa_jax._api.scipy_method import scipy_method
+from rdsa_jax._door.host import host
+from rdsa_jax._door.kinds import integer, real
+from rdsa_jax._door.measured import Measured
+from rdsa_jax._door.result import Result, Status
+from rdsa_jax._door.runs import per_run
+from rdsa_jax._door.stop import Stop
 from rdsa_jax._schemes.dense import (
     asymmetric_bernoulli,
     bernoulli,

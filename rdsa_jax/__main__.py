@@ -1,4 +1,4 @@
-from rdsa_jax._cli.main import main
+from rdsa_jax._api.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -17,16 +17,18 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from rdsa_jax._checks import check_name, check_number, whole_number
-from rdsa_jax._estimate.differences import Stencil
-from rdsa_jax._methods.approximation import Approximation
-from rdsa_jax._methods.gains import Decay
-from rdsa_jax._methods.transformation import Algorithm, as_transformation
-from rdsa_jax._methods.warm_start import WarmStart
+from rdsa_jax._adapters.optax import as_transformation
+from rdsa_jax._core.algorithm import Algorithm
+from rdsa_jax._core.checks import check_name, check_number, whole_number
+from rdsa_jax._core.jax_settings import with_usual_settings
+from rdsa_jax._core.method import BareMethod
 from rdsa_jax._schemes.base import Scheme
 from rdsa_jax._schemes.dense import asymmetric_bernoulli, bernoulli, lexicographic, uniform
 from rdsa_jax._schemes.permutation import permutation
-from rdsa_jax._settings import with_usual_settings
+from rdsa_jax._solvers.approximation.algorithm import Approximation
+from rdsa_jax._solvers.approximation.differences import Stencil
+from rdsa_jax._solvers.approximation.gains import Decay
+from rdsa_jax._solvers.approximation.warm_start import WarmStart
 
 __all__ = ["METHODS", "PROBLEMS", "method", "problem"]
 
@@ -138,4 +140,4 @@ def method(name: str) -> optax.GradientTransformationExtraArgs:
     50
     """
     check_name("method", name, METHODS)
-    return as_transformation(_PRESETS[name], clip=(-2.048, 2.047))
+    return as_transformation(BareMethod(_PRESETS[name], clip=(-2.048, 2.047)))

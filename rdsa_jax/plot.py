@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._checks import import_extra
-from rdsa_jax._loop.result import History, Result
-from rdsa_jax._measure.labels import trace_dressed
-from rdsa_jax._measure.trees import merge
-from rdsa_jax._settings import without_mesh
+from rdsa_jax._core.checks import import_extra
+from rdsa_jax._core.jax_settings import without_mesh
+from rdsa_jax._core.trees import merge
+from rdsa_jax._door.labels import trace_dressed
+from rdsa_jax._door.result import History, Result
 
 __all__ = ["compare", "convergence", "path"]
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rdsa_jax._checks import jax_setting
+from rdsa_jax._core.checks import jax_setting
 from rdsa_jax._cpu.xla import in_memory
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -8,20 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._checks import as_key, whole_number
-from rdsa_jax._settings import with_usual_settings
+from rdsa_jax._core.checks import as_key, whole_number
+from rdsa_jax._core.jax_settings import with_usual_settings
 
 MAX_FULL_HESSIAN = 1000
-
-
-def matmul(a: Array, b: Array) -> Array:
-    # An accelerator's default precision keeps three digits, too few for finite differences.
-    return jnp.matmul(a, b, precision="highest")
-
-
-def divided(top: Array, bottom: Array) -> Array:
-    """0 where `bottom` is not positive."""
-    return top / jnp.where(bottom > 0, bottom, jnp.inf)
 
 
 class Scheme(abc.ABC):

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._checks import check_number, whole_number
-from rdsa_jax._schemes.base import Scheme, matmul
+from rdsa_jax._core.checks import check_number, whole_number
+from rdsa_jax._core.linalg import matmul
+from rdsa_jax._schemes.base import Scheme
 
 MAX_LEXICOGRAPHIC = 14
 MAX_HADAMARD = 4096

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._schemes.base import MAX_FULL_HESSIAN, Scheme, matmul
+from rdsa_jax._core.linalg import matmul
+from rdsa_jax._schemes.base import MAX_FULL_HESSIAN, Scheme
 
 
 @dataclasses.dataclass(frozen=True)

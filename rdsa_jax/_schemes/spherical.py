@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._schemes.base import Scheme, matmul
+from rdsa_jax._core.linalg import matmul
+from rdsa_jax._schemes.base import Scheme
 from rdsa_jax._schemes.dense import Gaussian, Sampled
 
 

@@ -13,15 +13,22 @@ import numpy as np
 import optax
 from jax import Array
 
+from rdsa_jax._core.method import StepContext
+from rdsa_jax._core.request import Batch, Observed
+from rdsa_jax._core.trees import PyTree, merge
 from rdsa_jax._cpu.xla import quick_jit
-from rdsa_jax._loop.program import Program
-from rdsa_jax._measure.seam import Batch, Objective, Observed
-from rdsa_jax._measure.traced import TracedMeasure
-from rdsa_jax._measure.trees import PyTree, merge
-from rdsa_jax._problem.inputs import Inputs
+from rdsa_jax._domain.domain import TreeDomain
+from rdsa_jax._door.fidelity import half_infidelity, is_paid_for
+from rdsa_jax._door.host import Host
+from rdsa_jax._door.inputs import Inputs
+from rdsa_jax._door.jax_objective import JaxObjective
+from rdsa_jax._evaluate.vectorized import Vectorized
+from rdsa_jax._run.plan import tree_domain
+from rdsa_jax._run.program import Program
 
 _OFFSETS = (0.0, 0.3, -0.7, 0.3, -0.7)
 _RELATIVE = (False, False, False, True, True)
+_FIXED_METRIC = 0.25  # stands in for that of a fidelity which must not be called
 OLD_POINTS = 3  # the first of those, which formats 1 and 2 had
 
 
@@ -57,7 +64,7 @@ def objective_outputs(inputs: Inputs, fun: Any) -> np.ndarray | None:
     """A JAX objective's outputs, a row for each point, or None if it could notice the calls."""
     x0, free, args = _first_run(inputs)
     decode = functools.partial(inputs.form.codec.decode, x0, inputs.shared.limits)
-    measure = TracedMeasure(fun, args)
+    measure = JaxObjective(fun, args)
     if measure.inspect(decode(x0), _key()).observable:
         return None
 
@@ -109,29 +116,44 @@ def method_moves(inputs: Inputs, program: Program) -> tuple[np.ndarray, list[Any
 
     Also returns the user's functions that the method would have called, and was spared.
     """
-    (x0, start, _), method, spared = _first_run(inputs), program.settings.method, list[Any]()
+    x0, start, _ = _first_run(inputs)
+    method, spared = program.settings.method, list[Any]()
     origin = optax.tree.zeros_like(start)
+    real = tree_domain(inputs.form, program.settings, inputs.shared, x0)
+    domain = TreeDomain(
+        whole=real.whole, embed=real.embed, common_random_numbers=real.common_random_numbers
+    )
 
-    def measure(batch: Batch) -> Observed:
+    def evaluate(batch: Batch) -> Observed:
         def free_leaves(point: Array) -> list[Array]:
             return jax.tree.leaves(inputs.form.free_part(batch.to_params(point)))
 
-        return TracedMeasure(_fixed_loss)(dataclasses.replace(batch, to_params=free_leaves))
+        fixed = Vectorized(JaxObjective(_fixed_loss))
+        return fixed(dataclasses.replace(batch, to_params=free_leaves))
 
-    real = program.objective(inputs.shared, x0)
-    shared = {name: getattr(real, name) for name in ("budget", "embed", "whole")}
-    objective = Objective(
-        measure, common_random_numbers=real.common_random_numbers, spare=spared.append, **shared
-    )
+    def evaluate_fidelity(fidelity: Any, batch: Batch) -> Observed:
+        if not is_paid_for(fidelity, batch):
+            return half_infidelity(fidelity, batch)
+        spared.append(fidelity.fun if isinstance(fidelity, Host) else fidelity)
+        offsets = batch.request.points() - batch.request.centre
+        return Observed(_FIXED_METRIC / 2 * (offsets**2).sum(axis=1))
 
     def step(stage: int, state: Any, count: Array) -> tuple[Any, Array]:
-        now = dataclasses.replace(objective, step=count, stage=stage)
-        updates, new = method.update(origin, state, origin, value_fn=now, key=_key())
+        context = StepContext(
+            domain=domain,
+            params=origin,
+            key=_key(),
+            budget=program.method_budget,
+            step=count,
+            stage=stage,
+            evaluate_fidelity=evaluate_fidelity,
+        )
+        updates, new = method.step(context, state, evaluate)
         new = jax.tree.map(lambda new, old: new.astype(old.dtype), new, state)
         return new, _size(optax.apply_updates(origin, updates))
 
     def moves() -> Array:
-        state, seen = jax.tree.map(jnp.asarray, method.init(start)), []
+        state, seen = jax.tree.map(jnp.asarray, method.init(domain, start)), []
         for stage, first, stop in program.pieces(0, program.iterations):
             counts = np.linspace(first, stop - 1, 4).round().astype("int32")
             state, sizes = jax.lax.scan(functools.partial(step, stage), state, counts)

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from rdsa_jax._checks import import_extra
-from rdsa_jax._execution.replay import Ledger
+from rdsa_jax._core.checks import import_extra
+from rdsa_jax._run.host_session import Ledger
 from rdsa_jax._storage.digests import array_bytes, digest
 from rdsa_jax._storage.directory import local_path, locked, read_bytes, sync, write_bytes
 from rdsa_jax._storage.journal import Journal

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._checks import is_key
+from rdsa_jax._core.checks import is_key
 
 _PLAIN = (int, float, complex, str, bytes, np.generic)
 # Their text is their value. Decimal and Fraction are Numbers.

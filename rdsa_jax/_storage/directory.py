@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._checks import import_extra
+from rdsa_jax._core.checks import import_extra
 
 _held: dict[Path, Any] = {}  # the lock files that this process has open
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._execution.cache import MOVES, cached
-from rdsa_jax._execution.session import Session
-from rdsa_jax._loop.plan import Settings
-from rdsa_jax._loop.program import Program
-from rdsa_jax._measure.host import Host
-from rdsa_jax._measure.trees import is_none
-from rdsa_jax._problem.inputs import Inputs
+from rdsa_jax._core.trees import is_none
+from rdsa_jax._door.host import Host
+from rdsa_jax._door.inputs import Inputs
+from rdsa_jax._run.cache import MOVES, cached
+from rdsa_jax._run.plan import Settings
+from rdsa_jax._run.program import Program
+from rdsa_jax._run.session import Session
 from rdsa_jax._storage.behaviour import constraint_values, method_moves, objective_outputs
 from rdsa_jax._storage.digests import digest, given_fields
 from rdsa_jax._storage.snapshot import SHOWN
@@ -48,7 +48,7 @@ def identify(session: Session, fun: Any, args: tuple[Any, ...], asked: Settings)
     inputs, settings = session.inputs, session.program.settings
     unseen: dict[str, Any] = dict.fromkeys(SHOWN, 0)
     settings = settings._replace(stop=None, **unseen)
-    if session.program.description.name is None:  # `auto` has no plan to keep.
+    if session.program.offers.plans_by_budget:
         settings = settings._replace(budget=session.program.planned_budget, leg=None)
     with session.precision():
         program = Program.of(inputs, settings)
@@ -141,15 +141,15 @@ def _method(inputs: Inputs, program: Program, asked: Settings) -> Identity:
     description, layout = program.description, program.description.layout
     moved = jax.tree.leaves(layout.treedef.unflatten([True] * len(layout.shapes)), is_leaf=is_none)
     identity = {"method's mask": digest(moved)}
-    if description.name is not None:
+    if (name := program.offers.checkpoint_name) is not None:
         options = given_fields(description.algorithm)
-        return identity | {"method": description.name} | {k: digest(v) for k, v in options.items()}
+        return identity | {"method": name} | {k: digest(v) for k, v in options.items()}
     static = *asked, program.settings.budget, inputs.form, inputs.runs, _start(inputs)
     values = inputs.shared, inputs.own
     moves, spared = cached(lambda: method_moves(inputs, program), static, values, MOVES)
     return identity | {
         "method": moves.tolist(),
-        "method's steps": str([list(stage) for stage in program.stages]),
+        "method's steps": str([[stage.steps, stage.cost] for stage in program.stages]),
         "history": program.records,
         **{"fidelity": digest(fun, attributes=False) for fun in spared},  # noqa: B035
     }

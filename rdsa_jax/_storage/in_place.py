@@ -16,8 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._measure.host import Host
-from rdsa_jax._measure.labels import is_record, is_series, is_table
+from rdsa_jax._door.host import Host
+from rdsa_jax._door.labels import is_record, is_series, is_table
 
 Glance = dict[str, Any]  # a mark for each number, text or array, by its path
 _SAMPLED = 2**14  # of an array's elements

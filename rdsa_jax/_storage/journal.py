@@ -5,8 +5,8 @@ import os
 import time
 from pathlib import Path
 
-from rdsa_jax._execution.replay import Ledger
-from rdsa_jax._measure.measured import Row
+from rdsa_jax._door.measured import Row
+from rdsa_jax._run.host_session import Ledger
 from rdsa_jax._storage.directory import sync
 
 # A measurement that took this long is worth the wait for the disk itself.

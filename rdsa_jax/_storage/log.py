@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from rdsa_jax._measure.labels import is_labelled
-from rdsa_jax._measure.measured import Measured
-from rdsa_jax._measure.trees import PyTree
+from rdsa_jax._core.trees import PyTree
+from rdsa_jax._door.labels import is_labelled
+from rdsa_jax._door.measured import Measured
 from rdsa_jax._storage.directory import local_path
 from rdsa_jax._storage.table import Entry, Foreign, Table
 

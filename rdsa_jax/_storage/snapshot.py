@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rdsa_jax._checks import is_key
-from rdsa_jax._execution.legs import NO_CONDITION
-from rdsa_jax._execution.replay import OWED, Ledger, ReplaySession
-from rdsa_jax._execution.session import Earlier, Kept, Session
-from rdsa_jax._loop.plan import Leg, Settings
-from rdsa_jax._loop.result import History
-from rdsa_jax._problem.stop import Stop
+from rdsa_jax._core.checks import is_key
+from rdsa_jax._door.result import History
+from rdsa_jax._door.stop import Stop
+from rdsa_jax._run.host_session import OWED, HostSession, Ledger
+from rdsa_jax._run.legs import NO_CONDITION
+from rdsa_jax._run.plan import Leg, Settings
+from rdsa_jax._run.run_problem import Kept
+from rdsa_jax._run.session import Earlier, Session
 
 Header = dict[str, Any]  # as in run.json
 Leaves = Iterator[np.ndarray]
@@ -60,12 +61,12 @@ def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapsh
         **{name: getattr(settings, name) for name in SHOWN},
     }
     ledger = {}
-    if isinstance(session, ReplaySession):
+    if isinstance(session, HostSession):
         handed_out = not session.done and session.handed_out == session.moment
         header |= {"owed": session.owed, "handed_out": handed_out, "form": session.form}
         header["names"] = list(session.names)
         ledger = session.ledger
-    return Snapshot(header, stored((session.carry(), session.kept, session.earlier)), ledger)
+    return Snapshot(header, stored((session.run_state(), session.kept, session.earlier)), ledger)
 
 
 def settings_then(header: Header, now: Settings) -> Settings:
@@ -104,20 +105,20 @@ def restore(session: Session, snapshot: Snapshot) -> None:
     """Put a session that was built with `settings_then` where the snapshot was taken."""
     header, leaves = snapshot.header, iter(snapshot.leaves)
     with session.precision():
-        carry = read_like(session.carry(), leaves)
-        session.restore(header["step"], carry)
+        run_state = read_like(session.run_state(), leaves)
+        session.restore(header["step"], run_state)
     if header["kept"]:
         session.kept = Kept(*itertools.islice(leaves, len(Kept._fields)))
     if header["leg"]:
         arrays = [*itertools.islice(leaves, len(Earlier._fields) - 1)]
-        session.earlier = Earlier._make([*arrays, read_history(carry.params, list(leaves))])
+        session.earlier = Earlier._make([*arrays, read_history(run_state.params, list(leaves))])
     elif any(True for _ in leaves):
         raise Mismatch("method")
     restore_step_in_hand(session, snapshot)
 
 
 def restore_step_in_hand(session: Session, snapshot: Snapshot) -> None:
-    if not isinstance(session, ReplaySession):
+    if not isinstance(session, HostSession):
         return
     header, _, ledger = snapshot
     session.owed, session.form = header.get("owed", 0), header.get("form")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rdsa_jax._auto import tally
-from rdsa_jax._measure.space import Space
+from rdsa_jax._domain.space import Space
+from rdsa_jax._solvers.newton import tally
 
 N = 4
 SLOPES, BENDS = np.array([1.0, -2, 3, 0.5]), np.array([2.0, 4, 6, 8])

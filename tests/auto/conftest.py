@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from rdsa_jax._auto import basin
+from rdsa_jax._solvers.newton import basin
 from tests.auto.by_hand import ONES
 
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from rdsa_jax._auto import advance, answer, basin, engines, probes, rounds, step, tails
-from rdsa_jax._auto.algorithm import shape
-from rdsa_jax._auto.state import AutoState
-from rdsa_jax._estimate.lagrangian import Limits
-from rdsa_jax._measure.fold import Fold
+from rdsa_jax._domain.fold import Fold
+from rdsa_jax._solvers.auto import engines, step
+from rdsa_jax._solvers.auto.algorithm import shape
+from rdsa_jax._solvers.auto.state import AutoState
+from rdsa_jax._solvers.constraints.lagrangian import Limits
+from rdsa_jax._solvers.newton import advance, answer, basin, probes, rounds, tails
 from tests.auto.by_hand import ONES, SLOPES, SPACE, N, block, known, settled, sums
 from tests.helpers import assert_same
 

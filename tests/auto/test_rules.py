@@ -8,23 +8,14 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rdsa_jax._auto import (
-    advance,
-    answer,
-    choice,
-    many,
-    numbers,
-    probes,
-    rounds,
-    step,
-    survey,
-    tails,
-    tally,
-)
-from rdsa_jax._auto.algorithm import shape
-from rdsa_jax._auto.basin import Setting
-from rdsa_jax._measure.fold import Fold
-from rdsa_jax._measure.slices import Pending, add_slice, whole_block
+from rdsa_jax._domain.fold import Fold
+from rdsa_jax._solvers import statistics
+from rdsa_jax._solvers.auto import choice, step
+from rdsa_jax._solvers.auto.algorithm import shape
+from rdsa_jax._solvers.auto.slices import Pending, add_slice, whole_block
+from rdsa_jax._solvers.network import many
+from rdsa_jax._solvers.newton import advance, answer, probes, rounds, survey, tails, tally
+from rdsa_jax._solvers.newton.basin import Setting
 from tests.auto.by_hand import BENDS, ONES, SLOPES, SPACE, N, block, known, settled, sums
 from tests.helpers import assert_same
 
@@ -33,21 +24,23 @@ clean = jax.jit(tails.clean, static_argnums=2)
 
 @given(st.lists(st.integers(-9, 9), min_size=7, max_size=7), st.integers(0, 7))
 def test_the_median_is_the_upper_one_of_those_chosen(values, count):
-    found = jax.jit(numbers.median)(np.array(values, "float32"), np.arange(7) < count)
+    found = jax.jit(statistics.median)(np.array(values, "float32"), np.arange(7) < count)
     assert found == (sorted(values[:count])[count // 2] if count else 0)
 
 
 def test_sizes_leave_out_zeros():
     values = jnp.array([0, -2.0, 8])
-    assert_same([numbers.usual_size(values), numbers.least_size(values)], [4, 2], 1e-5)
-    assert_same(numbers.track(jnp.array([0.0, 1, 1]), jnp.array([3.0, 0, 9]), 0.5), [3, 1, 3], 1e-5)
+    assert_same([statistics.usual_size(values), statistics.least_size(values)], [4, 2], 1e-5)
+    assert_same(
+        statistics.track(jnp.array([0.0, 1, 1]), jnp.array([3.0, 0, 9]), 0.5), [3, 1, 3], 1e-5
+    )
 
 
 def test_only_a_surely_worse_point_loses_to_the_record():
-    record = numbers.Record(0.0, 1.0, 5.0)
-    assert numbers.judge(record, 7.0, 0.2, 0.8)[0].point == 7
-    assert not numbers.judge(record, 7.0, 0.9, 3.0)[1]
-    kept, worse = numbers.judge(record, 7.0, 1.1, 3.0)
+    record = statistics.Record(0.0, 1.0, 5.0)
+    assert statistics.judge(record, 7.0, 0.2, 0.8)[0].point == 7
+    assert not statistics.judge(record, 7.0, 0.9, 3.0)[1]
+    kept, worse = statistics.judge(record, 7.0, 1.1, 3.0)
     assert (kept.point, kept.ceiling, worse) == (0, np.inf, True)
 
 
@@ -340,7 +333,7 @@ def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
 def test_a_network_goes_back_when_its_loss_has_surely_risen():
     state = many.start(ONES)._replace(steps=20.0, level=9.0, jitter=1.0)
     for ceiling, place in ((1.0, 0), (9.0, 1.3)):
-        held = state._replace(record=numbers.Record(0 * ONES, ceiling, 1.0))
+        held = state._replace(record=statistics.Record(0 * ONES, ceiling, 1.0))
         assert_same(many.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
 
 

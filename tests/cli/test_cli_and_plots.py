@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdsa_jax as rdsa
-from rdsa_jax._cli.main import main
+from rdsa_jax._api.cli.main import main
 from tests.helpers import PERM, assert_same, bowl, noisy_bowl
 
 OWN = """
@@ -109,7 +109,7 @@ def test_methods_are_ranked_through_noise_that_swamps_their_differences(capsys):
 
 
 def test_equal_methods_cannot_be_told_apart():
-    from rdsa_jax._cli import ranking
+    from rdsa_jax._api.cli import ranking
 
     rng = np.random.default_rng(0)
     trials = [ranking.rank({k: rng.normal(size=(9, 4)) for k in "ab"}) for _ in range(50)]

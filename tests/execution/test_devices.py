@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 FOUR_DEVICES = """
 import tempfile, jax, jax.numpy as jnp
 import rdsa_jax as rdsa
-from rdsa_jax._execution import cache
+from rdsa_jax._run import cache
 from tests.helpers import NEWTON, PERM, assert_same, noisy_bowl
 
 assert jax.device_count() == 4

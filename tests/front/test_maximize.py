@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import rdsa_jax as rdsa
-from rdsa_jax._cli.main import main
+from rdsa_jax._api.cli.main import main
 from tests.helpers import NEWTON, PERM, assert_same, bowl, noisy_bowl
 
 

@@ -2,42 +2,42 @@
 
 import dataclasses
 import pickle
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 import rdsa_jax as rdsa
-from rdsa_jax._methods.transformation import Outcome, Report, Stage, as_transformation
+from rdsa_jax._adapters.optax import as_transformation
+from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage
+from rdsa_jax._core.method import BareMethod
+from rdsa_jax._core.request import Request
 from tests.helpers import bowl
 
 
-class Position(NamedTuple):
-    x: Any
-
-    def report(self):
-        return Report(runaway=self.x > 5, blind=self.x < -5)
-
-
 @dataclasses.dataclass(frozen=True)
-class Standing:
+class Standing(Algorithm):
     """Stays at its start, and gives a verdict that depends on where that is."""
 
-    random = False
+    offers = Offers(needs_key=False)
 
-    def init(self, n, dtype):
-        return Position(jnp.zeros((), dtype))
+    def stages(self, domain, budget):
+        return (Stage(steps=(budget or 0) // 2, cost=2),)
 
-    def stages(self, n, budget):
-        def step(meter, x, state, count):
-            found = meter.read(jnp.arange(2.0), lambda d: (x + d)[None], 1, x, 0)
-            return Outcome(0 * x, Position(x[0]), found.probes[0, 0], found.failures, True)
+    def init(self, domain, start):
+        return jnp.zeros((), domain.dtype)
 
-        return (Stage(budget and budget // 2, 2, step),)
+    def ask(self, domain, state, step):
+        return Request.at(step.x + jnp.arange(2.0)[:, None], centre=step.x)
+
+    def tell(self, domain, state, step, request, observed):
+        return Outcome(0 * step.x, step.x[0], observed.values[0], observed.failures, True)
+
+    def report(self, domain, state):
+        return Report(runaway=state > 5, blind=state < -5)
 
 
 def test_running_away_fails_and_blindness_is_told(tmp_path):
-    starts, method = rdsa.per_run([[0.0], [9.0], [-9.0]]), as_transformation(Standing())
+    starts, method = rdsa.per_run([[0.0], [9.0], [-9.0]]), as_transformation(BareMethod(Standing()))
     run = rdsa.AskTell(starts, 4, method=method)
     while not run.done:
         run.tell(((run.ask() - 1) ** 2).sum(-1))

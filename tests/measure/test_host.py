@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rdsa_jax as rdsa
-from rdsa_jax._measure.measured import as_measurement
+from rdsa_jax._door.measured import as_measurement
 from tests.helpers import NEWTON, PERM, SPSA, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
 
 WARMED = rdsa.second_order(rdsa.uniform(), warm_start=rdsa.first_order(rdsa.bernoulli()))
@@ -212,7 +212,7 @@ def test_a_callback_watches_and_stops_without_changing_the_path(fun):
 
 
 def test_the_progress_bar_shows_on_a_terminal_only(capsys, monkeypatch):
-    monkeypatch.setattr("rdsa_jax._front.driver._BAR_DELAY_SECONDS", 0)
+    monkeypatch.setattr("rdsa_jax._api.driver._BAR_DELAY_SECONDS", 0)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     on(None)
     assert capsys.readouterr().err == ""

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
-from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import Problem, read_inputs
 from tests.helpers import NEWTON, PERM, Recorder, assert_same
 
 BEST = np.array([2.9, -2.8])

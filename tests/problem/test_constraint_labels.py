@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import rdsa_jax as rdsa
-from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import Problem, read_inputs
 from tests.helpers import PERM, assert_same, bowl
 
 START = pd.Series({"z": 1.0, "a": 2.0})

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import rdsa_jax as rdsa
 from benchmarks.hock_schittkowski import PORTFOLIO, PROBLEMS
-from rdsa_jax._measure.region import multipliers
+from rdsa_jax._domain.region import multipliers
 from tests.helpers import NEWTON, PERM, Recorder, assert_same, bowl
 
 TARGET, WEIGHTS = np.array([0.8, 0.6, -0.5]), np.array([1.0, 3.0, 1.0])

@@ -9,14 +9,13 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import rdsa_jax as rdsa
-from rdsa_jax._estimate.safe_side import nearest_met
-from rdsa_jax._estimate.visits import Linear, Visits
-from rdsa_jax._loop.feasibility import Evidence
-from rdsa_jax._measure.bounds import Box
-from rdsa_jax._measure.jaxprs import footprint
-from rdsa_jax._measure.seam import Meter, Objective
-from rdsa_jax._measure.trees import Layout
-from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._core.jaxprs import footprint
+from rdsa_jax._domain.box import Box
+from rdsa_jax._domain.domain import TreeDomain
+from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._run.feasibility import Evidence
+from rdsa_jax._solvers.constraints.safe_side import nearest_met
+from rdsa_jax._solvers.constraints.visits import Linear, Visits
 from tests.helpers import PERM, SPSA, bowl, noisy_bowl
 
 
@@ -54,10 +53,10 @@ def rounded_by_the_slopes(answer, normals, level, upper=9, known=None):
     """With no visits, and a constraint that is known to be `level` at 0."""
     answer, normals = jnp.array(answer), jnp.array(normals)[:, None]
     box = Box(0 * answer, 0 * answer + jnp.array(upper))
-    meter = Meter(Objective(None, box, whole=True), Layout.of(answer), None)
+    domain = TreeDomain(box=box, whole=True).flat(answer)
     model = Linear(jnp.array([level]), jnp.array([0.01]), 0 * normals, normals)
     visits = Visits.start(3, 1, answer.dtype)
-    point, met = nearest_met(meter, visits, model, np.array([True]), answer, known)
+    point, met = nearest_met(domain, visits, model, np.array([True]), answer, known)
     return point.tolist() if met else None
 
 
@@ -251,9 +250,9 @@ def test_a_constraint_that_fails_counts_as_a_failed_measurement():
 
 def test_a_wild_slope_excuses_no_violation():
     x = jnp.ones(1)
-    meter = Meter(Objective(None), Layout.of(x), None)
-    assert Evidence(0.5 * x, 0.02 * x, 1e9 * x[None]).excess(meter, x, 1) > 0
-    assert Evidence(0.5 * x, 0 * x, 1e9 * x[None]).excess(meter, x, 1) < 0
+    domain = TreeDomain().flat(x)
+    assert Evidence(0.5 * x, 0.02 * x, 1e9 * x[None]).excess(domain, x, 1) > 0
+    assert Evidence(0.5 * x, 0 * x, 1e9 * x[None]).excess(domain, x, 1) < 0
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
-from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import Problem, read_inputs
 from tests.helpers import PERM, assert_same, bowl
 
 START = pd.Series({"a": 0.0, "b": 0.0, "c": 0.0})

@@ -10,7 +10,7 @@ import pytest
 from flax import nnx
 
 import rdsa_jax as rdsa
-from rdsa_jax._problem.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import Problem, read_inputs
 from tests.helpers import PERM, assert_same
 
 INPUTS = np.array([[1.0], [-1.0]], "float32")

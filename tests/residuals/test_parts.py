@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from rdsa_jax._residuals.frame import along_axes, whitened
-from rdsa_jax._residuals.limits import Limits
-from rdsa_jax._residuals.move import Bowl, Walls, confined_move
-from rdsa_jax._residuals.probes import read_pairs
-from rdsa_jax._residuals.remeasure import unbiased_losses
+from rdsa_jax._run.remeasure import unbiased_losses
+from rdsa_jax._solvers.least_squares.frame import along_axes, whitened
+from rdsa_jax._solvers.least_squares.limits import Limits
+from rdsa_jax._solvers.least_squares.move import Bowl, Walls, confined_move
+from rdsa_jax._solvers.least_squares.probes import read_pairs
 
 SEEDS = st.integers(0, 2**31)
 

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 import rdsa_jax as rdsa
-from rdsa_jax._measure.seam import Batch
-from rdsa_jax._measure.traced import TracedMeasure
+from rdsa_jax._evaluate.vectorized import Vectorized
 from tests.helpers import PERM, Recorder
 
 
@@ -123,13 +122,13 @@ def test_told_residuals_need_a_row_for_each_point():
 
 
 def test_a_run_on_the_cpu_is_chunked_for_it_whatever_the_default_back_end(monkeypatch):
-    sizes, find = [], TracedMeasure._chunk_size
+    sizes, find = [], Vectorized._chunk_size
 
-    def spy(self, largest: int, batch: Batch):
-        sizes.append(find(self, largest, batch))
+    def spy(self, largest, request):
+        sizes.append(find(self, largest, request))
         return sizes[-1]
 
-    monkeypatch.setattr(TracedMeasure, "_chunk_size", spy)
+    monkeypatch.setattr(Vectorized, "_chunk_size", spy)
     method = rdsa.first_order(rdsa.bernoulli(directions=100), learning_rate=0.1, delta=0.1)
     for backend in ("cpu", "gpu"):
         monkeypatch.setattr(jax, "default_backend", lambda name=backend: name)

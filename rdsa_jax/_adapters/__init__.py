@@ -1,0 +1,1 @@
+"""Optax: each algorithm as a transformation, and a user's chain as a method."""

@@ -1,1 +1,0 @@
-"""The default method. docs/auto.md describes it."""

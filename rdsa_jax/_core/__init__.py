@@ -1,0 +1,1 @@
+"""What every other folder shares: the types of ask and tell, and argument checks."""

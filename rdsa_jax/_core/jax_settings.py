@@ -1,0 +1,85 @@
+"""JAX settings that a user's program may have changed, and that our own arithmetic must not see."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from rdsa_jax._core.checks import jax_setting
+
+F = TypeVar("F", bound=Callable[..., Any])
+# Each setting's usual value. NaN is data here: it marks a failed measurement or a missing figure.
+_USUAL = {
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "disable_jit": False,
+    "debug_nans": False,
+    "debug_infs": False,
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+    "transfer_guard_device_to_device": "allow",
+}
+
+
+def is_tracing() -> bool:
+    """Looking for tracers among the arguments would miss those that a method closes over."""
+    trace_state = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+    current = trace_state()
+    with jax.core.eval_context():
+        return current != trace_state()
+
+
+def _no_mesh() -> Any:
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # Older JAX takes an empty mesh instead.
+        return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def with_usual_settings(function: F) -> F:
+    """Mark an entry point."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **keywords: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for name, value in _USUAL.items():
+                if jax_setting(name) not in (value, None):
+                    stack.enter_context(getattr(jax, name)(value))
+            return function(*args, **keywords)
+
+    return cast(F, wrapped)
+
+
+def without_mesh(function: F) -> F:
+    """Mark an entry point that places its own arrays, unless the user's trace does."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **keywords: Any) -> Any:
+        if jax.sharding.get_abstract_mesh().empty or is_tracing():
+            return function(*args, **keywords)
+        with _no_mesh():
+            return function(*args, **keywords)
+
+    return with_usual_settings(cast(F, wrapped))
+
+
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return jax.local_devices()[0]
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Compute in float64, and so on the CPU: a TPU has none."""
+    with jax.enable_x64(True), jax.default_device(host_device()):
+        yield
+
+
+def x64_is_global() -> bool:
+    return bool(jax.enable_x64.get_global())

@@ -1,0 +1,98 @@
+"""Rough facts about a traced function, for choosing chunk sizes and placements."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from rdsa_jax._core.checks import is_key, is_traced
+
+# Older JAX has it in jax.core.
+_jaxprs_in = getattr(core, "jaxprs_in_params", None) or jax.core.jaxprs_in_params
+_SELF_THREADED = {"fft"} | {
+    value.name for value in vars(jax.lax.linalg).values() if isinstance(value, core.Primitive)
+}
+
+
+class Footprint(NamedTuple):
+    largest: int  # elements in the largest intermediate array
+    work: int  # elements computed in all
+    observable: bool  # whether it calls the host, which would see a padded or merged call
+    sharded: bool  # whether a part of it spans devices
+    self_threaded: bool  # whether it shares a batch out among XLA's threads, and waits for them
+
+
+def footprint(jaxpr: Any) -> Footprint:
+    largest, work, observable = 1, 0, bool(jaxpr.effects)
+    sharded = self_threaded = False
+    for eqn in jaxpr.eqns:
+        size = max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars), default=0)
+        inner = [footprint(sub) for sub in _jaxprs_in(eqn.params)]
+        if inner or eqn.primitive.name == "dynamic_update_slice":
+            size = 0  # counted inside, or written in place
+        largest = max([largest, size] + [sub.largest for sub in inner])
+        # A while loop's length is unknown, so guess.
+        repeats = 100 if eqn.primitive.name == "while" else eqn.params.get("length", 1)
+        work += size + repeats * sum(sub.work for sub in inner)
+        if eqn.primitive.name == "shard_map":  # Its collectives count as effects, but only inside.
+            sharded = True
+        else:
+            observable |= "callback" in eqn.primitive.name or any(sub.observable for sub in inner)
+            sharded |= any(sub.sharded for sub in inner)
+        if eqn.primitive.name != "custom_vmap_call":  # That is batched by a rule of its own.
+            self_threaded |= eqn.primitive.name in _SELF_THREADED
+            self_threaded |= any(sub.self_threaded for sub in inner)
+    return Footprint(largest, work, observable, sharded, self_threaded)
+
+
+def fingerprint(closed: Any) -> str:
+    """A hash of the operations, of what feeds each, and of the numbers that are compiled in."""
+    total = hashlib.sha256()
+
+    def add(value: Any, numbers: dict[Any, int]) -> None:
+        if hasattr(value, "eqns"):
+            jaxpr, numbers = getattr(value, "jaxpr", value), {}
+            add((*getattr(value, "consts", ()), *jaxpr.constvars, *jaxpr.invars), numbers)
+            for eqn in value.eqns:
+                add((eqn.primitive.name, *eqn.invars, *eqn.params.values(), *eqn.outvars), numbers)
+            add(tuple(jaxpr.outvars), numbers)
+        elif isinstance(value, core.Var):
+            total.update(f"%{numbers.setdefault(value, len(numbers))} ".encode())
+        elif isinstance(value, tuple | list):
+            for part in value:
+                add(part, numbers)
+        elif isinstance(value, core.Literal):
+            total.update(np.asarray(value.val).tobytes())
+        elif isinstance(value, int | float | str):
+            total.update(repr(value).encode())
+        elif hasattr(value, "__array__") and not is_traced(value):
+            if not getattr(value, "is_fully_addressable", True):
+                return
+            with jax.core.eval_context():
+                value = jax.random.key_data(value) if is_key(value) else value
+                total.update(np.asarray(value).tobytes())
+
+    add(closed, {})
+    return total.hexdigest()
+
+
+def steady_trace(fun: Callable[..., Any], *args: Any) -> Any:
+    """The trace of `fun`, or None if tracing it again gives another one."""
+
+    def trace() -> Any:
+        # A new function each time, or JAX would reuse the first trace.
+        return jax.make_jaxpr(lambda *xs: fun(*xs))(*args)
+
+    def afresh(mark: str) -> str:
+        # JAX also keeps the traces of jitted helpers and loop bodies, but apart for each mark.
+        with set_xla_metadata(rdsa_trace=mark):
+            return fingerprint(trace())
+
+    first, second = trace(), afresh("second")
+    # A helper's first trace may be an old one, from before the user changed what it reads.
+    return first if fingerprint(first) == second or second == afresh("third") else None

@@ -1,0 +1,1 @@
+"""Where points may lie: bounds, kinds, scales, known constraints and rounding."""

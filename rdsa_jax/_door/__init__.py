@@ -1,0 +1,1 @@
+"""The user's labels, models and signatures, turned into plain pytrees and back."""

@@ -1,1 +1,0 @@
-"""From measurements to gradients, Hessians and Newton directions."""

@@ -1,0 +1,1 @@
+"""A request's values: by `vmap`, in chunks, over devices or on the host."""

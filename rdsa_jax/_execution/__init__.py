@@ -1,1 +1,0 @@
-"""Where a run executes: on devices, on the host, or inside the user's own trace."""

@@ -1,1 +1,0 @@
-"""One run as pure functions, and its result."""

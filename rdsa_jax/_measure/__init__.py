@@ -1,1 +1,0 @@
-"""The measuring seam: points and keys in, values out."""

@@ -1,1 +1,0 @@
-"""The algorithms, and the one wrapper that makes each an Optax transformation."""

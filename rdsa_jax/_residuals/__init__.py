@@ -1,1 +1,0 @@
-"""The default method for objectives that return residuals: Gauss–Newton on noisy slopes."""

@@ -1,0 +1,1 @@
+"""Stochastic approximation at first and second order: RDSA, SPSA and their relatives."""

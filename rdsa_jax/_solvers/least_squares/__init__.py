@@ -1,0 +1,1 @@
+"""The default for objectives that return residuals: Gauss–Newton on noisy slopes."""

@@ -1,0 +1,1 @@
+"""The default's engine for networks and policies."""

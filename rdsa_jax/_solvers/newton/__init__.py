@@ -1,0 +1,1 @@
+"""The default's engine for a loss with a basin. docs/auto.md describes it."""
