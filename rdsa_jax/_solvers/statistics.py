@@ -1,4 +1,4 @@
-"""Small statistics that both engines share, and the record that guards them."""
+"""Small statistics that the default's engines share, and the best point that guards a run."""
 
 from typing import NamedTuple
 
@@ -11,63 +11,72 @@ LIKELY = 1.4  # those that are enough for a choice that the next round can undo
 CRASH = 1e6  # typical deviations that make a value a failure, such as a penalty of 1e10
 
 
-def chance(n: Array | int, errors: float) -> Array | float:
-    """How far a mean of n squares exceeds its expectation by chance."""
+def chi_square_bound(n: Array | int, errors: float) -> Array | float:
+    """1 + errors·√(2/n): how far a mean of n squared normals exceeds 1 by chance."""
     return 1 + errors * (2 / n) ** 0.5
 
 
-def rare_chance(n: int, errors: float) -> Array | float:
-    """The same for a test that is tried often, where the long tail of a few squares counts."""
-    return chance(n, errors) + 2 * errors / n
+def strict_chi_square_bound(n: int, errors: float) -> Array | float:
+    """The same plus 2·errors/n, for a test that is tried often, where the long tail counts."""
+    return chi_square_bound(n, errors) + 2 * errors / n
 
 
 def length(vector: Array) -> Array:
+    """The Euclidean norm, kept above 0 so that it can divide."""
     return jnp.sqrt(jnp.sum(vector**2) + TINY)
 
 
 def blend(old: Array, new: Array, rate: Array | float) -> Array:
+    """One update of a running mean: `old` at a rate of 0, and `new` at 1."""
     return old + rate * (new - old)
 
 
 def median(values: Array, among: Array) -> Array:
-    """The upper median, or 0 of no values. Counting beats sorting at a block's size."""
+    """The upper median of the values that `among` marks, or 0 if it marks none.
+
+    It is the largest value that has at most half of them below it. At a block's size, counting
+    is faster than sorting.
+    """
     values = jnp.where(among, values, jnp.inf)
-    excess = jnp.sum(2 * (values[:, None] < values) - among[:, None], axis=0, dtype=values.dtype)
-    middle = jnp.max(values, where=among & (excess <= 0), initial=-jnp.inf)
+    votes = 2 * (values[:, None] < values) - among[:, None]  # +1 from a smaller value, else −1
+    in_lower_half = jnp.sum(votes, axis=0, dtype=values.dtype) <= 0
+    middle = jnp.max(values, where=among & in_lower_half, initial=-jnp.inf)
     return jnp.where(middle > -jnp.inf, middle, 0)
 
 
-def least_size(values: Array) -> Array:
-    """The least magnitude above zero, or infinity."""
+def least_magnitude(values: Array) -> Array:
+    """The least magnitude above zero, or infinity if there is none."""
     return jnp.min(jnp.abs(values), where=jnp.abs(values) > 0, initial=jnp.inf)
 
 
-def usual_size(values: Array, among: Array | bool = True) -> Array:
-    """The geometric mean of the magnitudes above zero, or 0."""
+def geometric_mean(values: Array, among: Array | bool = True) -> Array:
+    """Of the finite magnitudes above zero, or 0 if there are none."""
     logs = jnp.log(jnp.abs(values))
-    size = jnp.exp(jnp.mean(logs, where=among & jnp.isfinite(logs)))
-    return jnp.where(size > 0, size, 0)
+    mean = jnp.exp(jnp.mean(logs, where=among & jnp.isfinite(logs)))
+    return jnp.where(mean > 0, mean, 0)
 
 
-def track(size: Array, value: Array, rate: Array | float) -> Array:
-    """A running geometric mean. Zero stands for unknown."""
-    new = size * (value / (size + TINY)) ** rate
-    return jnp.where(value > 0, jnp.where(size > 0, new, value), size)
+def blend_geometric(old: Array, new: Array, rate: Array | float) -> Array:
+    """`blend` of the logarithms. Zero on either side stands for unknown."""
+    blended = old * (new / (old + TINY)) ** rate
+    return jnp.where(new > 0, jnp.where(old > 0, blended, new), old)
 
 
-class Record(NamedTuple):
+class Incumbent(NamedTuple):
     """The best point that a run has surely held."""
 
     point: Array
-    ceiling: Array  # The loss there is surely below this.
-    first: Array  # the level at the start
+    ceiling: Array  # The loss there is surely below this. Infinite until it has been measured.
+    start_loss: Array  # the loss at the run's start
 
 
-def judge(old: Record, point: Array, low: Array, high: Array) -> tuple[Record, Array]:
-    """Also return whether `point`, whose loss is in this range, is surely worse than the record.
+def challenge(old: Incumbent, point: Array, low: Array, high: Array) -> tuple[Incumbent, Array]:
+    """Hold a `point`, whose loss surely lies between `low` and `high`, against the incumbent.
 
-    The run then goes back and measures that point afresh, as its record may be luck or drift.
+    Also returns whether the point is surely worse. The run then goes back to the incumbent and
+    measures it afresh, as its ceiling may be luck or drift. So that ceiling is forgotten.
     """
-    better, worse = high < old.ceiling, low > old.ceiling
+    better = high < old.ceiling
+    worse = low > old.ceiling
     ceiling = jnp.where(worse, jnp.inf, jnp.where(better, high, old.ceiling))
     return old._replace(point=jnp.where(better, point, old.point), ceiling=ceiling), worse

@@ -30,17 +30,21 @@ def test_the_median_is_the_upper_one_of_those_chosen(values, count):
 
 def test_sizes_leave_out_zeros():
     values = jnp.array([0, -2.0, 8])
-    assert_same([statistics.usual_size(values), statistics.least_size(values)], [4, 2], 1e-5)
     assert_same(
-        statistics.track(jnp.array([0.0, 1, 1]), jnp.array([3.0, 0, 9]), 0.5), [3, 1, 3], 1e-5
+        [statistics.geometric_mean(values), statistics.least_magnitude(values)], [4, 2], 1e-5
+    )
+    assert_same(
+        statistics.blend_geometric(jnp.array([0.0, 1, 1]), jnp.array([3.0, 0, 9]), 0.5),
+        [3, 1, 3],
+        1e-5,
     )
 
 
 def test_only_a_surely_worse_point_loses_to_the_record():
-    record = statistics.Record(0.0, 1.0, 5.0)
-    assert statistics.judge(record, 7.0, 0.2, 0.8)[0].point == 7
-    assert not statistics.judge(record, 7.0, 0.9, 3.0)[1]
-    kept, worse = statistics.judge(record, 7.0, 1.1, 3.0)
+    record = statistics.Incumbent(0.0, 1.0, 5.0)
+    assert statistics.challenge(record, 7.0, 0.2, 0.8)[0].point == 7
+    assert not statistics.challenge(record, 7.0, 0.9, 3.0)[1]
+    kept, worse = statistics.challenge(record, 7.0, 1.1, 3.0)
     assert (kept.point, kept.ceiling, worse) == (0, np.inf, True)
 
 
@@ -314,7 +318,7 @@ def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
         state = many.start(jnp.zeros(400))
         state, slopes = jax.lax.scan(lambda s, _: many.observe(s, y, N, 0.0), state, length=9)
         probe = many.next_probe(
-            state._replace(record=state.record._replace(first=1e4)), slopes[0], 0.3
+            state._replace(record=state.record._replace(start_loss=1e4)), slopes[0], 0.3
         )
         return (
             slopes[0],
@@ -333,7 +337,7 @@ def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
 def test_a_network_goes_back_when_its_loss_has_surely_risen():
     state = many.start(ONES)._replace(steps=20.0, level=9.0, jitter=1.0)
     for ceiling, place in ((1.0, 0), (9.0, 1.3)):
-        held = state._replace(record=statistics.Record(0 * ONES, ceiling, 1.0))
+        held = state._replace(record=statistics.Incumbent(0 * ONES, ceiling, 1.0))
         assert_same(many.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
 
 

@@ -21,7 +21,7 @@ from rdsa_jax._solvers.constraints.lagrangian import first_evidence, read_rows
 from rdsa_jax._solvers.network import many
 from rdsa_jax._solvers.newton import rounds
 from rdsa_jax._solvers.newton.basin import start_rounds
-from rdsa_jax._solvers.statistics import blend, length, usual_size
+from rdsa_jax._solvers.statistics import blend, geometric_mean, length
 
 FADED = 1e-13  # in units, a range of values whose squares are about to vanish
 OUTGROWN = -1.0  # takes the place of that unit until the next step finds one
@@ -83,7 +83,7 @@ def rescale(rows: Array, offset: Any, unit: Array) -> tuple[Array, Array, Array]
     """Losses over their lowest in `unit`s, failures as infinity, that lowest, and a first unit."""
     y, finite = rows[:, 0], jnp.isfinite(rows).all(axis=1)
     lowest = jnp.nan_to_num(jnp.min(y, where=finite, initial=jnp.inf), posinf=0)
-    for guess in usual_size(y - lowest, finite), jnp.abs(lowest + offset), 1:
+    for guess in geometric_mean(y - lowest, finite), jnp.abs(lowest + offset), 1:
         unit = jnp.where(unit > 0, unit, guess)
     finite &= jnp.abs(y / unit) < float(jnp.finfo(y.dtype).max) ** 0.4
     y = jnp.where(finite, (y - lowest) / unit, jnp.inf)

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._solvers.statistics import CRASH, SURE, TINY, Record, blend, judge, usual_size
+from rdsa_jax._solvers.statistics import (
+    CRASH,
+    SURE,
+    TINY,
+    Incumbent,
+    blend,
+    challenge,
+    geometric_mean,
+)
 
 FIRST, LONGEST = 0.3, 0.5  # the probes, in sizes: longer ones scramble a network
 MOMENTUM = 0.7  # evens out the moves of single episodes or batches
@@ -36,7 +44,7 @@ class Many(NamedTuple):
     noise: Array  # the centres'
     level: Array
     jitter: Array  # the level's variance
-    record: Record
+    record: Incumbent
     seen: Array  # whether the run has told one point from another
 
     def curves(self, sign: int = 1) -> Array:
@@ -46,7 +54,7 @@ class Many(NamedTuple):
 
 def start(z: Array) -> Many:
     zero = jnp.zeros((), z.dtype)
-    rest: list[Any] = [*[zero] * 7, Record(z, zero + jnp.inf, zero), jnp.array(False)]
+    rest: list[Any] = [*[zero] * 7, Incumbent(z, zero + jnp.inf, zero), jnp.array(False)]
     return Many(z, z, jnp.zeros_like(z), zero + FIRST, *rest)
 
 
@@ -54,7 +62,9 @@ def observe(state: Many, y: Array, k: int, offset: Array) -> tuple[Many, Array]:
     """Update the running means, and return the slopes. A failure counts as the worst value."""
     lowest = jnp.nan_to_num(y.min(), posinf=0)
     y -= lowest
-    good = y < CRASH * jnp.where(state.slope > 0, state.slope + jnp.abs(state.bend), usual_size(y))
+    good = y < CRASH * jnp.where(
+        state.slope > 0, state.slope + jnp.abs(state.bend), geometric_mean(y)
+    )
     y = jnp.where(good, y, jnp.max(y, where=good, initial=0))
     plus, minus, centres = y[:k], y[k : 2 * k], y[2 * k :]
     slopes, bends = (plus - minus) / 2, plus + minus - 2 * centres.mean()
@@ -70,7 +80,9 @@ def observe(state: Many, y: Array, k: int, offset: Array) -> tuple[Many, Array]:
         noise=blend(state.noise, jnp.var(centres, ddof=1), jnp.maximum(1 / steps, rate / 3)),
         level=blend(state.level, level, rate),
         jitter=blend(state.jitter, (steps > 1) * (level - state.level) ** 2, rate),
-        record=state.record._replace(first=jnp.where(steps > 1, state.record.first, level)),
+        record=state.record._replace(
+            start_loss=jnp.where(steps > 1, state.record.start_loss, level)
+        ),
     )
     slopes = jnp.clip(slopes, -SURE * slope, SURE * slope)
     return new, slopes * slope / (jnp.maximum(slope, latest / 2) + TINY)
@@ -91,7 +103,7 @@ def weights(state: Many, slopes: Array) -> tuple[Array, Array]:
 def next_probe(state: Many, slopes: Array, longest: Array) -> Array:
     """Balance the bend against the slopes. Only a bowl or a plateau lifts the limit."""
     sigma, bowl = jnp.sqrt(state.noise), state.curves()
-    fall = jnp.maximum(state.record.first - state.level, sigma)
+    fall = jnp.maximum(state.record.start_loss - state.level, sigma)
     aim = BALANCE * jnp.maximum(state.slope, bowl * sigma**0.25 * fall**0.75)
     vote = (aim - state.bend) / (aim + jnp.abs(state.bend) + TINY)
     probe = state.probe * jnp.exp(jnp.maximum(ADAPT, 1 / (state.steps + 2)) * vote)
@@ -110,10 +122,12 @@ def advance(state: Many, move: Array, probe: Array, comparable: bool) -> Many:
     answer = blend(state.answer, centre, 1 / jnp.maximum(1, tail * state.steps))
     error = jnp.sqrt(state.jitter / jnp.minimum(state.steps, 2 * MEMORY))
     margin = jnp.where(known & comparable, SURE * error, jnp.inf)
-    record, worse = judge(state.record, state.answer, state.level - margin, state.level + margin)
+    record, worse = challenge(
+        state.record, state.answer, state.level - margin, state.level + margin
+    )
     # These are tried at every step, and the first level is that of one step.
     seen = state.slope**2 > state.noise * jnp.where(known, 1 + SURE / state.steps**0.5, SURE**4)
-    seen |= state.level + 2 * margin + SURE * jnp.sqrt(state.jitter) < record.first
+    seen |= state.level + 2 * margin + SURE * jnp.sqrt(state.jitter) < record.start_loss
     return state._replace(
         centre=jnp.where(worse, record.point, centre),
         answer=jnp.where(worse, record.point, answer),

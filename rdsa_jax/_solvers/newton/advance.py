@@ -10,7 +10,15 @@ from rdsa_jax._domain.space import REACH, Space
 from rdsa_jax._solvers.newton import answer, probes
 from rdsa_jax._solvers.newton.basin import LEAST_TRUST, USUAL_TRUST, Rounds, Setting, axis_probes
 from rdsa_jax._solvers.newton.tally import Estimate, Sums
-from rdsa_jax._solvers.statistics import LIKELY, SURE, TINY, blend, chance, length, rare_chance
+from rdsa_jax._solvers.statistics import (
+    LIKELY,
+    SURE,
+    TINY,
+    blend,
+    chi_square_bound,
+    length,
+    strict_chi_square_bound,
+)
 
 NEARBY = 0.5  # the squared distance to the minimum, in probes, that a move expects beforehand
 ENOUGH = 2.2  # the slope's energy over its noise that a round should reach; moves alone make 2
@@ -41,7 +49,7 @@ def newton_move(
 
     Probes that a bound has `pinned` cannot grow to show the bend, so moves do not wait for it.
     """
-    signal = jnp.maximum(energy - chance(slope.size, 1) * now.doubt, 0)
+    signal = jnp.maximum(energy - chi_square_bound(slope.size, 1) * now.doubt, 0)
     prior = NEARBY * now.most * blend(now.least, SURE * now.most, pinned) / slope.size
     signal += prior / (1 + SURE * crowded)  # The minimum cannot be far in probes that fill a box.
     bend = jnp.maximum(now.most - pinned * now.bend_error, now.most / 2)
@@ -51,7 +59,7 @@ def newton_move(
 
 def next_pool(state: Rounds, now: Estimate, energy: Array, stuck: Array, growth: Array) -> Array:
     """Enough blocks for a clear slope, unless shorter probes are about to lower the noise."""
-    short_by = ENOUGH * chance(state.centre.size, LIKELY) * now.doubt / (energy + TINY)
+    short_by = ENOUGH * chi_square_bound(state.centre.size, LIKELY) * now.doubt / (energy + TINY)
     pool = state.pool * jnp.clip(
         jnp.sqrt(short_by), POOL_FALL, jnp.minimum(1.4 * growth, POOL_RISE)
     )
@@ -69,7 +77,7 @@ def sees(now: Estimate, energy: Array, n: int) -> Array:
     """Whether a round shows a slope or a bend. A run tries this often, so the bar is high."""
     errors = SURE + 0.5
     bends = jnp.abs(now.bend) > errors * now.caution * now.bend_error
-    return bends | (energy > rare_chance(n, errors) * now.caution**2 * now.doubt)
+    return bends | (energy > strict_chi_square_bound(n, errors) * now.caution**2 * now.doubt)
 
 
 def steered(
@@ -101,7 +109,7 @@ def lengthen(
 ) -> tuple[Array, Array]:
     """The new boldness, and the factor on all probes, once `state` has the round's average."""
     run, common, crowded = state.average, setting.common, crowding(extents, setting.space)
-    aim = probes.aimed_bend(now, state.record.first, state.spent / extents.size, common)
+    aim = probes.aimed_bend(now, state.record.start_loss, state.spent / extents.size, common)
     bold = answer.boldness(state.boldness, run, now, aim, run.far_shift / extents, crowded, common)
     bold = jnp.where(mean.far_blocks > 0, bold, state.boldness)
     space = setting.space  # A probe that its limit cuts short would distort the learned shape.

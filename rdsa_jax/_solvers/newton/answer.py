@@ -7,7 +7,13 @@ from jax import Array
 
 from rdsa_jax._domain.space import Space
 from rdsa_jax._solvers.newton.tally import Estimate, Sums
-from rdsa_jax._solvers.statistics import SURE, TINY, blend, chance, rare_chance
+from rdsa_jax._solvers.statistics import (
+    SURE,
+    TINY,
+    blend,
+    chi_square_bound,
+    strict_chi_square_bound,
+)
 
 FADE = 0.8  # the blocks that the answer forgets for each new one, as older ones have more bias
 BOLDER = 2.0  # the factor on the aimed bend after far blocks that agree, or its inverse
@@ -66,7 +72,10 @@ def average(
     foreseen = now.doubt * now.caution / now.most**2 + shove / centre.size
     foreseen *= 1 + blocks / (old.window + 1)
     lag = jnp.mean(((centre - old.point) / extents) ** 2) + TINY
-    kept = jnp.minimum(rare_chance(centre.size, 2) * jnp.minimum(foreseen, 1) / lag, 1) ** 2
+    kept = (
+        jnp.minimum(strict_chi_square_bound(centre.size, 2) * jnp.minimum(foreseen, 1) / lag, 1)
+        ** 2
+    )
     kept *= (blocks > 1) * (1 - blocks / (spent + 1)) ** FADE
     window, far_window = kept * old.window + blocks, kept * old.far_window + mean.far_blocks
     rate, far_rate = blocks / window, mean.far_blocks / (far_window + TINY)
@@ -91,7 +100,7 @@ def variances(run: Average, now: Estimate, common: bool) -> tuple[Array, Array]:
 def corrected(run: Average, now: Estimate, extents: Array, common: bool) -> Array:
     """Far probes have four times the bias, so take out as much of it as they clearly show."""
     gap, by_chance = jnp.mean((run.far_shift / extents) ** 2), variances(run, now, common)[1]
-    share = jnp.maximum(1 - chance(extents.size, 1) * by_chance / (gap + TINY), 0)
+    share = jnp.maximum(1 - chi_square_bound(extents.size, 1) * by_chance / (gap + TINY), 0)
     # That holds only where they still find about a parabola.
     share *= jnp.abs(jnp.log(run.far_bend)) < UNLIKE
     return run.point - CORRECT * share * (now.bend > SURE * now.bend_error) * run.far_shift
@@ -108,8 +117,8 @@ def boldness(
     error = now.bend_error / now.most * jnp.sqrt(1 + now.bend_weight / 16 / (run.far_window + 1e-6))
     error, bend, present = error + full / 3, now.bend / now.most, now.most / (aim + TINY)
     even = (jnp.abs(run.far_bend - bend) < error + 0.05) & (bend > CLEAR_BEND)
-    even &= squares < chance(n, 1) * by_chance
-    biased = squares - chance(n, 2) * by_chance > 9 * near
+    even &= squares < chi_square_bound(n, 1) * by_chance
+    biased = squares - chi_square_bound(n, 2) * by_chance > 9 * near
     biased |= run.far_bend < LEVELLING * (bend - 1.5 * error)
     new = jnp.where(biased, jnp.minimum(old, present) / BOLDER, jnp.where(even, old * BOLDER, old))
     return jnp.clip(new, 1e-3, jnp.maximum(4 * present, 1))
@@ -136,7 +145,7 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     (near, by_chance), ratio = variances(run, now, common), now.most / (jnp.abs(now.bend) + TINY)
     gaps, unlike = (run.far_shift / extents) ** 2, jnp.abs(jnp.log(run.far_bend * ratio))
     bias = jnp.maximum(gaps - 2 * by_chance, 0) + jnp.maximum(gaps.mean() - by_chance, 0)
-    drift = jnp.maximum(run.trend**2 * run.rounds - chance(1, 2), 0)
+    drift = jnp.maximum(run.trend**2 * run.rounds - chi_square_bound(1, 2), 0)
     unrest = jnp.maximum(run.wander - 0.5, 1) + drift
     variance = (near * unrest + bias / 9 + SURE * run.shove) * ratio**2
     error = extents * jnp.sqrt(variance + (HIDDEN_BIAS * jnp.maximum(unlike - 0.1, 0)) ** 2)
@@ -146,7 +155,7 @@ def standard_error(run: Average, own: Own, now: Estimate, extents: Array, common
     settled &= (now.bend > 2 * now.bend_error) & (unlike < UNLIKE + excused)
     trend = jnp.mean(run.trend**2)
     settled &= trend < TREND**2 * (1 + 1 / extents.size) / 2
-    settled &= trend * run.rounds < rare_chance(extents.size, CREEP)
+    settled &= trend * run.rounds < strict_chi_square_bound(extents.size, CREEP)
     given = settled & (own.least() > FELT) & (jnp.abs(run.trend) < 2 * TREND)
     given &= run.swell < SWELLING
     return jnp.where(given, error / jnp.clip(own.bend, FELT, 1), -1)

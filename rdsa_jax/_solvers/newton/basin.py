@@ -11,7 +11,7 @@ from rdsa_jax._solvers.newton import answer
 from rdsa_jax._solvers.newton.survey import Survey
 from rdsa_jax._solvers.newton.tails import Tails
 from rdsa_jax._solvers.newton.tally import Estimate, Sums, Tally
-from rdsa_jax._solvers.statistics import Record
+from rdsa_jax._solvers.statistics import Incumbent
 
 USUAL_TRUST, LEAST_TRUST = 2.0, 0.3  # the longest move, in probes: at rest, and after a retreat
 
@@ -36,7 +36,7 @@ class Rounds(NamedTuple):
     last: Estimate
     average: answer.Average
     own: answer.Own
-    record: Record
+    record: Incumbent
     calm: Array  # the most that a value's noise can be at the record's point
     last_centre: Array
     last_slope: Array
@@ -63,7 +63,7 @@ def start_rounds(z: Array, lengths: Array) -> Rounds:
         *(tally, Tails(zero, zero, zero, zero, zero, no, no)),
         Estimate(*[zero] * len(Estimate._fields))._replace(level=zero + jnp.inf),
         answer.Average(z, zero, zero, zeros, zeros, zeros, zero, zeros, zero, zero),
-        *(answer.Own(zeros, zeros), Record(z, zero + jnp.inf, zero + jnp.inf)),
+        *(answer.Own(zeros, zeros), Incumbent(z, zero + jnp.inf, zero + jnp.inf)),
         *(zero, z, zeros, zeros, zero + 1, zero + USUAL_TRUST, zero, zero, no),
     )
 

@@ -8,7 +8,7 @@ from rdsa_jax._core.linalg import matmul
 from rdsa_jax._domain.space import Space
 from rdsa_jax._solvers.newton.basin import Setting
 from rdsa_jax._solvers.newton.tally import CUSHION, Estimate, Sums
-from rdsa_jax._solvers.statistics import SURE, TINY, chance, length
+from rdsa_jax._solvers.statistics import SURE, TINY, chi_square_bound, length
 
 RESHAPE = 0.6  # the share of the bends' unevenness that a single block removes
 UNEVEN = 0.15  # the variance of the axes' log bends that a round expects beforehand
@@ -39,7 +39,7 @@ def even_out(shape: Array, now: Estimate, mean: Sums) -> Array:
     noise = 2 * jnp.maximum(mean.shape_squares - total, 0) / jnp.maximum(blocks - 1, 1) / (n**2 + n)
 
     def gain(squares: Array, count: int, prior: float) -> Array:
-        signal = jnp.maximum(squares / count - chance(count, 1) * noise, 0)
+        signal = jnp.maximum(squares / count - chi_square_bound(count, 1) * noise, 0)
         signal += prior * now.least / now.most / unit**2
         return unit * signal / (signal + noise + TINY)
 

@@ -28,7 +28,7 @@ from rdsa_jax._solvers.newton.tally import (
     count_block,
     estimate,
 )
-from rdsa_jax._solvers.statistics import CRASH, SURE, Record, judge, length
+from rdsa_jax._solvers.statistics import CRASH, SURE, Incumbent, challenge, length
 
 CHECK_EVERY = 4  # One pooled block in this many is far, or follows the axes.
 LEVEL_ERRORS = 2.5  # on each side, so that a level is surely worse than another
@@ -86,7 +86,7 @@ def calmed(state: Rounds, most: Array) -> Rounds:
     return state._replace(tails=tails, last=last)
 
 
-def go_back(state: Rounds, now: Estimate, record: Record, partly: Array) -> Rounds:
+def go_back(state: Rounds, now: Estimate, record: Incumbent, partly: Array) -> Rounds:
     """Take back two thirds of the last move, or return to the record's point."""
     # Bias cannot cost more than the bend. A greater rise came from noise, which needs long probes.
     lost = state.retreats >= RETREATS
@@ -133,12 +133,14 @@ def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
     if free and not setting.common:  # Noise that grows with the loss would excuse any rise.
         low = jnp.maximum(low, mean.lowest - SURE * state.calm)
     # A plateau has no noise, so it would take the record from a better, noisy start.
-    sunk = (mean.flat == 1) & (now.level > state.record.first + ABOVE) & (not setting.common)
+    sunk = (mean.flat == 1) & (now.level > state.record.start_loss + ABOVE) & (not setting.common)
     low, high = jnp.where(sunk, jnp.inf, low), jnp.where(sunk, jnp.inf, now.level + margin)
-    record, worse = judge(state.record, state.centre, low, high)
+    record, worse = challenge(state.record, state.centre, low, high)
     calm = jnp.maximum(now.level_error * jnp.sqrt(near * centres), state.tails.typical / SURE)
     state = state._replace(calm=jnp.where(record.ceiling < state.record.ceiling, calm, state.calm))
-    record = record._replace(first=jnp.where(last.level < jnp.inf, record.first, now.level))
+    record = record._replace(
+        start_loss=jnp.where(last.level < jnp.inf, record.start_loss, now.level)
+    )
     onward = advance(state._replace(record=record), now, mean, vectors, setting)
     rise, failed = now.level - last.level, ~jnp.isfinite(onward.centre + onward.frame).all()
     risen = rise > 2 * jnp.hypot(now.level_error, last.level_error) + jitter

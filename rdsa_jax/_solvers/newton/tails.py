@@ -11,10 +11,10 @@ from rdsa_jax._solvers.statistics import (
     SURE,
     TINY,
     blend,
-    least_size,
+    blend_geometric,
+    geometric_mean,
+    least_magnitude,
     median,
-    track,
-    usual_size,
 )
 
 OUTLIER = 9.0  # typical deviations that make a value a sign of a heavy tail
@@ -59,14 +59,18 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     flaky = tails.flaky | ((y[2 * n :].min() < jnp.inf) & (y[2 * n :].max() == jnp.inf))
     level = middle_level(y, n, bend, flaky)
     y = jnp.where((y < jnp.inf) & (level < jnp.inf), y - level, jnp.inf)
-    good = y < CRASH * jnp.where(tails.typical > 0, tails.typical + jnp.abs(bend), usual_size(y))
+    good = y < CRASH * jnp.where(
+        tails.typical > 0, tails.typical + jnp.abs(bend), geometric_mean(y)
+    )
     y = jnp.where(good, y, 0)
     ties = jnp.any(good[1:] & is_probe[:-1] & (y[1:] == y[:-1]))
     rise = median(jnp.append(y[probes], bend / 2), jnp.append(good[probes], True))
     raw = jnp.where(good, y - rise * is_probe, 0)
     deviation = median(jnp.abs(raw[probes]), raw[probes] != 0)
     most = jnp.where(tails.typical > 0, OUTLIER * tails.typical, jnp.inf)
-    typical = track(tails.typical, jnp.minimum(deviation, most), jnp.where(pooled, 0.3, 0.7))
+    typical = blend_geometric(
+        tails.typical, jnp.minimum(deviation, most), jnp.where(pooled, 0.3, 0.7)
+    )
     core = jnp.where(tails.core > 0, tails.core, jnp.inf)
     scale = jnp.where(is_probe, typical, jnp.clip(2 * core, typical / 8, typical)) + TINY
     # One-sided outliers are part of the mean, so their limit grows until it lets them all in.
@@ -87,9 +91,9 @@ def clean(tails: Tails, y: Array, n: int, bend: Array, pooled: Array, spent: Arr
     high = jnp.append(pairs > far, centres > wild)
     low = jnp.append(pairs + ~pooled * jnp.maximum(2 * rise, 0) < -far, centres < -wild)
     high, low = jnp.sum(jnp.stack([high, low]) & ~ties & (spent > 1), axis=1, dtype=y.dtype)
-    gap, spread = usual_size(jnp.diff(centres)), jnp.sqrt(jnp.mean(raw**2))
+    gap, spread = geometric_mean(jnp.diff(centres)), jnp.sqrt(jnp.mean(raw**2))
     found = Tails(deviation, gap, high, low, spread, tails.symmetric, flaky)
-    grain = jnp.where(jnp.any(good[probes] & (y[probes] == 0)), least_size(y), 0)
+    grain = jnp.where(jnp.any(good[probes] & (y[probes] == 0)), least_magnitude(y), 0)
     raw = jnp.where(good & ~tails.symmetric, y, rises)
     return Cleaned(level, rises, raw, good | flaky, tails.core + gap == 0, grain, found)
 
@@ -98,8 +102,8 @@ def learn_tails(old: Tails, found: Tails, near: Array, pool: Array, spent: Array
     """Take in those blocks of a step that are `near`."""
     blocks = near.sum(dtype=pool.dtype)
     rate, fade = jnp.minimum(blocks / pool, 1), (spent + 1) / (spent + 1 + blocks)
-    typical = track(old.typical, usual_size(found.typical, near), 0.7 * rate)
-    core = track(old.core, usual_size(found.core, near), rate / 4)
+    typical = blend_geometric(old.typical, geometric_mean(found.typical, near), 0.7 * rate)
+    core = blend_geometric(old.core, geometric_mean(found.core, near), rate / 4)
     high = fade * old.high + jnp.sum(found.high, where=near)
     low = fade * old.low + jnp.sum(found.low, where=near)
     squares = jnp.sum(found.spread**2, where=near) / jnp.maximum(blocks, 1)

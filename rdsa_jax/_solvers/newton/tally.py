@@ -11,7 +11,7 @@ from jax import Array
 
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._solvers.newton.tails import Cleaned, Tails
-from rdsa_jax._solvers.statistics import LIKELY, SURE, TINY, blend, chance
+from rdsa_jax._solvers.statistics import LIKELY, SURE, TINY, blend, chi_square_bound
 
 NEAR, FAR, AXES = range(3)  # Blocks have the usual probes, or doubled ones, or follow the axes.
 CLEAR = 1.5  # the slope's energy over its noise at which the centre counts as moving
@@ -148,7 +148,7 @@ def estimate(
         olds, freedoms, news, added, tails.high > 1 + tails.low
     )
     scatter = jnp.maximum(scatter, noise * own / (own + freedom)) + TINY
-    by_chance = CLEAR * chance(n, LIKELY) * (1 + SURE / freedom) * scatter / blocks
+    by_chance = CLEAR * chi_square_bound(n, LIKELY) * (1 + SURE / freedom) * scatter / blocks
     moving = jnp.maximum(1 - by_chance / (energy + TINY), 0)
     weight = (blocks > 1) * (1 - moving) * OLD_BEND * last.bend_weight + blocks
     bend = jnp.where(weight > blocks, blend(last.bend, mean.bend, blocks / weight), mean.bend)
