@@ -62,6 +62,14 @@ def _unoptimized_unless_heavy(request: pytest.FixtureRequest, monkeypatch: Any) 
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(light))
 
 
+@pytest.fixture(autouse=True)
+def _no_fallback_from_the_cpus_rewrites(caplog: pytest.LogCaptureFixture) -> Any:
+    """A JAX upgrade could break them, and every result would still be right, but far slower."""
+    yield
+    records = caplog.get_records("call")
+    assert not [record.getMessage() for record in records if record.name == "rdsa_jax.cpu"]
+
+
 @pytest.fixture
 def x64() -> Any:
     with jax.enable_x64(True):

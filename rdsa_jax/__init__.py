@@ -13,6 +13,7 @@ from rdsa_jax._api.methods import (
 )
 from rdsa_jax._api.minimize import minimize
 from rdsa_jax._api.scipy_method import scipy_method
+from rdsa_jax._api.solver import Solver
 from rdsa_jax._door.host import host
 from rdsa_jax._door.kinds import integer, real
 from rdsa_jax._door.measured import Measured
@@ -35,6 +36,7 @@ __all__ = [
     "AskTell",
     "Measured",
     "Result",
+    "Solver",
     "Status",
     "Stop",
     "asymmetric_bernoulli",

@@ -14,6 +14,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._adapters.optax import Link, bare_method_in
+from rdsa_jax._core.jax_settings import current_trace
 from rdsa_jax._core.method import (
     Asked,
     BareMethod,
@@ -56,7 +57,15 @@ class Chain(Method):
         return with_method_state(state, algorithm_state=fresh.algorithm_state)
 
     def ask(self, context: StepContext, state: optax.OptState) -> Asked:
+        outside = current_trace()
+
         def question(method: BareMethod, inner_state: MethodState, inner_params: PyTree) -> Asked:
+            if current_trace() != outside:
+                raise ValueError(
+                    "The method measures inside a conditional, so its points cannot be handed "
+                    "out. Put wrappers such as apply_if_finite or MultiSteps after the rdsa part "
+                    "of a chain, not around it."
+                )
             return method.ask(context._replace(params=inner_params), inner_state)
 
         return self._put_to_link(question, state, context.params, context.key)

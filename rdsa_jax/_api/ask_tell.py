@@ -3,7 +3,8 @@
 import functools
 import os
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,16 +12,33 @@ import optax
 
 from rdsa_jax._api.run import Run
 from rdsa_jax._api.sessions import host_session, read_settings
-from rdsa_jax._core.jax_settings import on_host, without_mesh
+from rdsa_jax._core.jax_settings import is_tracing, on_host, without_mesh
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._door.inputs import Problem, match_stop, read_inputs
 from rdsa_jax._door.labels import dress, is_series, series_in
 from rdsa_jax._door.matching import in_point_order
-from rdsa_jax._door.measured import Measured, as_measurements, as_row, as_values
+from rdsa_jax._door.measured import Measured, as_measurements, as_row, as_values, has_measured
 from rdsa_jax._door.result import Result, Status
 from rdsa_jax._door.stop import Stop
 from rdsa_jax._run.host_session import HostSession
 from rdsa_jax._storage.checkpoint import Checkpoint
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _from_python(method: F) -> F:
+    """Mark a method that reads or changes the run, which a trace would do only once."""
+
+    @functools.wraps(method)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        if is_tracing():
+            raise TypeError(
+                "AskTell keeps its run in Python, so it cannot be used under jit, scan or vmap. "
+                "Use rdsa.Solver, whose ask and tell are pure functions of a state."
+            )
+        return method(*args, **keywords)
+
+    return without_mesh(cast(F, checked))
 
 
 class AskTell:
@@ -28,6 +46,7 @@ class AskTell:
 
     The arguments are those of `minimize`, and the run follows the same path as it does with
     `rdsa.host`. Points are NumPy float64, stacked along a leading axis (after that of `runs`).
+    Under `jit`, `scan` or `vmap`, use `rdsa.Solver` instead.
 
     >>> run = rdsa.AskTell([0.0, 0.0], budget=300)
     >>> while not run.done:
@@ -36,7 +55,7 @@ class AskTell:
     array([1., 1.])
     """
 
-    @without_mesh
+    @_from_python
     def __init__(
         self,
         x0: PyTree,
@@ -90,7 +109,7 @@ class AskTell:
         """Return a seed for each point of `ask`: the ones that `rdsa.host` would pass."""
         return self._request()[1]
 
-    @without_mesh
+    @_from_python
     def missing(self) -> np.ndarray:
         """Return the indices of the points that still need a value, in the form that `tell` takes.
 
@@ -100,7 +119,7 @@ class AskTell:
         places = np.argwhere(self._session.missing())
         return places if self._session.inputs.runs else places[:, 1]
 
-    @without_mesh
+    @_from_python
     def tell(self, values: Any, indices: Any = None) -> None:
         """Give one value or `rdsa.Measured` for each point of `ask`. NaN marks a failure.
 
@@ -117,7 +136,7 @@ class AskTell:
         values = in_point_order("tell()", given, labels, labelled)
         if indices is None:
             self._check_not_resorted(given)
-        if indices is None and session.takes_bare_values and not _has_measured(values):
+        if indices is None and session.takes_bare_values and not has_measured(values):
             values = as_values("tell()", values, shape).reshape(size)
             self._check_not_repeated(points, values)
             self._run.complete_step(values)
@@ -138,17 +157,17 @@ class AskTell:
             self._after_step(values)
         return None
 
-    @without_mesh
+    @_from_python
     def result(self) -> Result:
         """Return the result so far."""
         return self._run.result(Status.OUT_OF_TIME if self._out_of_time else Status.RUNNING)
 
-    @without_mesh
+    @_from_python
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save to a directory, at any time. This needs the `checkpoint` extra."""
         self._run.save(path)
 
-    @without_mesh
+    @_from_python
     def restore(self, path: str | os.PathLike[str]) -> "AskTell":
         """Continue from a saved run that had the same arguments, or a smaller budget."""
         if not self._run.load(Checkpoint(path)):
@@ -200,7 +219,7 @@ class AskTell:
             raise ValueError(f"indices names a point twice: {indices!r:.80}.")
         return pairs.astype(int)
 
-    @without_mesh
+    @_from_python
     def _request(self) -> tuple[PyTree, np.ndarray]:
         self._check_unfinished()
         request = self._session.hand_out()
@@ -212,9 +231,3 @@ class AskTell:
             raise RuntimeError(
                 "The budget is spent, or the run stopped. Check .done first, and read .result()."
             )
-
-
-def _has_measured(values: Any) -> bool:
-    if isinstance(values, list | tuple):
-        return any(map(_has_measured, values))
-    return isinstance(values, Measured)

@@ -25,12 +25,17 @@ _USUAL = {
 }
 
 
+def current_trace() -> Any:
+    """A value that compares equal only within one and the same trace."""
+    trace_state = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+    return trace_state()
+
+
 def is_tracing() -> bool:
     """Looking for tracers among the arguments would miss those that a method closes over."""
-    trace_state = getattr(core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
-    current = trace_state()
+    current = current_trace()
     with jax.core.eval_context():
-        return current != trace_state()
+        return current != current_trace()
 
 
 def _no_mesh() -> Any:

@@ -5,6 +5,7 @@ parameters. This interpreter replays a traced function with the batch last. An o
 has no rule for goes through `vmap`, so any JAX function works.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from rdsa_jax._cpu import threefry
 from rdsa_jax._cpu.rules import RANDOM_RULES, RULES, bind
 from rdsa_jax._cpu.xla import one_condition
 
+_logger = logging.getLogger("rdsa_jax.cpu")
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -44,9 +46,20 @@ def map_lanes(fun: Callable[[Any, Any], Any], shared: Any, batched: Any) -> Any:
     """Return `vmap(fun, (None, -1), -1)(shared, batched)`."""
     try:
         return _in_lanes(fun, shared, batched)
-    except Exception:  # Whatever is wrong with `fun` itself comes up again on the stock path.
+    except Exception as error:
+        # Whatever is wrong with `fun` itself comes up again here, and is no news for the log.
         found = jax.vmap(fun, (None, 0))(shared, jax.tree.map(_to_front, batched))
+        _log_fallback(error)
         return jax.tree.map(_to_back, found)
+
+
+def _log_fallback(error: Exception) -> None:
+    _logger.warning(
+        "The rewrite of this step for the CPU failed under jax %s, so it runs on stock JAX. The "
+        "results are the same, but may take several times as long. Please report this: %r",
+        jax.__version__,
+        error,
+    )
 
 
 def _to_front(x: Any) -> Any:
@@ -74,8 +87,10 @@ def with_fast_random(fun: Callable[..., Any], *args: Any) -> Any:
     closed, result = jax.make_jaxpr(fun, return_shape=True)(*args)
     try:
         outputs = _evaluate(closed, [_Value(x, False) for x in jax.tree.leaves(args)], 0)
-    except Exception:
-        return fun(*args)
+    except Exception as error:
+        found = fun(*args)
+        _log_fallback(error)
+        return found
     return jax.tree.unflatten(jax.tree.structure(result), [x.array() for x in outputs])
 
 

@@ -6,13 +6,14 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rdsa_jax._core.checks import as_flag, as_key, is_traced
 from rdsa_jax._core.memory import check_fits
 from rdsa_jax._core.trees import PyTree, as_start, merge, select, spread
 from rdsa_jax._domain.box import Box
-from rdsa_jax._domain.codec import Codec
+from rdsa_jax._domain.codec import Codec, wrap
 from rdsa_jax._domain.known import Known
 from rdsa_jax._door.bounds import as_box, check_pair
 from rdsa_jax._door.constraints import read_constraints
@@ -142,6 +143,35 @@ def read_inputs(problem: Problem, on_host: bool = False) -> Inputs:
         Values(list(own), run_index=np.arange(runs or 1, dtype="uint32")),
         runs,
     )
+
+
+def read_another_start(inputs: Inputs, given: PyTree) -> PyTree:
+    """Plain values for the same parameters, in the dtypes and the coding of the problem's start."""
+    form, like = inputs.form, inputs.first_start()
+    start = jax.tree.map(lambda entry: entry.value, read_start(given))
+    if _outline(start) != _outline(like):
+        shapes, wanted = jax.tree.map(np.shape, start), jax.tree.map(np.shape, like)
+        raise ValueError(
+            f"start must have the structure and shapes of x0, {wanted}, but has {shapes}. For "
+            "many starts, use jax.vmap(solver.init)(keys, starts)."
+        )
+    start = merge(as_start("start", form.free_part(start)), start)
+    start = jax.tree.map(lambda x, old: jnp.asarray(x, jnp.result_type(old)), start, like)
+    if (limits := inputs.shared.limits) is None:
+        return start
+
+    def inside(coding: str, x: Any, lower: Any, upper: Any) -> Any:
+        """A logarithm needs its argument within bounds. A frozen leaf has none."""
+        if lower is None:
+            return x
+        return wrap(x, lower, upper) if coding == "periodic" else jnp.clip(x, lower, upper)
+
+    return form.codec.encode(form.codec.map(inside, start, start, *limits))
+
+
+def _outline(tree: PyTree) -> tuple[Any, list[tuple[int, ...]]]:
+    leaves, treedef = jax.tree.flatten(tree)
+    return treedef, [np.shape(leaf) for leaf in leaves]
 
 
 def match_stop(stop: Stop | None, x0: PyTree) -> Stop | None:

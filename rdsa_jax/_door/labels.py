@@ -110,6 +110,12 @@ def has_labels(tree: PyTree) -> bool:
     return any(map(is_labelled, jax.tree.leaves(tree, is_leaf=is_labelled)))
 
 
+def needs_host(tree: PyTree) -> bool:
+    """Whether dressing it would give a type that JAX cannot hold. A model is a pytree."""
+    nodes = filter(is_labelled, jax.tree.leaves(tree, is_leaf=is_labelled))
+    return any(not isinstance(node.outfit, ModelOutfit) for node in nodes)
+
+
 def series_in(tree: PyTree) -> Iterator[SeriesOutfit]:
     for node in filter(is_labelled, jax.tree.leaves(tree, is_leaf=is_labelled)):
         if isinstance(node.outfit, SeriesOutfit):

@@ -44,6 +44,22 @@ class Measured:
             raise TypeError("rdsa.Measured needs a value, or residuals=. Use NaN for a failure.")
 
 
+def _flatten(measured: Measured) -> tuple[list[Any], None]:
+    return [getattr(measured, field.name) for field in dataclasses.fields(Measured)], None
+
+
+def _unflatten(_: None, parts: Iterable[Any]) -> Measured:
+    """Without the constructor's check, as JAX may put anything in a leaf's place."""
+    measured = object.__new__(Measured)
+    for field, part in zip(dataclasses.fields(Measured), parts, strict=True):
+        object.__setattr__(measured, field.name, part)
+    return measured
+
+
+# It can leave `vmap`, so that whatever cannot take it gets to say why.
+jax.tree_util.register_pytree_node(Measured, _flatten, _unflatten)
+
+
 class Named(list[float]):
     """A measurement's constraints, with a name for each if they had labels."""
 
@@ -312,3 +328,9 @@ def _by_point(source: str, residuals: Any, shape: tuple[int, ...]) -> list[Any]:
             f"with {shape}, or a dict of such arrays. It gave {residuals!r:.200}."
         )
     return list(array.reshape(math.prod(shape), *array.shape[len(shape) :]))
+
+
+def has_measured(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(map(has_measured, values))
+    return isinstance(values, Measured)

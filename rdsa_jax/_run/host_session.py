@@ -152,16 +152,9 @@ class HostSession(Session):
     def ask(self) -> tuple[PyTree, np.ndarray]:
         """The next step's points and seeds, with leading axes (runs, size)."""
         step = self._step_in_hand()
-        try:
-            if step.request is None:
-                step.request = self._ask_owed() if self.owed else self._ask_method()
-            return jax.tree.map(np.array, step.request)
-        except jax.errors.UnexpectedTracerError as error:
-            raise ValueError(
-                "The method measures inside a conditional, so its points cannot be handed out. "
-                "Put wrappers such as apply_if_finite or MultiSteps after the rdsa part of a "
-                "chain, not around it."
-            ) from error
+        if step.request is None:
+            step.request = self._ask_owed() if self.owed else self._ask_method()
+        return jax.tree.map(np.array, step.request)
 
     def hand_out(self) -> tuple[PyTree, np.ndarray]:
         """Ask on behalf of a user, who may come back with the values after a save."""

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import rdsa_jax as rdsa
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
-from rdsa_jax._cpu.rules import RULES
+from rdsa_jax._cpu.rules import RANDOM_RULES, RULES
 from rdsa_jax._solvers.approximation.newton import solve_by_products, solve_damped
 from tests.helpers import PERM, assert_same, noisy_bowl
 
@@ -224,7 +224,15 @@ def test_random_programs_match_vmap(links):
     assert_same(in_lanes(program, x), jax.jit(jax.vmap(program))(x), 1e-4)
 
 
-def test_a_rewrite_that_fails_gives_way_to_vmap(monkeypatch):
-    monkeypatch.setitem(RULES, "sin", lambda *_: 1 / 0)
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_rewrite_that_fails_gives_way_to_stock_jax_and_says_so(alone, monkeypatch, caplog):
+    """In every other test, conftest.py turns that message into a failure."""
+    for rules in (RULES, RANDOM_RULES):
+        monkeypatch.setitem(rules, "sin", lambda *_: 1 / 0)
     x = random.normal(random.key(0), (8, 3))
-    assert_same(in_lanes(lambda x: jnp.sin(x), x), np.sin(x), 1e-6)
+    rewritten = with_fast_random if alone else in_lanes
+    assert_same(rewritten(lambda x: jnp.sin(x), x), np.sin(x), 1e-6)
+    (record,) = caplog.records
+    assert (record.name, record.levelname) == ("rdsa_jax.cpu", "WARNING")
+    assert "ZeroDivisionError" in record.getMessage()
+    caplog.clear()
