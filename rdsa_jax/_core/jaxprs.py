@@ -22,6 +22,7 @@ _SELF_THREADED = {"fft"} | {
 class Footprint(NamedTuple):
     largest: int  # elements in the largest intermediate array
     work: int  # elements computed in all
+    operations: int  # in its trace, with a loop's body counted once
     observable: bool  # whether it calls the host, which would see a padded or merged call
     sharded: bool  # whether a part of it spans devices
     self_threaded: bool  # whether it shares a batch out among XLA's threads, and waits for them
@@ -30,12 +31,14 @@ class Footprint(NamedTuple):
 def footprint(jaxpr: Any) -> Footprint:
     largest, work, observable = 1, 0, bool(jaxpr.effects)
     sharded = self_threaded = False
+    operations = 0
     for eqn in jaxpr.eqns:
         size = max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars), default=0)
         inner = [footprint(sub) for sub in _jaxprs_in(eqn.params)]
         if inner or eqn.primitive.name == "dynamic_update_slice":
             size = 0  # counted inside, or written in place
         largest = max([largest, size] + [sub.largest for sub in inner])
+        operations += sum(sub.operations for sub in inner) or 1
         # A while loop's length is unknown, so guess.
         repeats = 100 if eqn.primitive.name == "while" else eqn.params.get("length", 1)
         work += size + repeats * sum(sub.work for sub in inner)
@@ -47,7 +50,7 @@ def footprint(jaxpr: Any) -> Footprint:
         if eqn.primitive.name != "custom_vmap_call":  # That is batched by a rule of its own.
             self_threaded |= eqn.primitive.name in _SELF_THREADED
             self_threaded |= any(sub.self_threaded for sub in inner)
-    return Footprint(largest, work, observable, sharded, self_threaded)
+    return Footprint(largest, work, operations, observable, sharded, self_threaded)
 
 
 def fingerprint(closed: Any) -> str:

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rdsa_jax._cpu.xla import in_memory
+from rdsa_jax._cpu.storing import in_memory
 
 _NODES = 32
 # Past this multiple of the matrix's norm the integrand is a geometric series.

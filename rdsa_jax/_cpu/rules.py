@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdsa_jax._cpu import threefry
-from rdsa_jax._cpu.xla import stored
+from rdsa_jax._cpu.storing import stored
 
 # Sums of up to this many terms are written out: XLA vectorizes those across lanes, but is several
 # times slower on a reduction or a batched product of the same size.
@@ -200,3 +200,7 @@ RULES: dict[str, Any] = {
 }
 RULES.update(RANDOM_RULES)
 RULES.update((name, _elementwise) for name in _ELEMENTWISE)
+
+
+# The operations that XLA fuses into their consumers.
+FUSED = RULES.keys() - {"dot_general", *RANDOM_RULES} | {"pad", "split", "tile", "unstack"}

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from rdsa_jax._core.checks import jax_setting
-from rdsa_jax._cpu.xla import in_memory
+from rdsa_jax._cpu.storing import in_memory
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

@@ -1,58 +1,20 @@
 """Steering XLA's CPU compiler."""
 
-import contextlib
-import contextvars
 import ctypes
 import functools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from rdsa_jax._core.jax_settings import host_device
 
 _LONG_ARRAY = 512
-_ALWAYS = contextvars.ContextVar[Array | None]("always", default=None)
-
-
-def _always(array: Array) -> Array:
-    """True, as no square is 2 modulo 2³². XLA does not know that."""
-    witness = jax.lax.slice(array, (0,) * array.ndim, (1,) * array.ndim).reshape(())
-    return witness.astype("uint32") ** 2 != 2
-
-
-@contextlib.contextmanager
-def one_condition(inputs: Any) -> Iterator[None]:
-    """Let each `stored` in here share a condition, as each would compile a kernel for its own."""
-    numbers = [x for x in jax.tree.leaves(inputs) if x.size and jnp.issubdtype(x.dtype, jnp.number)]
-    token = _ALWAYS.set(_always(numbers[0]) if numbers else None)
-    try:
-        yield
-    finally:
-        _ALWAYS.reset(token)
-
-
-def in_memory(compute: Callable[..., Any], *operands: Any, always: Array | None = None) -> Any:
-    """Return `compute(*operands)`, which XLA must store rather than redo inside each consumer.
-
-    Only a conditional stops fusion on a CPU.
-    """
-    first = jax.tree.leaves(operands)[0]
-    if first.size == 0:
-        return compute(*operands)
-    compute = jax.jit(compute, inline=True)
-    result = jax.eval_shape(compute, *operands)
-
-    def never(*_: Any) -> Any:
-        return jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), result)
-
-    return jax.lax.cond(_always(first) if always is None else always, compute, never, *operands)
-
-
-def stored(compute: Callable[..., Any], *operands: Any) -> Any:
-    """`in_memory` for code outside `jit`, whose cache would outlive the shared condition."""
-    return in_memory(compute, *operands, always=_ALWAYS.get())
+_REMOVES_BARRIERS = "cse_barrier_expander"  # a pass that runs before fusion
+# It compiles a small loop as one kernel, and fails on a barrier inside.
+_HOISTS_LOOPS = "small-while-loop-hoisting"
 
 
 @functools.cache
@@ -64,25 +26,46 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
+@functools.cache
+def keeps_barriers() -> bool:
+    """Whether this jaxlib can be made to keep optimization barriers until after fusion."""
+    with jax.default_device(host_device()), jax.core.eval_context():
+        lowered = jax.jit(lambda x: jax.lax.optimization_barrier(x + 1)).lower(np.float32(0))
+        try:
+            text = lowered.compile({"xla_disable_hlo_passes": _REMOVES_BARRIERS}).as_text()
+        except jax.errors.JaxRuntimeError:
+            return False
+    return " opt-barrier(" in (text or "")
+
+
 def cpu_options(
-    *, threaded: bool = False, in_lanes: bool = False, largest: int = 0
+    *,
+    threaded: bool = False,
+    in_lanes: bool = False,
+    barriers: bool = False,
+    largest: int = 0,
 ) -> dict[str, Any]:
     """Compiler options for the run loop, without those that this jaxlib does not have.
 
-    `largest` counts the elements in the largest array of one run's step.
+    `barriers` needs `keeps_barriers()`. `largest` counts the elements in the largest array of one
+    run's step.
     """
-    # Every core already has its own runs, so splitting single operations only adds waiting.
-    passes = ["cpu-parallel-task-assigner"] * threaded
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    passes = []
+    if threaded:  # Every core has its own runs, so splitting single operations only adds waiting.
+        passes.append("cpu-parallel-task-assigner")
+    if barriers:
+        passes += [_REMOVES_BARRIERS, _HOISTS_LOOPS]
     # The older emitters compile faster, but were up to 4× slower on an objective's long arrays.
     if in_lanes or largest < _LONG_ARRAY:
         wanted["xla_cpu_use_fusion_emitters"] = False
     if in_lanes:  # These loops are long and simple, so compiling them harder gains little.
-        passes.append("small-while-loop-hoisting")
+        passes.append(_HOISTS_LOOPS)
         wanted["xla_cpu_opt_preset"] = "CPU_OPT_PRESET_FAST_COMPILE"
-    if passes:
-        wanted["xla_disable_hlo_passes"] = ",".join(passes)
-    return {option: value for option, value in wanted.items() if _is_known(option, value)}
+    known = {option: value for option, value in wanted.items() if _is_known(option, value)}
+    if passes:  # XLA ignores the name of a pass that it does not have.
+        known["xla_disable_hlo_passes"] = ",".join(dict.fromkeys(passes))
+    return known
 
 
 def release_memory() -> None:

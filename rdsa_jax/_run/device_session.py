@@ -17,7 +17,7 @@ from rdsa_jax._cpu.xla import cpu_options, release_memory
 from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._run.program import RunState
 from rdsa_jax._run.session import Compiled, Session
-from rdsa_jax._run.tiles import Loop, choose_tiling, pad_runs
+from rdsa_jax._run.tiles import Loop, choose_tiling, pad_runs, wants_barriers
 
 # Elements of work in a step that repay a thread of their own.
 _WORK_FOR_A_THREAD = 2**14
@@ -67,12 +67,16 @@ class CompiledLoop(Compiled):
         self.loop, self.devices = loop, devices
         # An exception from the host would lose a state that was given up.
         self.in_place = self.state_bytes >= _LARGE_STATE and not size.observable
-        self.tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
+        tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
+        self.tiling = tiling._replace(barriers=wants_barriers(tiling, size))
         self.threads = 1 if self.sharded else self.tiling.workers
         self._options = None
         if self.tiling.on_cpu:
             self._options = cpu_options(
-                threaded=self.threads > 1, in_lanes=self.tiling.in_lanes, largest=size.largest
+                threaded=self.threads > 1,
+                in_lanes=self.tiling.in_lanes,
+                barriers=self.tiling.barriers,
+                largest=size.largest,
             )
         self.mesh = Mesh(np.array(devices), ("runs",))
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
@@ -131,7 +135,16 @@ class CompiledLoop(Compiled):
             )
         sharding, donated = self._sharding(self.by_run), (2,) * self.in_place
         jitted = jax.jit(advance, out_shardings=sharding, donate_argnums=donated)
-        return jitted.lower(*example).compile(self._options)
+        lowered = jitted.lower(*example)
+        if not self.tiling.barriers:
+            return lowered.compile(self._options)
+        # So long a step keeps the compiler busy for a while, and Python free for the report.
+        with ThreadPoolExecutor(1) as aside:
+            compiling = aside.submit(
+                _with_x64, jax_setting("enable_x64"), lowered.compile, self._options
+            )
+            self.prepare_report()
+            return compiling.result()
 
     def compile_early(self, shared: Values, own: Values) -> None:
         """On a CPU, so that the compiler and a large state do not need their memory at once."""
@@ -201,6 +214,11 @@ class DeviceSession(Session):
         with ThreadPoolExecutor(1) as aside:
             aside.submit(run_all).result()
         release_memory()
+
+
+def _with_x64(x64: bool, function: Callable[..., Any], *args: Any) -> Any:
+    with jax.enable_x64(x64):
+        return function(*args)
 
 
 def _call_on_thread(x64: bool, stretch: Callable[[], RunState]) -> RunState:

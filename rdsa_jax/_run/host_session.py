@@ -14,6 +14,7 @@ from rdsa_jax._core.jax_settings import host_device
 from rdsa_jax._core.method import method_state, with_method_state
 from rdsa_jax._core.request import Observed
 from rdsa_jax._core.trees import PyTree
+from rdsa_jax._cpu.lanes import long_step_jit
 from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._door.measured import Row
@@ -44,7 +45,7 @@ class _CompiledStage:
             return program.tell(stage, common, run, asked, observed)
 
         self.ask = quick_jit(_for_each_run(ask, program.runs or 1))
-        self.tell = quick_jit(_for_each_run(tell, program.runs or 1))
+        self.tell = long_step_jit(_for_each_run(tell, program.runs or 1))
 
 
 def _for_each_run(function: Callable[..., Any], runs: int) -> Callable[..., Any]:

@@ -39,6 +39,13 @@ class Compiled:
         self.finish = quick_jit(functools.partial(report, program))
         # Measurements that fit in one stretch between looks at the clock, learned as runs go.
         self.pace = 1
+        self._shapes = jax.eval_shape(lambda *values: values, inputs.shared, inputs.own)
+
+    def prepare_report(self) -> None:
+        """Compile `finish` ahead of its first call."""
+        shared, own = self._shapes
+        states = jax.eval_shape(self.start, shared, own)
+        self.finish.lower(shared, own, states, np.int32(0), np.int32(0)).compile()  # type: ignore[attr-defined]
 
 
 class Earlier(NamedTuple):

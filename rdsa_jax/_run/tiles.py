@@ -14,6 +14,7 @@ from jax import Array
 from rdsa_jax._core.jaxprs import Footprint, footprint
 from rdsa_jax._core.request import Evaluator
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
+from rdsa_jax._cpu.xla import keeps_barriers
 from rdsa_jax._door.inputs import Values
 from rdsa_jax._evaluate.vectorized import CACHE_ELEMENTS
 from rdsa_jax._run.plan import Cadence, first_run
@@ -24,6 +25,11 @@ _MOST_CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**27
 _LANES = 16
 _MOST_LANES = 512
+# A shorter step gains nothing from stored values, and may be compiled as one kernel without them.
+_LONG_STEP = 1000
+_NO_STEP = Footprint(
+    largest=1, work=0, operations=0, observable=False, sharded=False, self_threaded=False
+)
 
 
 class Tiling(NamedTuple):
@@ -32,6 +38,7 @@ class Tiling(NamedTuple):
     width: int  # runs in a tile
     on_cpu: bool
     in_lanes: bool
+    barriers: bool = False  # whether the program is compiled so that barriers store values
 
     @property
     def block(self) -> int:
@@ -57,6 +64,12 @@ def choose_tiling(
     if in_lanes and widest is None:
         width += -width % (_LANES // 2)
     return Tiling(workers, tiles, width, on_cpu, in_lanes)
+
+
+def wants_barriers(tiling: Tiling, step: Footprint) -> bool:
+    """For a program whose compiler options are ours to set."""
+    rewritten = tiling.in_lanes or (tiling.on_cpu and tiling.width == 1)
+    return rewritten and step.operations >= _LONG_STEP and keeps_barriers()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,7 +106,7 @@ class Loop:
             )
 
         pieces = self.program.pieces(self.program.first_step, self.program.end)
-        found = [measure(stage) for stage, _, _ in pieces] or [Footprint(1, 0, False, False, False)]
+        found = [measure(stage) for stage, _, _ in pieces] or [_NO_STEP]
         return Footprint(*map(max, zip(*found, strict=True)))
 
     def advance(
@@ -115,14 +128,15 @@ class Loop:
             keys = jax.vmap(self.program.run_key, (None, 0))(shared, own)
             batched: Callable[..., RunState]
             if tiling.in_lanes:
-                batched = functools.partial(map_lanes, step)
+                batched = functools.partial(map_lanes, step, barriers=tiling.barriers)
                 enter, leave = (
                     (lambda x: jnp.moveaxis(x, 0, -1)),
                     (lambda x: jnp.moveaxis(x, -1, 0)),
                 )
             elif tiling.width == 1:
                 # Without vmap, an objective's conditionals run only the branch they take.
-                batched = functools.partial(with_fast_random, step) if tiling.on_cpu else step
+                rewritten = functools.partial(with_fast_random, step, barriers=tiling.barriers)
+                batched = rewritten if tiling.on_cpu else step
                 enter, leave = (lambda x: x[0]), (lambda x: x[None])
             else:
                 batched = jax.vmap(step, (None, 0))
