@@ -26,8 +26,8 @@ from rdsa_jax._schemes.base import Scheme
 from rdsa_jax._schemes.dense import asymmetric_bernoulli, bernoulli, lexicographic, uniform
 from rdsa_jax._schemes.permutation import permutation
 from rdsa_jax._solvers.approximation.algorithm import Approximation
-from rdsa_jax._solvers.approximation.differences import Stencil
 from rdsa_jax._solvers.approximation.gains import Decay
+from rdsa_jax._solvers.approximation.stencil import Stencil
 from rdsa_jax._solvers.approximation.warm_start import WarmStart
 
 __all__ = ["METHODS", "PROBLEMS", "method", "problem"]

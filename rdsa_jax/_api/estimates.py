@@ -16,7 +16,9 @@ from rdsa_jax._core.request import direction_key
 from rdsa_jax._core.trees import Layout, PyTree, as_arrays, as_start
 from rdsa_jax._door.host import Host
 from rdsa_jax._schemes.base import Scheme, check_scheme
-from rdsa_jax._solvers.approximation.differences import Stencil, estimate, request_probes
+from rdsa_jax._solvers.approximation.differences import estimate_derivatives
+from rdsa_jax._solvers.approximation.probes import request_probes
+from rdsa_jax._solvers.approximation.stencil import Stencil
 
 
 def gradient(
@@ -80,7 +82,7 @@ def _once(fun: Any, params: PyTree, stencil: Stencil, delta: Any, key: Any, comm
         x = domain.flatten(params)
         request = request_probes(stencil, domain, x, jnp.asarray(delta), direction_key(call.key))
         observed = call.evaluate(domain.batch(request, call.key))
-        found = estimate(stencil, domain, x, request, observed)
+        found = estimate_derivatives(stencil, domain, x, request, observed)
         warn_if_vanished(found.delta_vanished)
         answer = found.hessian if stencil.second_order else layout.unravel(found.gradient)
         return jax.tree.map(np.array, answer) if in_float64 and not is_traced(answer) else answer

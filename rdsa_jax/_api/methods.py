@@ -21,10 +21,11 @@ from rdsa_jax._core.method import BareMethod
 from rdsa_jax._door.fidelity import fidelity_key
 from rdsa_jax._door.mask import Mask
 from rdsa_jax._schemes.base import Scheme, check_scheme
-from rdsa_jax._solvers.approximation.algorithm import Approximation, Projection
-from rdsa_jax._solvers.approximation.differences import Stencil
+from rdsa_jax._solvers.approximation.algorithm import Approximation
 from rdsa_jax._solvers.approximation.gains import Gain
 from rdsa_jax._solvers.approximation.natural import NaturalGradient
+from rdsa_jax._solvers.approximation.newton import Projection
+from rdsa_jax._solvers.approximation.stencil import Stencil
 from rdsa_jax._solvers.approximation.warm_start import WarmStart
 from rdsa_jax._solvers.auto.algorithm import NARROWEST
 from rdsa_jax._solvers.default import Default

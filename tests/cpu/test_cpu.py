@@ -12,7 +12,7 @@ from jax.experimental import sparse
 import rdsa_jax as rdsa
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
 from rdsa_jax._cpu.rules import RULES
-from rdsa_jax._solvers.approximation.newton import solve_by_products, solve_damped
+from rdsa_jax._solvers.approximation.damped_solve import solve_by_products, solve_damped
 from tests.helpers import PERM, assert_same, noisy_bowl
 
 pytestmark = pytest.mark.heavy

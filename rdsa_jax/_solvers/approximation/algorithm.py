@@ -1,48 +1,103 @@
-"""Stochastic approximation at first and second order: the recursion behind the paper's methods."""
+"""Stochastic approximation at first and second order: the recursion behind RDSA and SPSA.
+
+    if the user left out a gain:
+        for a few rounds: measure around the start, and choose the gain from what is found
+    for each step k = 0, 1, …:
+        measure the *probes* x ± δₖ·d, along the directions d of a scheme
+        g, H ← finite differences of their values
+        first order:    x ← x − aₖ·g
+        second order:   H̄ ← (1 − bₖ)·H̄ + bₖ·H
+                        x ← x − aₖ·Υ(H̄)⁻¹g
+
+The *gains* are the probe length δ, the learning rate a and the Hessian's weight b. Υ makes the
+average H̄ positive definite. `ask` says where to measure, and `tell` does the rest of a step.
+
+Reference: Prashanth et al., arXiv:1808.02871, Algorithms 1 and 2.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage, Step
-from rdsa_jax._core.linalg import matmul
 from rdsa_jax._core.request import Observed, Request
 from rdsa_jax._core.trees import all_finite, keep_if
 from rdsa_jax._domain.domain import Domain
+from rdsa_jax._domain.region import Region
 from rdsa_jax._solvers.approximation import calibration
-from rdsa_jax._solvers.approximation.differences import Estimate, Stencil, estimate, request_probes
-from rdsa_jax._solvers.approximation.feedback import Weighing, largest_weight
+from rdsa_jax._solvers.approximation.damped_solve import solve_damped
+from rdsa_jax._solvers.approximation.differences import Derivatives, estimate_derivatives
+from rdsa_jax._solvers.approximation.feedback import Weighing
+from rdsa_jax._solvers.approximation.gain_choice import choose_gains
 from rdsa_jax._solvers.approximation.gains import Gain, gain_at
-from rdsa_jax._solvers.approximation.newton import newton_direction, solve_damped, solve_definite
+from rdsa_jax._solvers.approximation.hessian_average import Averaging, HessianAverage
+from rdsa_jax._solvers.approximation.newton import (
+    HessianSolve,
+    Projection,
+    gradient_before_shift,
+    newton_direction,
+    solve_projected,
+)
+from rdsa_jax._solvers.approximation.probes import request_probes
+from rdsa_jax._solvers.approximation.stencil import Stencil
 
-PAPER_DAMPING = 1e-3
-Projection = Callable[[Array, Array], Array]
+PAPER_DAMPING = 1e-3  # as in the paper's experiments, where λ becomes √(λ² + 10⁻⁶/n)
+TINY = 1e-30  # keeps a zero gradient from dividing by zero
 
 
 class ApproximationState(NamedTuple):
-    hessian_average: Array | None
-    hessians_averaged: Array | None
-    survey: calibration.Survey | None
-    calibrated_gains: dict[str, Any] | None
-    weighing: Weighing | None = None
+    """A field is None where the method has no use for it. Saved states rely on names and order."""
+
+    hessian_average: Array | None = None  # H̄: a matrix, or a diagonal as a vector
+    hessians_averaged: Array | None = None  # how many estimates have gone into H̄
+    survey: calibration.Survey | None = None  # what the calibration has measured so far
+    calibrated_gains: dict[str, Any] | None = None  # chosen from the survey, by field name
+    weighing: Weighing | None = None  # the state of H̄'s inverse-variance weights
+
+    @property
+    def average(self) -> HessianAverage:
+        """The three fields that belong to H̄, as one record."""
+        assert self.hessian_average is not None and self.hessians_averaged is not None
+        return HessianAverage(
+            hessian=self.hessian_average, count=self.hessians_averaged, weighing=self.weighing
+        )
+
+    def with_average(self, average: HessianAverage) -> "ApproximationState":
+        return self._replace(
+            hessian_average=average.hessian,
+            hessians_averaged=average.count,
+            weighing=average.weighing,
+        )
 
 
 class Calibrating(NamedTuple):
-    """The plan of the stage that chooses the gains."""
+    """The plan of the stage that chooses the gains. The main stage has no plan."""
 
-    steps_to_follow: int | None  # None without a budget
+    steps_to_follow: int | None  # in the main stage, or None without a budget
 
 
 @dataclasses.dataclass(frozen=True)
 class Approximation(Algorithm):
-    """A gain that is None is calibrated. Unless `descend`, the update is the bare direction."""
+    """The recursion above. A gain is a number, or a schedule of a count from 0.
+
+    Attributes:
+        stencil: The scheme of directions, and what to measure along them.
+        delta: δ, or None to calibrate it.
+        delta_per_direction: Whether δ's schedule advances with each direction, not each step.
+        descend: If not, the update is the bare g or Υ(H̄)⁻¹g, for an Optax chain to go on with.
+        learning_rate: a, or None to calibrate it.
+        hessian_weight: b, or None for a plain mean or, with feedback, inverse-variance weights.
+        initial_hessian: H̄ at the start, or None for zero.
+        damping: Υ replaces each eigenvalue λ by √(λ² + damping²/(k + 1)). None is calibrated if
+            the learning rate is, and is otherwise the paper's value.
+        projection: The user's own Υ, in place of that.
+        feedback: Whether a step estimates only the error of H̄, which scatters less.
+    """
 
     stencil: Stencil
     delta: Gain | None
@@ -58,46 +113,64 @@ class Approximation(Algorithm):
     @property
     def offers(self) -> Offers:
         return Offers(
-            descent=self.descend, needs_key=self.stencil.scheme.random, calibrates=self.left_out
+            descent=self.descend,
+            needs_key=self.stencil.scheme.random,
+            calibrates=self.gains_to_calibrate,
         )
 
     @property
-    def left_out(self) -> tuple[str, ...]:
-        names = ["delta"] if self.delta is None else []
-        if self.descend and self.learning_rate is None:
+    def gains_to_calibrate(self) -> tuple[str, ...]:
+        """The names of the fields that the user left out, and that calibration fills in."""
+        needs_learning_rate = self.descend and self.learning_rate is None
+        needs_damping = (
+            self.stencil.second_order and self.damping is None and self.projection is None
+        )
+        names = []
+        if self.delta is None:
+            names.append("delta")
+        if needs_learning_rate:
             names.append("learning_rate")
-            if self.stencil.second_order and self.damping is None and self.projection is None:
-                names.append("damping")
+        if needs_learning_rate and needs_damping:
+            names.append("damping")
         return tuple(names)
 
-    def init(self, domain: Domain, start: Array) -> ApproximationState:
-        n, dtype = domain.n, domain.dtype
-        self.stencil.check(n)
-        hessian = averaged = survey = gains = None
-        if self.stencil.second_order:
-            hessian, averaged = self._first_hessian(n, dtype), jnp.zeros((), "int32")
-        if self.left_out:
-            survey = calibration.Survey.empty(dtype)
-            gains = self._choose_gains(survey, n, jnp.ones((), dtype), None)
-        weighing = Weighing(jnp.ones((), dtype), jnp.zeros((), dtype)) if self.feedback else None
-        return ApproximationState(hessian, averaged, survey, gains, weighing)
-
     def stages(self, domain: Domain, budget: int | None) -> tuple[Stage, ...]:
+        """Calibration's rounds if there are any, and then as many steps as the budget buys."""
         self.stencil.check(domain.n)
-        cost = self.stencil.cost(domain.n)
-        rounds = calibration.rounds(budget) if self.left_out else 0
-        steps = None if budget is None else max(budget - rounds * calibration.ROUND_COST, 0) // cost
-        main = Stage(steps=steps or 0, cost=cost)
+        step_cost = self.stencil.cost(domain.n)
+        rounds = calibration.count_rounds(budget) if self.gains_to_calibrate else 0
+
+        steps = None
+        if budget is not None:
+            budget_left = max(budget - rounds * calibration.ROUND_COST, 0)
+            steps = budget_left // step_cost
+        main = Stage(steps=steps or 0, cost=step_cost)
         if not rounds:
             return (main,)
+
         plan = Calibrating(steps_to_follow=steps)
-        return Stage(steps=rounds, cost=calibration.ROUND_COST, is_setup=True, plan=plan), main
+        setup = Stage(steps=rounds, cost=calibration.ROUND_COST, is_setup=True, plan=plan)
+        return setup, main
+
+    def init(self, domain: Domain, start: Array) -> ApproximationState:
+        self.stencil.check(domain.n)
+        state = ApproximationState()
+        if self.stencil.second_order:
+            state = state.with_average(self._averaging.start(domain.n, domain.dtype))
+        if self.gains_to_calibrate:
+            survey = calibration.Survey.empty(domain.dtype)
+            # These only give the state its final structure. The first round replaces them.
+            unit_size = jnp.ones((), domain.dtype)
+            placeholders = self._choose_gains(survey, domain.n, unit_size, steps=None)
+            state = state._replace(survey=survey, calibrated_gains=placeholders)
+        return state
 
     def ask(self, domain: Domain, state: ApproximationState, step: Step) -> Request:
+        """The points of a round of calibration, or of a step of the recursion."""
         if isinstance(step.stage.plan, Calibrating):
             assert state.survey is not None
             return calibration.ask(domain, step.x, state.survey, step.key)
-        return self._ask_probes(domain, state, step)
+        return self._with_calibrated_gains(state)._ask_step(domain, step)
 
     def tell(
         self,
@@ -107,118 +180,143 @@ class Approximation(Algorithm):
         request: Request,
         observed: Observed,
     ) -> Outcome:
+        """Finish the round or the step that `ask` began."""
         if isinstance(step.stage.plan, Calibrating):
-            return self._calibrate(domain, state, step, request, observed)
-        return self._descend(domain, state, step, request, observed)
+            return self._tell_calibration(domain, state, step, request, observed)
+        return self._with_calibrated_gains(state)._tell_step(domain, state, step, request, observed)
 
     def report(self, domain: Domain, state: ApproximationState) -> Report:
         return Report(hessian=state.hessian_average, gains=state.calibrated_gains)
 
-    def _first_hessian(self, n: int, dtype: Any) -> Array:
-        given = jnp.asarray(0 if self.initial_hessian is None else self.initial_hessian, dtype)
-        if given.shape not in ((), (n,), (n, n)):
-            raise ValueError(
-                f"initial_hessian must be a number, a diagonal of length {n} or a {n}×{n} matrix, "
-                f"but has shape {given.shape}."
-            )
-        if given.ndim == 2:
-            return given if self.stencil.full_hessian else jnp.diag(given)
-        diagonal = jnp.broadcast_to(given, (n,))
-        return jnp.diag(diagonal) if self.stencil.full_hessian else diagonal
+    # Calibration
+
+    def _tell_calibration(
+        self,
+        domain: Domain,
+        state: ApproximationState,
+        step: Step,
+        request: Request,
+        observed: Observed,
+    ) -> Outcome:
+        """Add a round to the survey, and choose the gains afresh. The parameters do not move."""
+        assert state.survey is not None
+        plan: Calibrating = step.stage.plan
+        survey, value = calibration.tell(domain, state.survey, request, observed)
+        size = calibration.typical_size(domain, step.x)
+        gains = self._choose_gains(survey, domain.n, size, plan.steps_to_follow)
+        return Outcome(
+            update=jnp.zeros_like(step.x),
+            state=state._replace(survey=survey, calibrated_gains=gains),
+            value=value,
+            failures=observed.failures,
+            usable=jnp.isfinite(value),
+        )
 
     def _choose_gains(
         self, survey: calibration.Survey, n: int, size: Array, steps: int | None
     ) -> dict[str, Any]:
-        gains = calibration.choose_gains(survey, self.stencil, n, size, steps)
-        chosen = {name: gains[name] for name in self.left_out}
-        return jax.tree.map(lambda gain: jnp.asarray(gain, size.dtype), chosen)
+        """The gains that were left out, by name, as arrays that a state can hold.
 
-    def _tuned(self, state: ApproximationState) -> Self:
-        """With the calibrated gains in place of those that were left out."""
+        They suit a run of so many `steps`, on `n` parameters of this typical `size`.
+        """
+        gains = choose_gains(survey, self.stencil, n, size, steps)
+        wanted = {name: getattr(gains, name) for name in self.gains_to_calibrate}
+        return jax.tree.map(lambda number: jnp.asarray(number, size.dtype), wanted)
+
+    def _with_calibrated_gains(self, state: ApproximationState) -> Self:
+        """This method as if the user had given the calibrated gains."""
         return dataclasses.replace(self, **(state.calibrated_gains or {}))
 
-    def _calibrate(
-        self, domain: Domain, state: Any, step: Step, request: Request, observed: Observed
-    ) -> Outcome:
-        x, steps = step.x, step.stage.plan.steps_to_follow
-        survey, value = calibration.tell(domain, x, state.survey, request, observed)
-        gains = self._choose_gains(survey, x.size, calibration.typical_size(domain, x), steps)
-        state = state._replace(survey=survey, calibrated_gains=gains)
-        return Outcome(jnp.zeros_like(x), state, value, observed.failures, jnp.isfinite(value))
+    # The recursion. From here on, any calibrated gains have been filled in.
 
-    def _ask_probes(self, domain: Domain, state: ApproximationState, step: Step) -> Request:
-        delta = self._tuned(state)._delta_at(step.number, step.x)
+    def _ask_step(self, domain: Domain, step: Step) -> Request:
+        """The probes x ± δ·d."""
+        delta = self._delta_at(step)
         return request_probes(self.stencil, domain, step.x, delta, step.key, step.number)
 
-    def _descend(
-        self, domain: Domain, state: Any, step: Step, request: Request, observed: Observed
+    def _tell_step(
+        self,
+        domain: Domain,
+        state: ApproximationState,
+        step: Step,
+        request: Request,
+        observed: Observed,
     ) -> Outcome:
-        x, count, tuned = step.x, step.number, self._tuned(state)
+        """Estimate the derivatives, update H̄ at second order, and work out the move."""
         prior = state.hessian_average if self.feedback else None
-        found = estimate(self.stencil, domain, x, request, observed, prior)
-        usable, direction = found.failures == 0, found.gradient
-        if found.hessian is not None:
-            averaged = tuned._average(state, found, x.size)
-            usable &= all_finite(averaged.hessian_average)
-            state = keep_if(usable, averaged, state)
-            direction = tuned._newton(domain, x, found, state.hessian_average, count)
+        derivatives = estimate_derivatives(self.stencil, domain, step.x, request, observed, prior)
+        usable = derivatives.failures == 0
+
+        if self.stencil.second_order:
+            new_average = self._averaging.add(state.average, derivatives)
+            usable &= all_finite(new_average.hessian)
+            state = state.with_average(keep_if(usable, new_average, state.average))
+            direction = self._newton_direction(domain, step, derivatives, state.average.hessian)
         elif domain.region is not None and not self.stencil.one_measurement:
-            # Without this, a chain that rescales the gradient would settle at the wrong point.
-            length = tuned._delta_at(count, x).mean() / (jnp.linalg.norm(direction) + 1e-30)
-            direction = domain.region.deflect(lambda slope: slope, direction, x, length)
-        if tuned.learning_rate is not None:
-            direction *= -gain_at(tuned.learning_rate, count, x.dtype)
-        return Outcome(direction, state, found.value, found.failures, usable, found.delta_vanished)
+            direction = self._feasible_gradient(domain.region, step, derivatives.gradient)
+        else:
+            direction = derivatives.gradient
 
-    def _delta_at(self, count: Array, x: Array) -> Array:
+        return Outcome(
+            update=self._update_along(direction, step),
+            state=state,
+            value=derivatives.value,
+            failures=derivatives.failures,
+            usable=usable,
+            delta_vanished=derivatives.delta_vanished,
+        )
+
+    @property
+    def _averaging(self) -> Averaging:
+        """The rule for H̄."""
+        return Averaging(
+            stencil=self.stencil,
+            initial_hessian=self.initial_hessian,
+            weight=self.hessian_weight,
+            feedback=self.feedback,
+        )
+
+    def _delta_at(self, step: Step) -> Array:
+        """This step's δ: one number, or one for each direction."""
         assert self.delta is not None
-        at = functools.partial(gain_at, self.delta, dtype=x.dtype)
+        delta_at_count = functools.partial(gain_at, self.delta, dtype=step.x.dtype)
         if not self.delta_per_direction:
-            return at(count)
-        directions = self.stencil.scheme.count(x.size)
-        # The paper's k = nP + m, less one because schedules count from 0.
-        return jax.vmap(at)((count + 1) * directions + jnp.arange(directions))
+            return delta_at_count(step.number)
 
-    def _average(self, state: Any, found: Estimate, n: int) -> Any:
-        count, hessian, weight = (
-            state.hessians_averaged.astype(int),
-            found.hessian,
-            self.hessian_weight,
-        )
-        assert hessian is not None
-        if weight is None and self.feedback:
-            most = largest_weight(self.stencil, n)
-            weight = jnp.minimum(state.weighing.next_weight, most)
-            weighing = Weighing(weight, state.weighing.correction_size)
-            state = state._replace(weighing=weighing.after(hessian - state.hessian_average, most))
-        elif weight is None:
-            weight = 1 / (count + (1 if self.initial_hessian is None else 2))
-        weight = gain_at(weight, count, hessian.dtype)
-        if found.full_weight is not None:
-            weight = jnp.minimum(weight, found.full_weight)
-        return state._replace(
-            hessian_average=(1 - weight) * state.hessian_average + weight * hessian,
-            hessians_averaged=optax.safe_increment(state.hessians_averaged),
-        )
+        # With P directions, the paper gives direction m = 1 … P of step n = 1, 2, … the index
+        # nP + m. The count is one less, because schedules count from 0.
+        directions = self.stencil.scheme.count(step.x.size)
+        first_count = (step.number + 1) * directions
+        return jax.vmap(delta_at_count)(first_count + jnp.arange(directions))
 
-    def _newton(
-        self, domain: Domain, x: Array, found: Estimate, hessian: Array, count: Array
+    def _feasible_gradient(self, region: Region, step: Step, gradient: Array) -> Array:
+        """The gradient, less the part that would break a constraint within a move of length δ.
+
+        Without this, an Optax chain that rescales the gradient would settle at the wrong point.
+        """
+        move_length = self._delta_at(step).mean()
+        step_size = move_length / (jnp.linalg.norm(gradient) + TINY)
+        return region.deflect(lambda vector: vector, gradient, step.x, step_size)
+
+    def _newton_direction(
+        self, domain: Domain, step: Step, derivatives: Derivatives, hessian: Array
     ) -> Array:
-        def solve(matrix: Array, vector: Array) -> Array:
-            if self.projection is None:
-                damping = PAPER_DAMPING if self.damping is None else self.damping
-                return solve_damped(
-                    matrix, vector, jnp.asarray(damping / jnp.sqrt(count + 1), x.dtype)
-                )
-            projected = jnp.asarray(self.projection(matrix, count), x.dtype)
-            if projected.shape != matrix.shape:
-                raise ValueError(
-                    f"projection must keep the Hessian's shape {matrix.shape}, but returned "
-                    f"{projected.shape}. A diagonal Hessian is a vector."
-                )
-            return solve_definite(projected, vector)
+        """Υ(H̄)⁻¹g, for the average `hessian`."""
+        # Near a bound, or for integers, the probes were centred a little away from x.
+        gradient = gradient_before_shift(derivatives.gradient, hessian, derivatives.shift)
+        return newton_direction(self._hessian_solve(step), hessian, gradient, step.x, domain)
 
-        gradient, shift = found.gradient, found.shift
-        if shift is not None:
-            gradient -= hessian * shift if hessian.ndim == 1 else matmul(hessian, shift)
-        return newton_direction(solve, hessian, gradient, x, domain)
+    def _hessian_solve(self, step: Step) -> HessianSolve:
+        """The function (H, v) ↦ Υ(H)⁻¹v for this step."""
+        if self.projection is not None:
+            return functools.partial(solve_projected, projection=self.projection, step=step)
+        damping = PAPER_DAMPING if self.damping is None else self.damping
+        floor = jnp.asarray(damping / jnp.sqrt(step.number + 1), step.x.dtype)
+        return functools.partial(solve_damped, floor=floor)
+
+    def _update_along(self, direction: Array, step: Step) -> Array:
+        """−a·direction, or the bare direction if an Optax chain is to apply the learning rate."""
+        if self.learning_rate is None:
+            return direction
+        learning_rate = gain_at(self.learning_rate, step.number, step.x.dtype)
+        return -learning_rate * direction

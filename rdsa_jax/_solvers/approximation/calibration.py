@@ -1,148 +1,266 @@
-"""Choosing the gains that the user left out, from a few rounds of probes around the start."""
+"""Measuring noise, slope and curvature around the start, so that gains can be chosen from them.
 
-from typing import Any, NamedTuple
+The parameters x stay where they are for a few *rounds*. A *probe* is a measurement at x ± length·d,
+and the `Survey` sums up what the rounds have found. Each round does this:
+
+    draw 4 Gaussian directions d, and measure the 8 probes y±
+    take 3 more measurements, of the centre y₀ = f(x), whose scatter shows the noise
+    add the slopes (y₊ − y₋) / (2·length) and curvatures |y₊ + y₋ − 2y₀| / length² to the survey
+    change the length, so that the second differences y₊ + y₋ − 2y₀ come to 30 times the noise
+
+Noise may vanish at the start itself, and the probes would then shorten for lack of it. So once
+they are shorter than at first, two of the 3 *noise measurements* repeat a pair of probes instead.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsa_jax._core.request import Observed, Request
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._solvers.approximation.differences import (
-    Stencil,
+from rdsa_jax._solvers.approximation.placement import (
+    Placement,
+    clip_to_quarter_period,
     fit_in_box,
     fit_in_period,
-    short_of_opposite,
 )
-from rdsa_jax._solvers.approximation.gains import Decay
 
-_DIRECTIONS = 4
-_CENTRES = 3
-ROUND_COST = 2 * _DIRECTIONS + _CENTRES
+# None of these numbers is derived: they are tuned.
+DIRECTIONS = 4  # in each round
+NOISE_MEASUREMENTS = 3  # in each round
+ROUND_COST = 2 * DIRECTIONS + NOISE_MEASUREMENTS
+MOST_ROUNDS = 6
+BUDGET_PER_CALIBRATION = 10  # The rounds take about one part in this many of a small budget.
+
+SMALLEST_TELLING_START = 1e-3  # A start nearer to zero says nothing of the parameters' size.
+FIRST_LENGTH = 0.1  # of the probes, as a share of the parameters' typical size
+GAUSSIAN_REACH = 3  # standard deviations of a direction's entry for which room is made
+TARGET_SIGNAL_TO_NOISE = 30  # the wanted ratio of second differences to the noise
+ROUNDING_STEPS_AS_NOISE = 30  # so that even an exact loss has some noise
+FASTEST_SHORTENING = 0.4  # of the probes, in one round
+FASTEST_LENGTHENING = 2
+LEAST_PROBE_FACTOR = 0.03  # the limits on the probes' length, relative to the first
+LARGEST_PROBE_FACTOR = 4
 
 
 class Survey(NamedTuple):
-    """Running sums over the rounds, along Gaussian directions d."""
+    """Running sums over the rounds. g is the gradient, H the Hessian and d a Gaussian direction."""
 
-    probe_factor: Array  # the probe length, relative to its first guess
-    noise_squares: Array
-    noise_count: Array
-    survey_weight: Array
-    slope_squares: Array  # weighted sum of (dᵀg)²
-    curvature_sum: Array  # weighted sum of |dᵀHd|
-    curvature_squares: Array
+    probe_factor: Array  # the next round's probe length, relative to the first round's
+    noise_squares: Array  # the sum of the squared deviations that noise caused
+    noise_count: Array  # the degrees of freedom of that sum
+    survey_weight: Array  # the sum of the directions' weights in the three sums below
+    slope_squares: Array  # the weighted sum of (dᵀg)²
+    curvature_sum: Array  # the weighted sum of |dᵀHd|
+    curvature_squares: Array  # the weighted sum of (dᵀHd)²
 
     @classmethod
-    def empty(cls, dtype: Any) -> "Survey":
-        return cls(jnp.ones((), dtype), *(jnp.zeros((), dtype) for _ in range(6)))
+    def empty(cls, dtype: DTypeLike) -> "Survey":
+        """The survey before any round. Each field has a buffer of its own, so it can be donated."""
+        return cls(
+            probe_factor=jnp.ones((), dtype),
+            noise_squares=jnp.zeros((), dtype),
+            noise_count=jnp.zeros((), dtype),
+            survey_weight=jnp.zeros((), dtype),
+            slope_squares=jnp.zeros((), dtype),
+            curvature_sum=jnp.zeros((), dtype),
+            curvature_squares=jnp.zeros((), dtype),
+        )
+
+    def probe_length(self, size: Array) -> Array:
+        """The length that the survey has arrived at, for parameters of this typical size."""
+        return FIRST_LENGTH * size * self.probe_factor
 
 
-def rounds(budget: int | None) -> int:
-    """At most six rounds, and about a tenth of the budget."""
-    return 6 if budget is None else min(max(budget // (10 * ROUND_COST), 1), 6)
+class _Round(NamedTuple):
+    """How a round's points were laid out. It is the request's memo."""
+
+    length: Array  # of the probes
+    length_factors: Array  # for each parameter, to fit its bounds, period or whole numbers
+    repeats_probes: Array  # whether two of the noise measurements repeat the first pair of probes
+
+
+class _Pairs(NamedTuple):
+    """What a round's pairs of probes found, with an entry for each direction."""
+
+    succeeded: Array  # If not, the two differences say nothing.
+    first_differences: Array  # y₊ − y₋
+    second_differences: Array  # |y₊ + y₋ − 2y₀|, and 0 where the pair failed
+
+
+def count_rounds(budget: int | None) -> int:
+    """How many rounds a budget of measurements can afford. There is always one."""
+    if budget is None:
+        return MOST_ROUNDS
+    affordable = budget // (BUDGET_PER_CALIBRATION * ROUND_COST)
+    return min(max(affordable, 1), MOST_ROUNDS)
 
 
 def typical_size(domain: Domain, x: Array) -> Array:
-    """A length over which the parameters may plausibly move."""
+    """One length over which the parameters may plausibly move.
+
+    It is the root mean square of `x`, or 1 if the user gave scales, which `x` is already divided
+    by. It is never more than the widest pair of bounds allows.
+    """
     if domain.period is not None:  # Where an angle starts says nothing of how far it may go.
-        x = jnp.where(jnp.isinf(domain.period), x, domain.period / (2 * jnp.pi))
-    size = jnp.sqrt(jnp.mean(x**2))
-    size = jnp.where(size > 1e-3, size, 1) if domain.scale is None else jnp.ones_like(size)
-    if domain.box is not None:
-        widest = jnp.max(domain.box.upper - domain.box.lower)
-        size = jnp.where(widest > 0, jnp.minimum(size, widest), size)
-    return size
+        one_radian = domain.period / (2 * jnp.pi)
+        x = jnp.where(jnp.isinf(domain.period), x, one_radian)
+    root_mean_square = jnp.sqrt(jnp.mean(x**2))
+
+    if domain.scale is None:
+        size = jnp.where(root_mean_square > SMALLEST_TELLING_START, root_mean_square, 1)
+    else:
+        size = jnp.ones_like(root_mean_square)
+
+    if domain.box is None:
+        return size
+    widest = jnp.max(domain.box.upper - domain.box.lower)
+    return jnp.where(widest > 0, jnp.minimum(size, widest), size)
 
 
 def ask(domain: Domain, x: Array, survey: Survey, key: Array) -> Request:
-    length = 0.1 * typical_size(domain, x) * survey.probe_factor
-    directions = jax.random.normal(key, (_DIRECTIONS, x.size), x.dtype)
-    centre, shrink = x, jnp.ones_like(x)
-    if domain.box is not None:
-        shift, shrink = fit_in_box(domain, x, 3 * length, 1.0)
-        centre = x + shift
-    if domain.period is not None:
-        shrink = fit_in_period(domain, 3 * length, shrink)
-    shrink = jnp.where(domain.whole, jnp.maximum(shrink, 1 / length), shrink)
-    # Noise may vanish at the start itself. So once the probes have been shortened for lack of it,
-    # two of the centres go to repeat a pair of probes instead.
-    away = survey.probe_factor < 1
-    repeats = jnp.where(away, directions[0], 0) * jnp.array([[0], [1], [-1]], x.dtype)
-    table = jnp.concatenate([directions, -directions, repeats])
-    steps = short_of_opposite(domain, length * shrink * table)
+    """One round's points: every probe along +d, every one along −d, and the noise measurements."""
+    length = survey.probe_length(typical_size(domain, x))
+    centre, length_factors = _fit_to_domain(domain, x, length)
+    repeats_probes = survey.probe_factor < 1
+
+    directions = jax.random.normal(key, (DIRECTIONS, x.size), x.dtype)
+    # The noise is measured at 0, +d and −d for the first direction d, or three times at 0.
+    repeated_direction = jnp.where(repeats_probes, directions[0], 0)
+    noise_directions = repeated_direction * jnp.array([[0], [1], [-1]], x.dtype)
+    all_directions = jnp.concatenate([directions, -directions, noise_directions])
+
+    moves = clip_to_quarter_period(length * length_factors * all_directions, domain.period)
     return Request(
-        table=steps,
-        expand=lambda step: (centre + step)[None],
+        table=moves,
+        expand=lambda move: (centre + move)[None],
         points_per_row=1,
         centre=centre,
-        memo=(length, shrink, away),
+        memo=_Round(length=length, length_factors=length_factors, repeats_probes=repeats_probes),
     )
+
+
+def _fit_to_domain(domain: Domain, x: Array, length: Array) -> tuple[Array, Array]:
+    """A centre with room for probes of this length, and a factor on it for each parameter."""
+    reach = GAUSSIAN_REACH * length
+    placement = Placement(length_factors=jnp.ones_like(x))
+    if domain.box is not None:
+        # The centre moves away from a near bound, and the probes keep their whole length.
+        placement = fit_in_box(domain.box, x, reach, least_share=1.0)
+    if domain.period is not None:
+        placement = fit_in_period(placement, domain.period, reach)
+
+    factors = placement.length_factors
+    assert factors is not None
+    long_enough_for_integers = jnp.maximum(factors, 1 / length)
+    return placement.centre(x), jnp.where(domain.whole, long_enough_for_integers, factors)
 
 
 def tell(
-    domain: Domain, x: Array, survey: Survey, request: Request, observed: Observed
+    domain: Domain, survey: Survey, request: Request, observed: Observed
 ) -> tuple[Survey, Array]:
-    """Return the updated survey, and the value at `x`."""
-    length, shrink, away = request.memo
-    probes, centres = jnp.split(observed.values, [2 * _DIRECTIONS])
-    at_centre = jnp.isfinite(centres) & (~away | (jnp.arange(_CENTRES) == 0))
-    level = jnp.nanmedian(jnp.where(at_centre, centres, jnp.nan))
-    plus, minus = (probes.reshape(2, -1) - level).astype(x.dtype)
-    differences = jnp.pad(centres[1:] - probes[::_DIRECTIONS], (1, 0)) / 2**0.5
-    scatter = jnp.where(away, differences, centres - level).astype(x.dtype)
-    valid, seen = jnp.isfinite(plus + minus), jnp.isfinite(scatter)
-    noise_squares = survey.noise_squares + jnp.sum(scatter**2, where=seen)
-    noise_count = survey.noise_count + jnp.maximum(seen.sum(dtype=x.dtype) - 1, 0)
-    rounding = jnp.nan_to_num(30 * jnp.max(domain.epsilon) * jnp.abs(level)).astype(x.dtype)
-    noise = jnp.sqrt(noise_squares / jnp.maximum(noise_count, 1)) + rounding
+    """Add a round's values to the survey. Also return the loss at the centre."""
+    layout: _Round = request.memo
+    probe_values, noise_values = jnp.split(observed.values, [2 * DIRECTIONS])
 
-    # Longer probes are less noisy, so they weigh more.
-    weights = jnp.where(valid, survey.probe_factor**2, 0)
-    actual = length * jnp.sqrt(jnp.sum(shrink**2) / jnp.maximum(jnp.sum(shrink > 0), 1))
-    slopes = jnp.where(valid, (plus - minus) / (2 * actual), 0)
-    bends = jnp.where(valid, jnp.abs(plus + minus), 0)
-    curvatures = bends / actual**2
-    # Aim for second differences of 30 times the noise.
-    change = jnp.sqrt(30 * noise * valid.sum(dtype=x.dtype) / bends.sum())
-    change = jnp.where(valid.any(), jnp.clip(jnp.nan_to_num(change, nan=2), 0.4, 2), 0.4)
-    survey = Survey(
-        jnp.clip(survey.probe_factor * change, 0.03, 4),
-        noise_squares,
-        noise_count,
-        survey.survey_weight + weights.sum(),
-        survey.slope_squares + jnp.nansum(weights * slopes**2),
-        survey.curvature_sum + jnp.nansum(weights * curvatures),
-        survey.curvature_squares + jnp.nansum(weights * curvatures**2),
+    centre_value = _centre_value(noise_values, layout.repeats_probes)
+    deviations = _noise_deviations(probe_values, noise_values, centre_value, layout.repeats_probes)
+    pairs = _compare_pairs(probe_values, centre_value, domain.dtype)
+
+    survey = _add_noise(survey, deviations.astype(domain.dtype))
+    survey = _add_derivatives(survey, pairs, _mean_length(layout))
+    noise = _noise_level(survey, centre_value, domain.epsilon)
+    survey = _adapt_length(survey, pairs, noise)
+    return survey, centre_value + observed.offset
+
+
+def _centre_value(noise_values: Array, repeats_probes: Array) -> Array:
+    """y₀: the median of the measurements at the centre that did not fail, or NaN if all did."""
+    is_first = jnp.arange(NOISE_MEASUREMENTS) == 0
+    is_at_centre = ~repeats_probes | is_first
+    usable = jnp.isfinite(noise_values) & is_at_centre
+    return jnp.nanmedian(jnp.where(usable, noise_values, jnp.nan))
+
+
+def _noise_deviations(
+    probe_values: Array, noise_values: Array, centre_value: Array, repeats_probes: Array
+) -> Array:
+    """Three deviations of about the noise's size, of which one is 0 by construction.
+
+    They are those of the centre's values from their median. If two probes were repeated instead,
+    they are 0 and each probe's change over √2, since a difference has twice the variance.
+    """
+    about_centre = noise_values - centre_value
+    first_pair = probe_values[::DIRECTIONS]
+    changes = noise_values[1:] - first_pair
+    between_repeats = jnp.pad(changes, (1, 0)) / 2**0.5
+    return jnp.where(repeats_probes, between_repeats, about_centre)
+
+
+def _compare_pairs(probe_values: Array, centre_value: Array, dtype: DTypeLike) -> _Pairs:
+    """Take each direction's first and second difference."""
+    rises = probe_values.reshape(2, DIRECTIONS) - centre_value
+    rise_at_plus, rise_at_minus = rises.astype(dtype)
+    second_differences = rise_at_plus + rise_at_minus
+    succeeded = jnp.isfinite(second_differences)
+    return _Pairs(
+        succeeded=succeeded,
+        first_differences=rise_at_plus - rise_at_minus,
+        second_differences=jnp.where(succeeded, jnp.abs(second_differences), 0),
     )
-    return survey, level + observed.offset
 
 
-def choose_gains(
-    survey: Survey, stencil: Stencil, n: int, size: Array, steps: int | None
-) -> dict[str, Any]:
-    """Return gains that are stable for the surveyed curvature, and safe for the first steps."""
-    scheme = stencil.scheme
-    weight = jnp.where(survey.survey_weight > 0, survey.survey_weight, 1)
-    trace = survey.curvature_sum / weight
-    # For Gaussian d, the variance of dᵀHd is 2‖H‖², and ‖H‖ bounds the largest eigenvalue.
-    variance = survey.curvature_squares / weight - trace**2
-    norm = jnp.sqrt(jnp.maximum(variance / 2, trace**2 / n))
-    # Where the loss is nearly linear, limit the first step to half the parameters' size instead.
-    cautious = jnp.sqrt(survey.slope_squares / weight / n) / (0.5 * size)
-    cautious = jnp.where(cautious + norm > 0, cautious, 1)
-    crosstalk = 1 / scheme.count(n) if scheme.sampled else 0.0
-    delta = 0.1 * size * survey.probe_factor * (n / scheme.squared_length(n)) ** 0.25
-    horizon = 100.0 if steps is None else max(steps / 10, 1.0)
-    gains: dict[str, Any] = {"delta": Decay(delta, 0.101, horizon)}
-    if not stencil.second_order:
-        stiffness = jnp.maximum(norm + crosstalk * trace, cautious * (1 + crosstalk * n) ** 0.5)
-        return gains | {"learning_rate": Decay(1 / stiffness, 0.602, horizon)}
-    # A diagonal understates the stiffest direction by up to ‖H‖ over the mean eigenvalue.
-    coupling = 1 if stencil.full_hessian else norm * n / jnp.where(trace > 0, trace, 1)
-    rate = 1 / (jnp.maximum(coupling, 1) + 2 * crosstalk * n)
-    # Eigenvalues below the Hessian estimate's own scatter mean nothing.
-    scatter = trace * (crosstalk**0.5 * (n if stencil.full_hessian else 2))
-    return gains | {
-        "learning_rate": Decay(rate, 0.602, horizon),
-        "damping": jnp.maximum(scatter, cautious) + 1e-3 * norm,
-    }
+def _mean_length(layout: _Round) -> Array:
+    """The probes' length as fitted: its root mean square over the parameters that can move."""
+    movable = jnp.maximum(jnp.sum(layout.length_factors > 0), 1)
+    return layout.length * jnp.sqrt(jnp.sum(layout.length_factors**2) / movable)
+
+
+def _add_noise(survey: Survey, deviations: Array) -> Survey:
+    """Add a round's deviations. One of them is 0 by construction, and is no degree of freedom."""
+    is_finite = jnp.isfinite(deviations)
+    degrees_of_freedom = jnp.maximum(is_finite.sum(dtype=deviations.dtype) - 1, 0)
+    return survey._replace(
+        noise_squares=survey.noise_squares + jnp.sum(deviations**2, where=is_finite),
+        noise_count=survey.noise_count + degrees_of_freedom,
+    )
+
+
+def _add_derivatives(survey: Survey, pairs: _Pairs, length: Array) -> Survey:
+    """Add the slopes and curvatures that probes of this length found."""
+    slopes = jnp.where(pairs.succeeded, pairs.first_differences / (2 * length), 0)
+    curvatures = pairs.second_differences / length**2
+    # Longer probes are less noisy, so they weigh more.
+    weights = jnp.where(pairs.succeeded, survey.probe_factor**2, 0)
+    return survey._replace(
+        survey_weight=survey.survey_weight + weights.sum(),
+        slope_squares=survey.slope_squares + jnp.nansum(weights * slopes**2),
+        curvature_sum=survey.curvature_sum + jnp.nansum(weights * curvatures),
+        curvature_squares=survey.curvature_squares + jnp.nansum(weights * curvatures**2),
+    )
+
+
+def _noise_level(survey: Survey, centre_value: Array, epsilon: Array | float) -> Array:
+    """A measurement's standard deviation, plus its rounding at the relative step `epsilon`."""
+    deviation = jnp.sqrt(survey.noise_squares / jnp.maximum(survey.noise_count, 1))
+    rounding = ROUNDING_STEPS_AS_NOISE * jnp.max(epsilon) * jnp.abs(centre_value)
+    return deviation + jnp.nan_to_num(rounding).astype(deviation.dtype)
+
+
+def _adapt_length(survey: Survey, pairs: _Pairs, noise: Array) -> Survey:
+    """Move the probes' length towards second differences that stand well above the noise."""
+    successes = pairs.succeeded.sum(dtype=noise.dtype)
+    wanted_sum = TARGET_SIGNAL_TO_NOISE * noise * successes
+    # Second differences grow with the square of the length.
+    change = jnp.sqrt(wanted_sum / pairs.second_differences.sum())
+    # With neither noise nor curvature that is 0/0, and longer probes may yet find something.
+    change = jnp.nan_to_num(change, nan=FASTEST_LENGTHENING)
+    change = jnp.clip(change, FASTEST_SHORTENING, FASTEST_LENGTHENING)
+    # If every pair failed, the probes may have left the region where the loss is valid.
+    change = jnp.where(pairs.succeeded.any(), change, FASTEST_SHORTENING)
+
+    factor = jnp.clip(survey.probe_factor * change, LEAST_PROBE_FACTOR, LARGEST_PROBE_FACTOR)
+    return survey._replace(probe_factor=factor)

@@ -1,214 +1,191 @@
-"""One step's finite differences along a scheme's directions."""
+"""From the values that one step measured to estimates of the gradient g and the Hessian H.
 
-from typing import Any, NamedTuple
+With y± = f(x ± δd) and y₀ = f(x), each direction d gives
 
-import jax
+    slope      s = (y₊ − y₋) / 2δ          ≈ dᵀg
+    curvature  c = (y₊ + y₋ − 2y₀) / δ²    ≈ dᵀHd
+
+The *scheme*, which drew the directions, then weighs the slopes into a gradient and the curvatures
+into a Hessian. A diagonal Hessian is held as a vector.
+
+To fit bounds, periods or integers, each parameter's part of δd may have been multiplied by a
+*length factor*. The scheme's estimates are then derivatives with respect to x / factor, and are
+converted back at the end.
+"""
+
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._core.linalg import matmul
-from rdsa_jax._core.request import Observed, Request, both_ways
+from rdsa_jax._core.request import Observed, Request
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._schemes.base import Scheme
+from rdsa_jax._solvers.approximation.feedback import estimate_with_feedback
+from rdsa_jax._solvers.approximation.probes import Probes
+from rdsa_jax._solvers.approximation.stencil import Stencil
 
 
-class Stencil(NamedTuple):
-    """Which measurements a step takes."""
+class Derivatives(NamedTuple):
+    """What one step's measurements say."""
 
-    scheme: Scheme
-    second_order: bool = False
-    diagonal: bool = False
-    fresh_centres: bool = False
-    one_measurement: bool = False
-
-    @property
-    def paired(self) -> bool:
-        return self.second_order and self.scheme.needs_second_direction
-
-    @property
-    def full_hessian(self) -> bool:
-        return self.second_order and not (self.diagonal or self.scheme.diagonal_only)
-
-    def check(self, n: int) -> None:
-        self.scheme.check_size(n)
-        if self.second_order:
-            self.scheme.check_hessian(n, self.diagonal)
-
-    def centres(self, n: int) -> int:
-        if not self.second_order or self.paired:
-            return 0
-        return self.scheme.count(n) if self.fresh_centres else 1
-
-    def cost(self, n: int) -> int:
-        if self.one_measurement:
-            return self.scheme.count(n) if self.scheme.sampled else 1
-        return (4 if self.paired else 2) * self.scheme.count(n) + self.centres(n)
-
-
-class Estimate(NamedTuple):
     gradient: Array
-    hessian: Array | None
-    value: Array
-    failures: Array
-    delta_vanished: Array
-    shift: Array | None  # from x to where the estimate was taken, when a bound was in the way
-    # With a prior: the weight at which the average would fit this step's curvatures exactly.
-    full_weight: Array | None = None
+    hessian: Array | None  # None at first order
+    value: Array  # a rough figure for the loss
+    failures: Array  # how many measurements were NaN or infinite
+    delta_vanished: Array  # whether the probes were too short to change some parameter
+    shift: Array | None  # from x to the probes' centre, which is where these estimates hold
+    # With feedback: the weight at which the Hessian average would fit this step's curvatures.
+    exact_fit_weight: Array | None
 
 
-def fit_in_box(domain: Domain, x: Array, reach: Array, least: float) -> tuple[Array, Array]:
-    """Return a shift of the centre and a shrink factor per parameter that keep probes inside.
+class _Differences(NamedTuple):
+    """Finite differences, with an entry for each direction."""
 
-    Clipping probes would bias the estimate. Instead they shorten as a bound comes near, and once
-    they are down to the share `least` of their length, their centre moves away from it.
-    """
-    assert domain.box is not None
-    lower, upper = domain.box
-    full = jnp.minimum(reach, (upper - lower) / 2)
-    room = jnp.clip(jnp.minimum(x - lower, upper - x), least * full, full)
-    return jnp.clip(x, lower + room, upper - room) - x, room / reach
+    slopes: Array
+    curvatures: Array | None = None  # None at first order
 
 
-def fit_in_period(domain: Domain, reach: Array, shrink: Array | None) -> Array:
-    """Shorten probes to a quarter of a period. At a half, a pair would be the same point."""
-    assert domain.period is not None
-    return jnp.minimum(1 if shrink is None else shrink, domain.period / (4 * reach))
+class _HessianEstimate(NamedTuple):
+    """The fields of `Derivatives` that only a second-order step fills."""
+
+    hessian: Array | None = None
+    exact_fit_weight: Array | None = None
 
 
-def short_of_opposite(domain: Domain, step: Array) -> Array:
-    """Cut off the rare entry of an unbounded scheme that passes its reach."""
-    return step if domain.period is None else jnp.clip(step, -domain.period / 4, domain.period / 4)
-
-
-def _on_lattice(
-    domain: Domain, stencil: Stencil, x: Array, delta: Array, shift: Any, shrink: Any
-) -> tuple[Array | None, Array]:
-    """Keep the probes of integers long enough to change them."""
-    entry, whole = delta * stencil.scheme.entry_size, domain.whole
-    shrink = jnp.ones_like(x) if shrink is None else shrink
-    if not stencil.second_order:
-        # Probes of k + ½ round to either side of a whole number, so that the slope changes sign
-        # at the best one, as in discrete SPSA.
-        shift = None if shift is None else jnp.where(whole & (entry < 1), 0, shift)
-        return shift, jnp.where(whole, (jnp.floor(entry * shrink) + 0.5) / entry, shrink)
-    # A curvature needs a whole centre, and whole steps from it.
-    length, centre = jnp.maximum(jnp.floor(entry * shrink), 1), jnp.round(x)
-    if domain.box is not None:
-        centre = jnp.clip(
-            centre, jnp.ceil(domain.box.lower) + length, jnp.floor(domain.box.upper) - length
-        )
-    shift = jnp.where(whole, centre - x, 0 if shift is None else shift)
-    return shift, jnp.where(whole, length / entry, shrink)
-
-
-class Probes(NamedTuple):
-    """A request's memo: how its probes were laid out."""
-
-    tables: list[Any]
-    deltas: Array
-    shift: Array | None
-    shrink: Array | None
-
-
-def request_probes(
-    stencil: Stencil, domain: Domain, x: Array, delta: Array, key: Array, count: Array | int = 0
-) -> Request:
-    """Probes around `x` at step `count`. `delta` is one number, or one for each direction."""
-    scheme, n = stencil.scheme, x.size
-    if stencil.paired:
-        keys = jax.random.split(key)
-        tables = [scheme.table(n, key, x.dtype) for key in keys]
-    elif stencil.one_measurement and not scheme.sampled:
-        tables = [scheme.cycle(n, count, x.dtype)[None]]
-    else:
-        tables = [scheme.table(n, key, x.dtype)]
-    deltas = jnp.broadcast_to(delta.astype(x.dtype), (len(tables[0]),))
-    width = 1 if stencil.one_measurement else 2 * len(tables)
-
-    shift = shrink = None
-    reach = deltas.max() * scheme.reach * len(tables)
-    if domain.box is not None:
-        # A full Hessian can undo the shift, so it keeps longer and less noisy probes.
-        least = 0.5 if stencil.full_hessian else 0.1
-        shift, shrink = fit_in_box(domain, x, reach, least)
-    if domain.period is not None:
-        shrink = fit_in_period(domain, reach, shrink)
-    if domain.whole.any():
-        shift, shrink = _on_lattice(domain, stencil, x, deltas.mean(), shift, shrink)
-    centre = x if shift is None else x + shift
-
-    def expand(row: Any) -> Array:
-        length, *rows = row
-        step, *second = (scheme.direction(r, n, x.dtype) * length for r in rows)
-        base = centre
-        if shrink is not None:
-            if not stencil.second_order:
-                base = jnp.where(step == 0, x, centre)
-            step, *second = (s * shrink for s in (step, *second))
-        pair = both_ways(base, short_of_opposite(domain, step))
-        return jnp.concatenate([pair, pair + second[0]]) if second else pair[:width]
-
-    return Request(
-        table=(deltas, *tables),
-        expand=expand,
-        points_per_row=width,
-        centre=centre,
-        repeats=stencil.centres(n),
-        memo=Probes(tables, deltas, shift, shrink),
-    )
-
-
-def estimate(
+def estimate_derivatives(
     stencil: Stencil,
     domain: Domain,
     x: Array,
     request: Request,
     observed: Observed,
     prior: Array | None = None,
-) -> Estimate:
-    """With a `prior` Hessian, random directions estimate only its error: Spall's feedback."""
-    scheme, n = stencil.scheme, x.size
-    tables, deltas, shift, shrink = request.memo
-    probes, centres = request.split(observed.values)
+) -> Derivatives:
+    """Estimate derivatives from what was `observed` at the points of `request_probes`.
+
+    Given a `prior` Hessian, random directions estimate only its error. That is Spall's feedback.
+    """
+    probes: Probes = request.memo
+    deltas = probes.table.delta
+    probe_values, centre_values = request.split(observed.values)
+
     if stencil.one_measurement:
-        slopes = ((probes[0] + observed.offset) / deltas).astype(x.dtype)
+        differences = _one_measurement_differences(probe_values[0] + observed.offset, deltas)
+    elif stencil.has_second_direction:
+        differences = _two_direction_differences(probe_values, deltas)
+    elif stencil.second_order:
+        differences = _second_order_differences(probe_values, centre_values, deltas)
     else:
-        plus, minus, *moved = probes
-        slopes = ((plus - minus) / (2 * deltas)).astype(x.dtype)
-    full_weight = None
-    gradient, hessian = scheme.gradient(tables[0], slopes, n), None
-    if stencil.second_order:
-        if moved:
-            table, change = jnp.stack(tables), ((moved[0] - plus) - (moved[1] - minus)) / 2
-        else:
-            table, change = tables[0], (plus - centres) + (minus - centres)
-        curvatures = (change / deltas**2).astype(x.dtype)
-        if prior is None or not scheme.sampled:
-            hessian = scheme.hessian(table, curvatures, n, not stencil.full_hessian)
-        else:
-            if shrink is not None:
-                prior *= jnp.outer(shrink, shrink) if stencil.full_hessian else shrink**2
-            errors = curvatures - _curvatures(prior, tables)
-            correction = scheme.hessian(table, errors, n, not stencil.full_hessian)
-            unit = errors / (jnp.abs(errors).max() + 1e-30)
-            response = jnp.sum(unit * _curvatures(correction, tables)) / jnp.sum(unit * errors)
-            hessian, full_weight = prior + correction, 1 / jnp.fmax(response, 1)
+        differences = _first_order_differences(probe_values, deltas)
 
-    lengths = deltas.min() * scheme.reach
-    if shrink is not None:
-        fixed = shrink == 0
-        undo = jnp.where(fixed, 0, 1 / jnp.where(fixed, 1, shrink))
-        gradient *= undo
-        if hessian is not None:
-            hessian *= jnp.outer(undo, undo) if stencil.full_hessian else undo**2
-        lengths = jnp.where(fixed, jnp.inf, lengths * shrink)
-    value = jnp.mean(centres if stencil.centres(n) else probes)
-    vanished = jnp.any(lengths <= domain.epsilon / 2 * jnp.abs(x))
-    value += observed.offset
-    return Estimate(gradient, hessian, value, observed.failures, vanished, shift, full_weight)
+    gradient = stencil.scheme.gradient(probes.table.directions.first, differences.slopes, x.size)
+    second_order = _HessianEstimate()
+    if differences.curvatures is not None:
+        second_order = _estimate_hessian(stencil, probes, differences.curvatures, prior, x.size)
+
+    nearest_values = centre_values if request.repeats else probe_values
+    derivatives = Derivatives(
+        gradient=gradient,
+        hessian=second_order.hessian,
+        value=jnp.mean(nearest_values) + observed.offset,
+        failures=observed.failures,
+        delta_vanished=_is_lost_to_rounding(stencil, probes, x, domain.epsilon),
+        shift=probes.placement.shift,
+        exact_fit_weight=second_order.exact_fit_weight,
+    )
+    return _undo_length_factors(derivatives, probes.placement.length_factors)
 
 
-def _curvatures(hessian: Array, tables: list[Array]) -> Array:
-    """What the step would measure on a quadratic with this Hessian."""
-    images = tables[0] * hessian if hessian.ndim == 1 else matmul(tables[0], hessian)
-    return jnp.sum(images * tables[-1], axis=1)
+def _one_measurement_differences(plus: Array, deltas: Array) -> _Differences:
+    """s = y₊ / δ. The unwanted part f(x)/δ averages out, as the directions have mean zero."""
+    return _Differences(slopes=(plus / deltas).astype(deltas.dtype))
+
+
+def _first_order_differences(probe_values: Array, deltas: Array) -> _Differences:
+    """The slopes alone, from the rows y₊ and y₋."""
+    plus, minus = probe_values
+    return _Differences(slopes=_central_slopes(plus, minus, deltas))
+
+
+def _second_order_differences(
+    probe_values: Array, centre_values: Array, deltas: Array
+) -> _Differences:
+    """The slopes, and c = (y₊ + y₋ − 2y₀) / δ². There is one y₀, or one for each direction."""
+    plus, minus = probe_values
+    slopes = _central_slopes(plus, minus, deltas)
+    # Subtracting the centre from each side first loses fewer digits.
+    second_differences = (plus - centre_values) + (minus - centre_values)
+    curvatures = (second_differences / deltas**2).astype(deltas.dtype)
+    return _Differences(slopes=slopes, curvatures=curvatures)
+
+
+def _two_direction_differences(probe_values: Array, deltas: Array) -> _Differences:
+    """2SPSA, which also measures z± = f(x ± δd + δe) for a second direction e.
+
+    Its curvature is c = ((z₊ − y₊) − (z₋ − y₋)) / 2δ² ≈ dᵀHe.
+    """
+    plus, minus, moved_plus, moved_minus = probe_values
+    rise_at_plus = moved_plus - plus
+    rise_at_minus = moved_minus - minus
+    mixed_differences = (rise_at_plus - rise_at_minus) / 2
+    return _Differences(
+        slopes=_central_slopes(plus, minus, deltas),
+        curvatures=(mixed_differences / deltas**2).astype(deltas.dtype),
+    )
+
+
+def _central_slopes(plus: Array, minus: Array, deltas: Array) -> Array:
+    """s = (y₊ − y₋) / 2δ, in the parameters' dtype, which may differ from the loss's."""
+    return ((plus - minus) / (2 * deltas)).astype(deltas.dtype)
+
+
+def _estimate_hessian(
+    stencil: Stencil, probes: Probes, curvatures: Array, prior: Array | None, n: int
+) -> _HessianEstimate:
+    """The Hessian with respect to x / length factors, with feedback from a `prior` if it helps."""
+    directions = probes.table.directions
+    # A fixed scheme is exact on a quadratic, so feedback would have no scatter to remove.
+    if prior is None or not stencil.scheme.sampled:
+        return _HessianEstimate(hessian=stencil.hessian(directions, curvatures, n))
+
+    length_factors = probes.placement.length_factors
+    if length_factors is not None:
+        prior = _scale_rows_and_columns(prior, length_factors)
+    corrected = estimate_with_feedback(stencil, directions, curvatures, prior)
+    return _HessianEstimate(hessian=corrected.hessian, exact_fit_weight=corrected.exact_fit_weight)
+
+
+def _undo_length_factors(derivatives: Derivatives, length_factors: Array | None) -> Derivatives:
+    """Convert to derivatives with respect to x. Those of a parameter that cannot move are 0."""
+    if length_factors is None:
+        return derivatives
+    is_fixed = length_factors == 0
+    safe_factors = jnp.where(is_fixed, 1, length_factors)
+    inverse_factors = jnp.where(is_fixed, 0, 1 / safe_factors)
+
+    hessian = derivatives.hessian
+    if hessian is not None:
+        hessian = _scale_rows_and_columns(hessian, inverse_factors)
+    return derivatives._replace(gradient=derivatives.gradient * inverse_factors, hessian=hessian)
+
+
+def _scale_rows_and_columns(hessian: Array, factors: Array) -> Array:
+    """Hᵢⱼ · factorᵢ · factorⱼ, for a full Hessian or a diagonal."""
+    if hessian.ndim == 1:
+        return hessian * factors**2
+    return hessian * jnp.outer(factors, factors)
+
+
+def _is_lost_to_rounding(
+    stencil: Stencil, probes: Probes, x: Array, epsilon: Array | float
+) -> Array:
+    """Whether x ± δd rounds back to x in some parameter that is free to move.
+
+    `epsilon` is each parameter's relative rounding step.
+    """
+    moves = probes.table.delta.min() * stencil.scheme.reach
+    length_factors = probes.placement.length_factors
+    if length_factors is not None:
+        is_fixed = length_factors == 0
+        moves = jnp.where(is_fixed, jnp.inf, moves * length_factors)
+    half_rounding_step = epsilon / 2 * jnp.abs(x)
+    return jnp.any(moves <= half_rounding_step)

@@ -1,97 +1,72 @@
-"""The Newton direction Υ(H)⁻¹ g, where Υ makes H positive definite."""
+"""The Newton direction Υ(H)⁻¹g, made to respect bounds and constraints.
+
+g is the gradient, H is the Hessian, and Υ makes H positive definite. The parameters move against
+this direction. A diagonal Hessian is held as a vector.
+
+A driver puts each new point back within the bounds and constraints, by the shortest way. That
+alone would do for gradient descent, but it makes Newton's method converge to the wrong point. So
+the direction has to allow for them first.
+"""
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rdsa_jax._core.algorithm import Step
 from rdsa_jax._core.linalg import matmul
-from rdsa_jax._cpu.newton_solve import solve_across_runs
+from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.domain import Domain
 
-_WIDEST_RATIO = 300
-Solver = Callable[[Array, Array], Array]
-
-
-def solve_by_eigenvalues(hessian: Array, gradient: Array, floor: Array) -> Array:
-    eigenvalues, vectors = jnp.linalg.eigh(hessian)
-    return matmul(vectors, matmul(gradient, vectors) / jnp.hypot(eigenvalues, floor))
-
-
-def solve_by_products(hessian: Array, gradient: Array, floor: Array) -> Array:
-    """The polar factor of H stacked on floor·I ends in floor·(H² + floor²)^(−1/2).
-
-    Newton–Schulz iterations find it. The first ones grow small singular values 2.3-fold each.
-    """
-    identity = jnp.eye(len(gradient), dtype=hessian.dtype)
-    norm = jnp.abs(hessian).sum(axis=0).max() + floor
-    floor = jnp.maximum(floor, 1e-15 * norm)
-
-    def iterate(count: Array, x: Array) -> Array:
-        linear, cubic = jnp.where(count < 42, jnp.array([2.3, 1.85]), jnp.array([1.5, 0.5]))
-        return matmul(x, linear.astype(x.dtype) * identity - cubic.astype(x.dtype) * matmul(x.T, x))
-
-    polar = jax.lax.fori_loop(0, 50, iterate, jnp.vstack([hessian, floor * identity]) / norm)
-    return matmul(polar[len(gradient) :], gradient) / floor
-
-
-_solve_full = jax.custom_batching.custom_vmap(solve_by_eigenvalues)
-
-
-@_solve_full.def_vmap
-def _solve_many(runs: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
-    hessian, gradient, floor = (
-        x if is_batched else jnp.broadcast_to(x, (runs, *x.shape))
-        for x, is_batched in zip(operands, batched, strict=True)
-    )
-    n = hessian.shape[-1]
-
-    def in_turn(*operands: Array) -> Array:
-        """A batched LAPACK call waits on XLA's threads, and several at once can deadlock them."""
-        return jax.lax.map(lambda one: solve_by_eigenvalues(*one), operands)
-
-    def in_lanes(hessian: Array, gradient: Array, floor: Array) -> Array:
-        quick = solve_across_runs(jnp.moveaxis(hessian, 0, -1), gradient.T, floor).T
-        # Its reflections mix stiff and soft parameters, whose digits `eigh` keeps apart.
-        diagonal = jnp.hypot(jnp.diagonal(hessian, axis1=1, axis2=2), floor[:, None])
-        graded = diagonal.min(axis=1) < diagonal.max(axis=1) / _WIDEST_RATIO
-
-        def redo(pending: tuple[Array, Array]) -> tuple[Array, Array]:
-            run = jnp.argmax(pending[0])
-            exact = solve_by_eigenvalues(hessian[run], gradient[run], floor[run])
-            return pending[0].at[run].set(False), pending[1].at[run].set(exact)
-
-        return jax.lax.while_loop(lambda pending: pending[0].any(), redo, (graded, quick))[1]
-
-    on_cpu = in_lanes if runs >= 16 and 2 <= n <= 24 and hessian.dtype == "float32" else in_turn
-    # cuSOLVER takes larger matrices one at a time, while products batch well.
-    elsewhere = jax.vmap(solve_by_products if runs > 1 and 32 < n <= 100 else solve_by_eigenvalues)
-    return jax.lax.platform_dependent(hessian, gradient, floor, cpu=on_cpu, default=elsewhere), True
-
-
-def solve_damped(hessian: Array, gradient: Array, floor: Array) -> Array:
-    """Solve with each eigenvalue λ replaced by sqrt(λ² + floor²)."""
-    if hessian.ndim == 1:
-        return gradient / jnp.hypot(hessian, floor)
-    return _solve_full(hessian, gradient, floor)
-
-
-def solve_definite(matrix: Array, gradient: Array) -> Array:
-    return gradient / matrix if matrix.ndim == 1 else jnp.linalg.solve(matrix, gradient)
+# From a Hessian H and a vector v to Υ(H)⁻¹v.
+HessianSolve = Callable[[Array, Array], Array]
+# A user's own Υ: from the Hessian and the step's number to a positive definite matrix.
+Projection = Callable[[Array, Array], Array]
 
 
 def newton_direction(
-    solve: Solver, hessian: Array, gradient: Array, x: Array, domain: Domain
+    solve: HessianSolve, hessian: Array, gradient: Array, x: Array, domain: Domain
 ) -> Array:
-    if domain.region is not None:
-        return domain.region.deflect(lambda slope: solve(hessian, slope), gradient, x, 1)
-    if (box := domain.box) is not None and hessian.ndim == 2:
-        # Clipping a full Newton step converges to the wrong point. Parameters that press on a
-        # bound are decoupled first, so that the others take the step that is right without them.
-        room = jnp.where(gradient > 0, x - box.lower, box.upper - x)
-        free = room * jnp.abs(jnp.diag(hessian)) > jnp.abs(gradient)
-        free |= jnp.isinf(room)
-        hessian = jnp.where(jnp.outer(free, free) | np.eye(x.size, dtype=bool), hessian, 0)
+    """Υ(H)⁻¹g at the point `x`, without the part that the domain forbids."""
+    if domain.region is not None:  # There are constraints, and the region has the bounds too.
+        return domain.region.deflect(lambda vector: solve(hessian, vector), gradient, x, step=1)
+    if domain.box is not None and hessian.ndim == 2:
+        hessian = _decouple_blocked_parameters(hessian, gradient, x, domain.box)
     return solve(hessian, gradient)
+
+
+def _decouple_blocked_parameters(hessian: Array, gradient: Array, x: Array, box: Box) -> Array:
+    """Zero the off-diagonal entries of parameters that press on a bound.
+
+    The others then take the step that is right without them. A parameter presses on a bound if its
+    own Newton step, |gᵢ / Hᵢᵢ| downhill, would reach it.
+    """
+    room_downhill = jnp.where(gradient > 0, x - box.lower, box.upper - x)
+    stops_short = room_downhill * jnp.abs(jnp.diag(hessian)) > jnp.abs(gradient)
+    is_free = stops_short | jnp.isinf(room_downhill)
+
+    both_free = jnp.outer(is_free, is_free)
+    on_diagonal = np.eye(x.size, dtype=bool)
+    return jnp.where(both_free | on_diagonal, hessian, 0)
+
+
+def gradient_before_shift(gradient: Array, hessian: Array, shift: Array | None) -> Array:
+    """The gradient at x, from one that was measured at x + shift: g − H·shift."""
+    if shift is None:
+        return gradient
+    change = hessian * shift if hessian.ndim == 1 else matmul(hessian, shift)
+    return gradient - change
+
+
+def solve_projected(hessian: Array, vector: Array, projection: Projection, step: Step) -> Array:
+    """Υ(H)⁻¹·vector, with the user's `projection` as Υ."""
+    definite = jnp.asarray(projection(hessian, step.number), step.x.dtype)
+    if definite.shape != hessian.shape:
+        raise ValueError(
+            f"projection must keep the Hessian's shape {hessian.shape}, but returned "
+            f"{definite.shape}. A diagonal Hessian is a vector."
+        )
+    if definite.ndim == 1:
+        return vector / definite
+    return jnp.linalg.solve(definite, vector)

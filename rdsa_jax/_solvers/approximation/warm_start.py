@@ -1,4 +1,12 @@
-"""One algorithm after another. The second restarts its schedules."""
+"""One algorithm after another: a *warm* one that comes near the minimum, and then the *main* one.
+
+An algorithm divides its run into *stages*, which are stretches of steps of equal cost. This one's
+stages are the warm algorithm's followed by the main one's, each marked with its owner. `ask` and
+`tell` pass a step on to that owner.
+
+Only the parameters carry over. Steps are counted from 0 in each stage, so the main algorithm's
+schedules start afresh.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,20 +19,36 @@ from rdsa_jax._domain.domain import Domain
 
 
 class WarmStartState(NamedTuple):
-    warm_state: Any
-    main_state: Any
+    """Both algorithms' states. Saved states rely on these names and their order."""
+
+    warm_state: Any  # stays as it is once the main algorithm has begun
+    main_state: Any  # stays as it is until then
 
 
-class Part(NamedTuple):
-    """The plan of a stage: whose it is, and what that algorithm calls it."""
+class _Owner(NamedTuple):
+    """The plan of one of the joined stages."""
 
-    is_warm: bool
-    stage: Stage
+    is_warm: bool  # whether it is the warm algorithm's
+    own_stage: Stage  # the stage as that algorithm described it, with its own plan
+
+
+class _WarmPhase(NamedTuple):
+    """The warm algorithm's part of a run."""
+
+    stages: tuple[Stage, ...]
+    budget: int  # the measurements that are set aside for those stages
 
 
 @dataclasses.dataclass(frozen=True)
 class WarmStart(Algorithm):
-    """`warm` takes so many `steps` if those are given, and otherwise this `share` of the budget."""
+    """Runs `warm`, and then `main`.
+
+    Attributes:
+        warm: The algorithm that goes first.
+        main: The algorithm that follows, and whose findings are reported.
+        share: The share of the budget that `warm` gets, unless `steps` is given.
+        steps: How many steps `warm` takes, not counting any calibration of its gains.
+    """
 
     warm: Algorithm
     main: Algorithm
@@ -33,22 +57,28 @@ class WarmStart(Algorithm):
 
     @property
     def offers(self) -> Offers:
-        warm, main = self.warm.offers, self.main.offers
+        """It needs a key if either algorithm does, and calibrates what either does."""
+        warm = self.warm.offers
+        main = self.main.offers
+        calibrated_without_repeats = tuple(dict.fromkeys(warm.calibrates + main.calibrates))
         return Offers(
-            needs_key=warm.needs_key or main.needs_key,
-            calibrates=tuple(dict.fromkeys(warm.calibrates + main.calibrates)),
+            needs_key=warm.needs_key or main.needs_key, calibrates=calibrated_without_repeats
         )
 
     def stages(self, domain: Domain, budget: int | None) -> tuple[Stage, ...]:
-        warm, spent = self._warm_stages(domain, budget)
-        main = self.main.stages(domain, None if budget is None else max(budget - spent, 0))
-        return (
-            *(
-                stage._replace(is_setup=True, plan=Part(is_warm=True, stage=stage))
-                for stage in warm
-            ),
-            *(stage._replace(plan=Part(is_warm=False, stage=stage)) for stage in main),
-        )
+        """The warm algorithm's stages, and then the main one's on what is left of the budget."""
+        warm_phase = self._warm_phase(domain, budget)
+        budget_left = None if budget is None else max(budget - warm_phase.budget, 0)
+
+        warm_stages = [
+            stage._replace(is_setup=True, plan=_Owner(is_warm=True, own_stage=stage))
+            for stage in warm_phase.stages
+        ]
+        main_stages = [
+            stage._replace(plan=_Owner(is_warm=False, own_stage=stage))
+            for stage in self.main.stages(domain, budget_left)
+        ]
+        return tuple(warm_stages + main_stages)
 
     def init(self, domain: Domain, start: Array) -> WarmStartState:
         return WarmStartState(
@@ -56,11 +86,12 @@ class WarmStart(Algorithm):
         )
 
     def ask(self, domain: Domain, state: WarmStartState, step: Step) -> Request:
-        part = step.stage.plan
-        step = step._replace(stage=part.stage)
-        if part.is_warm:
-            return self.warm.ask(domain, state.warm_state, step)
-        return self.main.ask(domain, state.main_state, step)
+        """Ask the algorithm that owns this step's stage."""
+        owner: _Owner = step.stage.plan
+        own_step = step._replace(stage=owner.own_stage)
+        if owner.is_warm:
+            return self.warm.ask(domain, state.warm_state, own_step)
+        return self.main.ask(domain, state.main_state, own_step)
 
     def tell(
         self,
@@ -70,29 +101,38 @@ class WarmStart(Algorithm):
         request: Request,
         observed: Observed,
     ) -> Outcome:
-        part = step.stage.plan
-        step = step._replace(stage=part.stage)
-        if part.is_warm:
-            outcome = self.warm.tell(domain, state.warm_state, step, request, observed)
-            return outcome._replace(state=state._replace(warm_state=outcome.state))
-        outcome = self.main.tell(domain, state.main_state, step, request, observed)
-        return outcome._replace(state=state._replace(main_state=outcome.state))
+        """Tell the algorithm that owns this step's stage, and leave the other's state alone."""
+        owner: _Owner = step.stage.plan
+        own_step = step._replace(stage=owner.own_stage)
+        if owner.is_warm:
+            outcome = self.warm.tell(domain, state.warm_state, own_step, request, observed)
+            new_state = state._replace(warm_state=outcome.state)
+        else:
+            outcome = self.main.tell(domain, state.main_state, own_step, request, observed)
+            new_state = state._replace(main_state=outcome.state)
+        return outcome._replace(state=new_state)
 
     def report(self, domain: Domain, state: WarmStartState) -> Report:
         return self.main.report(domain, state.main_state)
 
-    def _warm_stages(self, domain: Domain, budget: int | None) -> tuple[tuple[Stage, ...], int]:
-        """Also returns the measurements that are set aside for them."""
+    def _warm_phase(self, domain: Domain, budget: int | None) -> _WarmPhase:
+        """The warm algorithm's part. If it would never move, it is left out, calibration too."""
         if self.steps is not None:
-            *setup, last = self.warm.stages(domain, None)
-            stages = (*setup, last._replace(steps=self.steps))
-            spent = sum(stage.steps * stage.cost for stage in stages)
+            phase = self._warm_phase_of_steps(domain, self.steps)
         elif budget is not None:
-            spent = round(self.share * budget)
-            stages = self.warm.stages(domain, spent)
+            warm_budget = round(self.share * budget)
+            phase = _WarmPhase(stages=self.warm.stages(domain, warm_budget), budget=warm_budget)
         else:
             raise ValueError(
                 "The warm start takes a share of the budget, which only minimize knows. Pass "
                 "budget= to update, or warm_steps= to second_order."
             )
-        return (stages, spent) if stages[-1].steps else ((), 0)
+        moving_stage = phase.stages[-1]
+        return phase if moving_stage.steps else _WarmPhase(stages=(), budget=0)
+
+    def _warm_phase_of_steps(self, domain: Domain, steps: int) -> _WarmPhase:
+        """The warm algorithm's stages without a budget, with the last one cut to so many steps."""
+        stages = list(self.warm.stages(domain, None))
+        stages[-1] = stages[-1]._replace(steps=steps)
+        cost = sum(stage.steps * stage.cost for stage in stages)
+        return _WarmPhase(stages=tuple(stages), budget=cost)
