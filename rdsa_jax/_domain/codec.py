@@ -1,95 +1,170 @@
-"""Kinds of parameter: solvers move real numbers, which decode to what the user asked for."""
+"""Kinds of parameter: solvers move real numbers, which *decode* to what the user asked for.
 
+Each leaf of the parameters has one of four *codings*:
+
+    coding      the solver moves                 the objective gets
+    "plain"     the value itself                 the same
+    "log"       its logarithm                    the exponential
+    "whole"     a real number                    the nearest integer
+    "periodic"  a real number without bounds     that number, wrapped into its range
+
+`limits` are the bounds in the user's units, and `x0` is the start, which gives the tree's
+structure. A leaf that comes as a NumPy array is encoded with NumPy, and stays one.
+"""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from rdsa_jax._core.checks import is_traced
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.region import nearest_whole
 
-# Whole numbers above this are not all different in float32.
+# Above this, float32 has no numbers between the whole ones.
 _LARGEST_FLOAT32_INTEGER = 2**23
+# How far a solver may go past the first or last integer. Just under ½, it still rounds back.
+_PAST_LAST_INTEGER = 0.49
+# Which way is outwards, at each side of a box.
+_DOWN = -1
+_UP = 1
+
+_Leaf = Any  # a NumPy or a JAX array
 
 
-def wrap(x: Any, lower: Any, upper: Any) -> Any:
-    """A value within the range keeps every digit, and its slope."""
-    xp = jnp if any(isinstance(part, jax.Array) for part in (x, lower, upper)) else np
-    inside = (lower <= x) & (x <= upper)
+def wrap(x: _Leaf, lower: _Leaf, upper: _Leaf) -> _Leaf:
+    """Bring `x` into the range by adding whole periods, each of length `upper - lower`.
+
+    A value that is already within the range keeps every digit, and its slope.
+    """
+    xp = _array_module(x, lower, upper)
     with np.errstate(invalid="ignore"):  # A start that is not finite is refused later.
-        turned = xp.clip(lower + (x - lower) % (upper - lower), lower, upper)
-    return xp.where(inside, x, turned).astype(
-        x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float
-    )
+        into_period = (x - lower) % (upper - lower)
+        wrapped = xp.clip(lower + into_period, lower, upper)
+    is_inside = (lower <= x) & (x <= upper)
+    float_dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float
+    return xp.where(is_inside, x, wrapped).astype(float_dtype)
 
 
 class Codec(NamedTuple):
-    """The coding of each leaf of the parameters."""
+    """Converts between the user's parameters and the real numbers that solvers move."""
 
-    codings: tuple[str, ...]
+    codings: tuple[str, ...]  # one for each leaf. Checkpoints rely on this field's name.
 
     @property
     def trivial(self) -> bool:
+        """Whether every leaf is plain, so that there is nothing to convert."""
         return set(self.codings) <= {"plain"}
 
-    def map(self, function: Any, template: PyTree, *trees: PyTree) -> PyTree:
-        """Call `function(coding, leaf, ...)`. A tree may have None for any leaf of `template`."""
+    def map(self, function: Callable[..., Any], template: PyTree, *trees: PyTree) -> PyTree:
+        """Call `function(coding, leaf of each tree...)` for each leaf of `template`.
+
+        A tree may have None in place of a leaf. Where the first tree does, so does the result.
+        """
         treedef: Any = jax.tree.structure(template)
-        rows = zip(self.codings, *map(treedef.flatten_up_to, trees), strict=True)
-        return jax.tree.unflatten(
-            treedef, [None if row[1] is None else function(*row) for row in rows]
-        )
+        leaves_of_trees = [treedef.flatten_up_to(tree) for tree in trees]
+        results = []
+        for coding, first_leaf, *other_leaves in zip(self.codings, *leaves_of_trees, strict=True):
+            if first_leaf is None:
+                results.append(None)
+            else:
+                results.append(function(coding, first_leaf, *other_leaves))
+        return jax.tree.unflatten(treedef, results)
 
     def encode(self, x0: PyTree) -> PyTree:
-        def leaf(coding: str, x: Any) -> Any:
-            xp = jnp if isinstance(x, jax.Array) else np
-            narrow = coding == "whole" and xp is np and x.dtype != np.float64
-            if narrow and np.abs(x).max() > _LARGEST_FLOAT32_INTEGER:
-                raise ValueError("Integers above 2**23 need jax_enable_x64, or rdsa.host.")
-            return xp.log(x) if coding == "log" else x
-
-        return self.map(leaf, x0, x0)
+        """The start, as the real numbers that solvers move."""
+        return self.map(_encode_leaf, x0, x0)
 
     def encode_box(self, x0: PyTree, box: Box) -> Box | None:
-        """The box that methods keep to. A periodic parameter moves freely, and is wrapped later."""
-
-        def side(sign: int, coding: str, bound: Any) -> Any:
-            xp = jnp if isinstance(bound, jax.Array) else np
-            if coding == "whole":  # The outermost integers get as much room as the others.
-                return (sign * (xp.floor(sign * bound) + 0.49)).astype(bound.dtype)
-            if coding == "periodic":
-                return np.array(sign * np.inf, bound.dtype)
-            return xp.log(bound) if coding == "log" else bound
-
-        lower = self.map(lambda *row: side(-1, *row), x0, box.lower)
-        box = Box(lower, self.map(lambda *row: side(1, *row), x0, box.upper))
-        if "periodic" in self.codings and not is_traced(box):
-            return box if any(np.isfinite(side).any() for side in jax.tree.leaves(box)) else None
-        return box
+        """The bounds that solvers keep to, or None if the user's were only ranges of periods."""
+        encoded = Box(
+            lower=self.map(functools.partial(_encode_bound, outwards=_DOWN), x0, box.lower),
+            upper=self.map(functools.partial(_encode_bound, outwards=_UP), x0, box.upper),
+        )
+        if "periodic" not in self.codings or is_traced(encoded):
+            return encoded
+        limits_anything = any(np.isfinite(bound).any() for bound in jax.tree.leaves(encoded))
+        return encoded if limits_anything else None
 
     def periods(self, x0: PyTree, limits: Box | None) -> PyTree:
+        """Each leaf's period, which is infinite if it does not repeat. None if no leaf does."""
         if limits is None or "periodic" not in self.codings:
             return None
-        period = lambda coding, low, high: high - low if coding == "periodic" else np.inf  # noqa: E731
-        return self.map(period, x0, *limits)
+        return self.map(_period_of_leaf, x0, limits.lower, limits.upper)
 
     def decode(self, x0: PyTree, limits: Box | None, params: PyTree, round: bool = True) -> PyTree:
-        def leaf(coding: str, x: Any, lower: Any, upper: Any) -> Any:
-            if coding == "periodic":
-                return x if lower is None else wrap(jnp.asarray(x), lower, upper)
-            x = jnp.exp(x) if coding == "log" else x
-            if coding == "plain" or not round:
-                return x
-            if coding == "whole":
-                x = nearest_whole(x)
-                lower, upper = (
-                    (None, None) if lower is None else (jnp.ceil(lower), jnp.floor(upper))
-                )
-            # A rounding error may carry exp(log(bound)), or a large bound + 0.49, outside.
-            x = jnp.clip(x, lower, upper)
-            return x.astype(int) if coding == "whole" else x
+        """From a solver's `params` to the user's.
 
-        return params if self.trivial or limits is None else self.map(leaf, x0, params, *limits)
+        Without `round`, nothing is rounded or clipped, so that the result has slopes.
+        """
+        if self.trivial or limits is None:
+            return params
+        decode_leaf = _decode_leaf if round else _decode_leaf_smoothly
+        return self.map(decode_leaf, x0, params, limits.lower, limits.upper)
+
+
+def _array_module(*arrays: _Leaf) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _encode_leaf(coding: str, x: _Leaf) -> _Leaf:
+    """One leaf of the start, in the solver's units."""
+    if coding == "whole":
+        _check_integers_fit(x)
+    return _array_module(x).log(x) if coding == "log" else x
+
+
+def _check_integers_fit(x: _Leaf) -> None:
+    """Refuse integers too large for float32. A JAX array may be traced, and is not checked."""
+    if isinstance(x, jax.Array) or x.dtype == np.float64:
+        return
+    if np.abs(x).max() > _LARGEST_FLOAT32_INTEGER:
+        raise ValueError("Integers above 2**23 need jax_enable_x64, or rdsa.host.")
+
+
+def _encode_bound(coding: str, bound: _Leaf, outwards: int) -> _Leaf:
+    """One leaf's bound, in the solver's units. `outwards` is −1 if it is the lower one, else 1."""
+    xp = _array_module(bound)
+    if coding == "whole":
+        # Mirrored so that outwards is up. The last integer gets as much room as the others.
+        last_integer = xp.floor(outwards * bound)
+        return (outwards * (last_integer + _PAST_LAST_INTEGER)).astype(bound.dtype)
+    if coding == "periodic":  # It moves freely, and is wrapped when it is decoded.
+        return np.array(outwards * np.inf, bound.dtype)
+    return xp.log(bound) if coding == "log" else bound
+
+
+def _period_of_leaf(coding: str, lower: _Leaf, upper: _Leaf) -> _Leaf:
+    return upper - lower if coding == "periodic" else np.inf
+
+
+def _decode_leaf_smoothly(coding: str, x: _Leaf, lower: _Leaf | None, upper: _Leaf | None) -> _Leaf:
+    """One leaf in the user's units, neither rounded nor clipped."""
+    if coding == "periodic" and lower is not None:
+        return wrap(jnp.asarray(x), lower, upper)
+    return jnp.exp(x) if coding == "log" else x
+
+
+def _decode_leaf(coding: str, x: _Leaf, lower: _Leaf | None, upper: _Leaf | None) -> _Leaf:
+    """One leaf as the objective gets it: of its own kind, and within the user's limits."""
+    value = _decode_leaf_smoothly(coding, x, lower, upper)
+    if coding == "whole":
+        return _nearest_integer_within(value, lower, upper)
+    if coding == "log":  # exp(log(bound)) may round to just outside the bound.
+        return jnp.clip(value, lower, upper)
+    return value
+
+
+def _nearest_integer_within(x: _Leaf, lower: _Leaf | None, upper: _Leaf | None) -> Array:
+    """Round to an integer dtype. A large bound + 0.49 may round outwards, hence the clip."""
+    if lower is not None and upper is not None:
+        lower = jnp.ceil(lower)
+        upper = jnp.floor(upper)
+    return jnp.clip(nearest_whole(x), lower, upper).astype(int)

@@ -1,201 +1,487 @@
-"""Known constraints on the flat vector: their values, and the nearest point that meets them."""
+"""The region in which the known constraints hold, and the way back into it.
+
+*Known* constraints can be computed from the parameters x, without measuring. Each is a *row* c(x),
+which must be at most 0, or exactly 0 for an equality. Its *slopes* are its gradient, and A is the
+matrix with a row of slopes for each. Bounds on single parameters join them as further rows.
+
+    violation   c(x), or |c(x)| for an equality. It is at most 0 where the row is met.
+    allowance   the violation that is put down to rounding, and still counts as met
+
+To *project* a point is to find one nearby that meets every row, by Gauss–Newton steps:
+
+    repeat until x is feasible or stops moving:
+        λ ← the multipliers that minimize ½·λᵀ(A·Aᵀ)λ − cᵀλ, with λ ≥ 0 for inequalities
+        x ← x − Aᵀλ, which is the shortest move that meets the linearized rows
+
+`multipliers` solves the inner problem, and `Region` does the rest.
+"""
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._domain.box import Box
 
-_NEWTON_STEPS = 30
-_BLOCK_PIVOTS = 8
 # A constraint is met if moving one parameter by this share of its size would meet it.
 PRECISION = 1e-6
 # Slopes are taken for this many parameters at once, so that memory does not grow as N².
 _AT_ONCE = 128
-_ROUNDING_STEPS = 4
+
+# The rest are tuned.
+_ROUNDING_STEPS = 4  # by which each term of a constraint may be off
+_RIDGE_POWER = 0.7  # The ridge is the dtype's rounding step to this power.
+_BLOCK_PIVOTS = 8  # pivots that flip every wrong row, before they flip only one
+_BASE_PIVOTS = 30  # Pivoting gives up after so many,
+_PIVOTS_PER_ROW = 3  # and so many more for each row.
+_NEWTON_STEPS = 30  # the most that one projection takes
+_NUDGE = 0.01  # the size of a move off a point at which no constraint has a slope
+_WELL_MET = 0.5  # a violation, as a share of its allowance, that is not worth more effort
+_STILL_ROUNDING_STEPS = 2  # A move of no more than this is no move.
+_NEARLY_WHOLE = 1e-3  # A number this little below a whole one is taken to be that one.
 
 
-def ridge(dtype: Any) -> float:
-    """The share of an excess that `multipliers` leave."""
-    return float(jnp.finfo(dtype).eps) ** 0.7
+# Lagrange multipliers
+
+
+def ridge(dtype: DTypeLike) -> float:
+    """What `multipliers` adds to a unit diagonal, and so the share of an excess that it leaves."""
+    return float(jnp.finfo(dtype).eps) ** _RIDGE_POWER
 
 
 def multipliers(gram: Array, excess: Array, equal: np.ndarray) -> Array:
-    """Minimize ½λᵀGλ − excessᵀλ, with λ ≥ 0 where not `equal`, by principal pivoting."""
-    size = len(excess)
+    """Minimize ½·λᵀGλ − excessᵀλ, with λ ≥ 0 except in the rows that are `equal`.
+
+    If constraints with the slopes A are broken by `excess`, and `gram` is G = A·Aᵀ, then −Aᵀλ is
+    the shortest move that meets them. A row whose excess is not finite is ignored.
+    """
+    # Scale each row to unit length, so that one ridge suits rows in any units.
     norms = jnp.sqrt(jnp.diag(gram))
-    units = jnp.where(norms > 0, 1 / jnp.where(norms > 0, norms, 1), 0)
+    safe_norms = jnp.where(norms > 0, norms, 1)
+    row_scales = jnp.where(norms > 0, 1 / safe_norms, 0)
+    unit_gram = gram * jnp.outer(row_scales, row_scales)
+
     # The ridge makes dependent or contradictory rows share the work, as in least squares.
-    identity = jnp.eye(size, dtype=gram.dtype)
-    gram = gram * jnp.outer(units, units) + ridge(excess.dtype) * identity
-    present = jnp.isfinite(excess)  # An infinite bound never holds, however long the move.
-    excess = jnp.where(present, excess * units, 0)
-
-    def pivot(state: Any) -> Any:
-        count, active, _, _ = state
-        system = jnp.where(jnp.outer(active, active), gram, identity)
-        found = jnp.linalg.solve(system, jnp.where(active, excess, 0))
-        wrong = present & ~equal & jnp.where(active, found < 0, excess > matmul(gram, found))
-        # Flipping all at once is fast but may cycle. Flipping only the first cannot.
-        flip = wrong & ((count < _BLOCK_PIVOTS) | (jnp.cumsum(wrong) == 1))
-        return count + 1, active ^ flip, found, wrong.any()
-
-    start = jnp.int32(0), present & (equal | (excess > 0)), jnp.zeros_like(excess), jnp.array(True)
-    found = jax.lax.while_loop(lambda s: s[3] & (s[0] < 30 + 3 * size), pivot, start)[2]
-    return jnp.where(equal, found, jnp.maximum(found, 0)) * units
+    identity = jnp.eye(len(excess), dtype=gram.dtype)
+    present = jnp.isfinite(excess)  # No move is long enough to reach an infinite bound.
+    problem = _DualProblem(
+        gram=unit_gram + ridge(excess.dtype) * identity,
+        excess=jnp.where(present, excess * row_scales, 0),
+        equal=equal,
+        present=present,
+    )
+    solution = _solve_by_pivoting(problem, identity)
+    return jnp.where(equal, solution, jnp.maximum(solution, 0)) * row_scales
 
 
-def allowance(slopes: Array, x: Array, epsilon: Any, units: Any) -> Array:
-    """What each constraint may be off by, in its own units. `units` are the parameters' sizes."""
-    rounding = matmul(jnp.abs(slopes), _ROUNDING_STEPS * epsilon * jnp.abs(x))
-    return rounding + PRECISION * jnp.max(jnp.abs(slopes) * units, axis=1)
+class _DualProblem(NamedTuple):
+    """The problem of `multipliers`, with its rows scaled."""
+
+    gram: Array  # G, which is positive definite
+    excess: Array
+    equal: np.ndarray  # the rows whose multiplier may have either sign
+    present: Array  # the rows that count at all
+
+
+class _Pivoting(NamedTuple):
+    """The state of the search for the *active* rows: those that the move must meet exactly."""
+
+    pivots: Array  # how many have been made
+    active: Array  # the next guess at those rows
+    solution: Array  # the multipliers for the last guess
+    unsettled: Array  # whether the last guess was wrong
+
+
+def _solve_by_pivoting(problem: _DualProblem, identity: Array) -> Array:
+    """Principal pivoting: guess the active rows, solve for them, and flip the wrong guesses."""
+    most_pivots = _BASE_PIVOTS + _PIVOTS_PER_ROW * len(problem.excess)
+
+    def should_go_on(state: _Pivoting) -> Array:
+        return state.unsettled & (state.pivots < most_pivots)
+
+    is_broken = problem.excess > 0
+    start = _Pivoting(
+        pivots=jnp.int32(0),
+        active=problem.present & (problem.equal | is_broken),
+        solution=jnp.zeros_like(problem.excess),
+        unsettled=jnp.array(True),
+    )
+    pivot = functools.partial(_pivot, problem, identity)
+    return jax.lax.while_loop(should_go_on, pivot, start).solution
+
+
+def _pivot(problem: _DualProblem, identity: Array, state: _Pivoting) -> _Pivoting:
+    """Solve G·λ = excess in the active rows, with λ = 0 in the others, and revise the guess."""
+    system = jnp.where(jnp.outer(state.active, state.active), problem.gram, identity)
+    solution = jnp.linalg.solve(system, jnp.where(state.active, problem.excess, 0))
+
+    # An active inequality must not have a negative multiplier. An inactive one must be met.
+    is_negative = solution < 0
+    is_still_broken = problem.excess > matmul(problem.gram, solution)
+    is_inequality = problem.present & ~problem.equal
+    is_wrong = is_inequality & jnp.where(state.active, is_negative, is_still_broken)
+
+    # Flipping all at once is fast but may cycle. Flipping only the first cannot.
+    may_flip_all = state.pivots < _BLOCK_PIVOTS
+    is_first = jnp.cumsum(is_wrong) == 1
+    flips = is_wrong & (may_flip_all | is_first)
+    return _Pivoting(
+        pivots=state.pivots + 1,
+        active=state.active ^ flips,
+        solution=solution,
+        unsettled=is_wrong.any(),
+    )
+
+
+# Rounding and bounds
+
+
+def allowance(slopes: Array, x: Array, epsilon: Array | float, units: Array | float) -> Array:
+    """What each constraint may be off by at `x`, in its own units.
+
+    That is a few rounding steps in each of its terms, plus the most that it changes when one
+    parameter moves by `PRECISION` of its size. `epsilon` is each parameter's relative rounding
+    step, and `units` are the parameters' sizes.
+    """
+    rounding_of_x = _ROUNDING_STEPS * epsilon * jnp.abs(x)
+    from_rounding = matmul(jnp.abs(slopes), rounding_of_x)
+    largest_change_per_size = jnp.max(jnp.abs(slopes) * units, axis=1)
+    return from_rounding + PRECISION * largest_change_per_size
 
 
 def nearest_whole(x: Array) -> Array:
-    """Halves go up. Rounding to even would merge k ± ½."""
-    return jnp.where(x == jnp.floor(x), x, jnp.floor(x + 0.5))
+    """Round, with halves going up. Rounding to even would merge the probes k − ½ and k + ½."""
+    is_whole = x == jnp.floor(x)  # Adding ½ to a large one could round it up to the next.
+    return jnp.where(is_whole, x, jnp.floor(x + 0.5))
+
+
+def whole_bounds(box: Box, whole: np.ndarray) -> Box:
+    """The box, with the bounds of the parameters marked `whole` moved in to whole numbers."""
+    return Box(
+        lower=jnp.where(whole, jnp.ceil(box.lower), box.lower),
+        upper=jnp.where(whole, jnp.floor(box.upper), box.upper),
+    )
 
 
 def bound_rows(box: Box, x: Array) -> tuple[Array, Array]:
-    """The nearer bound of each parameter as a constraint: its value, and the sign of its slope."""
-    below, above = box.lower - x, x - box.upper
-    return jnp.maximum(below, above), jnp.where(below > above, -1, 1).astype(x.dtype)
+    """The nearer bound of each parameter as a constraint: its value, and its slope of −1 or 1."""
+    below_lower = box.lower - x
+    above_upper = x - box.upper
+    values = jnp.maximum(below_lower, above_upper)
+    slopes = jnp.where(below_lower > above_upper, -1, 1).astype(x.dtype)
+    return values, slopes
+
+
+# The region
+
+
+class Linearization(NamedTuple):
+    """The rows at one point: first the constraints, and then any bounds, one for each parameter."""
+
+    values: Array
+    slopes: Array  # shaped (rows, N)
+    equal: np.ndarray  # which rows are equalities
+
+
+class _Projecting(NamedTuple):
+    """The state of a projection."""
+
+    steps: Array  # Gauss–Newton steps so far
+    point: Array  # where the last one ended
+    best_point: Array  # the least infeasible so far
+    best_violations: Array  # each constraint's, at that point
+    unfinished: Array  # whether `point` is infeasible, and still moving
+
+
+class _Rounding(NamedTuple):
+    """The state of the loop that rounds one integer after another."""
+
+    point: Array
+    fixed: Array  # which parameters have been rounded, and must not move again
 
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    values: Callable[[Array], Array]  # at most 0 where met, or exactly 0 where `equal`
+    """The points that meet the known constraints and the bounds. A point is a flat vector.
+
+    Attributes:
+        values: From a point to the constraints' rows: at most 0 where met, or 0 where `equal`.
+        equal: Which rows are equalities.
+        differentiable: Whether JAX can differentiate `values`. If not, differences are taken.
+        box: The parameters' bounds, if there are any.
+        whole: Which parameters are integers.
+        bounds: The limit that `values` has subtracted in each row, whose size adds to its rounding.
+        epsilon: Each parameter's relative rounding step.
+    """
+
+    values: Callable[[Array], Array]
     equal: np.ndarray
     differentiable: bool
     box: Box | None
-    whole: np.ndarray  # which parameters are integers
-    bounds: np.ndarray  # what `values` has subtracted, whose size sets their rounding
-    epsilon: Any
+    whole: np.ndarray
+    bounds: np.ndarray
+    epsilon: Array | float
+
+    # Slopes
+
+    def linearized(self, x: Array) -> Linearization:
+        """Every row's value and slopes at `x`, with the bounds as further rows."""
+        values = self.values(x)
+        slopes = self._slopes(x)
+        if self.box is None:
+            return Linearization(values=values, slopes=slopes, equal=self.equal)
+
+        bound_values, bound_slopes = bound_rows(self.box, x)
+        return Linearization(
+            values=jnp.concatenate([values, bound_values]),
+            slopes=jnp.concatenate([slopes, jnp.diag(bound_slopes)]),
+            equal=np.pad(self.equal, (0, x.size)),  # No bound is an equality.
+        )
 
     def _slopes(self, x: Array) -> Array:
-        def column(index: Array) -> Array:
-            axis = (jnp.arange(x.size) == index).astype(x.dtype)
-            if self.differentiable:
-                return jax.jvp(self.values, (x,), (axis,))[1]
-            step = jnp.finfo(x.dtype).eps ** (1 / 3) * (1 + jnp.abs(x)) * axis
-            ends = jnp.stack([x + step, x - step])
-            ends = ends if self.box is None else jnp.clip(ends, *self.box)
-            plus, minus = jax.vmap(self.values)(ends)
-            return (plus - minus) / (ends[0, index] - ends[1, index])
+        """The constraints' slopes, shaped (rows, N). One that is not finite counts as 0."""
+        return jnp.nan_to_num(self._jacobian(x), posinf=0, neginf=0)
 
-        def slopes() -> Array:
-            if x.size <= _AT_ONCE:
-                return jax.vmap(column)(jnp.arange(x.size)).T
-            if self.differentiable:
-                with contextlib.suppress(ValueError, NotImplementedError):  # as for a while loop
-                    return jax.jacrev(self.values)(x)
-            return jax.lax.map(column, jnp.arange(x.size), batch_size=_AT_ONCE).T
+    def _jacobian(self, x: Array) -> Array:
+        """Column by column for few parameters. For many, in reverse mode if that is possible."""
+        column = functools.partial(self._jacobian_column, x)
+        if x.size <= _AT_ONCE:
+            return jax.vmap(column)(jnp.arange(x.size)).T
+        if self.differentiable:
+            # Some functions have no reverse mode, such as those with a while loop.
+            with contextlib.suppress(ValueError, NotImplementedError):
+                return jax.jacrev(self.values)(x)
+        return jax.lax.map(column, jnp.arange(x.size), batch_size=_AT_ONCE).T
 
-        return jnp.nan_to_num(slopes(), posinf=0, neginf=0)
+    def _jacobian_column(self, x: Array, index: Array) -> Array:
+        """Every constraint's slope along the parameter `index`."""
+        axis = (jnp.arange(x.size) == index).astype(x.dtype)
+        if self.differentiable:
+            _, slopes = jax.jvp(self.values, (x,), (axis,))
+            return slopes
 
-    def linearized(self, x: Array) -> tuple[Array, Array, np.ndarray]:
-        """Values, slopes and which are equalities, with the bounds as further rows."""
-        values, slopes = self.values(x), self._slopes(x)
-        if self.box is None:
-            return values, slopes, self.equal
-        gaps, signs = bound_rows(self.box, x)
-        equal = np.pad(self.equal, (0, x.size))
-        return jnp.concatenate([values, gaps]), jnp.concatenate([slopes, jnp.diag(signs)]), equal
+        # A central difference, with the usual step of ε^⅓ that balances rounding against bias.
+        relative_step = jnp.finfo(x.dtype).eps ** (1 / 3)
+        step = relative_step * (1 + jnp.abs(x)) * axis
+        ends = self._clip_to_box(jnp.stack([x + step, x - step]))
+        plus, minus = jax.vmap(self.values)(ends)
+        distance = ends[0, index] - ends[1, index]
+        return (plus - minus) / distance
 
-    def _gaps(self, x: Array) -> Array:
+    def _clip_to_box(self, points: Array) -> Array:
+        return points if self.box is None else jnp.clip(points, self.box.lower, self.box.upper)
+
+    # Whether a point is feasible
+
+    def excess(self, x: Array, units: Array | float = 1) -> Array:
+        """The worst violation, as a multiple of its allowance. Up to 1, all constraints are met.
+
+        `units` are the parameters' sizes.
+        """
+        allowances = self._allowances(self._slopes(x), x, units)
+        return jnp.max(self._violations(x) / allowances)
+
+    def _violations(self, x: Array) -> Array:
+        """By how much each constraint is broken: at most 0 if it is met, and ∞ if it is NaN."""
         values = self.values(x)
-        return jnp.where(jnp.isnan(values), jnp.inf, jnp.where(self.equal, jnp.abs(values), values))
+        violations = jnp.where(self.equal, jnp.abs(values), values)
+        return jnp.where(jnp.isnan(values), jnp.inf, violations)
 
-    def _allowance(self, slopes: Array, x: Array, units: Any) -> Array:
-        own = _ROUNDING_STEPS * jnp.finfo(x.dtype).eps * jnp.asarray(np.abs(self.bounds), x.dtype)
-        total = own + allowance(slopes, x, self.epsilon, jnp.where(self.whole, 0, units))
-        return jnp.maximum(total, jnp.finfo(x.dtype).tiny ** 0.5)
+    def _allowances(self, slopes: Array, x: Array, units: Array | float) -> Array:
+        """Each constraint's `allowance` plus the rounding of its limit, and never quite 0.
 
-    def excess(self, x: Array, units: Any = 1) -> Array:
-        """The worst constraint, as a multiple of its allowance. Up to 1, all are met."""
-        return jnp.max(self._gaps(x) / self._allowance(self._slopes(x), x, units))
+        `units` are the parameters' sizes. With 0 for those, only rounding is allowed for.
+        """
+        float_info = jnp.finfo(x.dtype)
+        limit_sizes = jnp.asarray(np.abs(self.bounds), x.dtype)
+        of_limits = _ROUNDING_STEPS * float_info.eps * limit_sizes
+
+        sizes_of_reals = jnp.where(self.whole, 0, units)  # An integer cannot move by a little.
+        of_parameters = allowance(slopes, x, self.epsilon, sizes_of_reals)
+        safe_to_divide_by = float_info.tiny**0.5
+        return jnp.maximum(of_limits + of_parameters, safe_to_divide_by)
 
     def rows_of_integers(self, x: Array) -> tuple[Array, Array]:
-        """As inequalities: the levels and slopes of constraints that no real parameter moves."""
-        values, slopes = self.values(x), self._slopes(x)
-        slack = self._allowance(slopes, x, 1)
-        slopes *= jnp.all(self.whole | (slopes == 0), axis=1, keepdims=True)
-        levels = jnp.concatenate([values - slack, (-values - slack)[self.equal]])
-        return levels, jnp.concatenate([slopes, -slopes[self.equal]])
+        """The constraints as inequalities for a search over the integers: values and slopes.
+
+        A value has its allowance taken off, so it is met if it is at most 0. An equality gives two
+        rows. A row that some real parameter moves gets slopes of 0, since that can make up for it.
+        """
+        values = self.values(x)
+        slopes = self._slopes(x)
+        allowances = self._allowances(slopes, x, units=1)
+
+        only_integers_move_it = jnp.all(self.whole | (slopes == 0), axis=1, keepdims=True)
+        slopes = slopes * only_integers_move_it
+
+        # An equality c = 0 is c ≤ 0 together with −c ≤ 0.
+        opposite_values = (-values - allowances)[self.equal]
+        opposite_slopes = -slopes[self.equal]
+        all_values = jnp.concatenate([values - allowances, opposite_values])
+        all_slopes = jnp.concatenate([slopes, opposite_slopes])
+        return all_values, all_slopes
+
+    # Projection
 
     def project(self, x: Array, fixed: Array | None = None) -> Array:
-        """Gauss–Newton steps of least length. Without a feasible point, the best one seen."""
-        epsilon, count, first = jnp.finfo(x.dtype).eps, len(self.equal), jnp.abs(x)
+        """A feasible point near `x`, or the least infeasible one seen if none is found.
+
+        The parameters marked in `fixed` do not move.
+        """
         free = jnp.ones_like(x) if fixed is None else (~fixed).astype(x.dtype)
+        improve = functools.partial(self._improve, free=free, start_sizes=jnp.abs(x))
 
-        def improve(state: Any) -> Any:
-            steps, x, best, least, _ = state
-            values, slopes, equal = self.linearized(x)
-            # Constraints in different units compare by their rounding.
-            rounding = self._allowance(slopes[:count], jnp.maximum(jnp.abs(x), first), 0)
-            slopes *= free
-            move = matmul(multipliers(matmul(slopes, slopes.T), values, equal), slopes)
-            # At the centre of a sphere every slope vanishes, and any direction will do.
-            nudge = 0.01 * free * jnp.cos(jnp.arange(x.size, dtype=x.dtype))
-            new = x - jnp.where(jnp.any(slopes[:count] != 0), move, -nudge)
-            new = new if self.box is None else jnp.clip(new, *self.box)
-            gaps, change = self._gaps(new), jnp.abs(new - x).max()
-            excess = jnp.max(gaps / rounding)
-            # Beside a large parameter, a small one's move would look like rounding.
-            going = change > jnp.where(excess > 0.5, 0, 2 * epsilon * jnp.abs(x).max())
-            better = excess < jnp.max(least / rounding)
-            best, least = jnp.where(better, new, best), jnp.where(better, gaps, least)
-            return steps + 1, new, best, least, going & (excess > 0)
+        def should_go_on(state: _Projecting) -> Array:
+            return state.unfinished & (state.steps < _NEWTON_STEPS)
 
-        gaps = self._gaps(x)
-        start = jnp.int32(0), x, x, gaps, gaps.max() > 0
-        return jax.lax.while_loop(lambda s: s[4] & (s[0] < _NEWTON_STEPS), improve, start)[2]
+        violations = self._violations(x)
+        start = _Projecting(
+            steps=jnp.int32(0),
+            point=x,
+            best_point=x,
+            best_violations=violations,
+            unfinished=violations.max() > 0,
+        )
+        return jax.lax.while_loop(should_go_on, improve, start).best_point
+
+    def _improve(self, state: _Projecting, free: Array, start_sizes: Array) -> _Projecting:
+        """Take one step of a projection, and keep the new point if it is the best so far.
+
+        `free` is 1 for a parameter that may move, else 0. `start_sizes` is |x| at the first step.
+        """
+        rows = self.linearized(state.point)
+        new_point = self._gauss_newton_step(state.point, rows, free)
+        violations = self._violations(new_point)
+
+        # Constraints in different units are compared as multiples of their rounding errors.
+        constraint_slopes = rows.slopes[: len(self.equal)]
+        sizes = jnp.maximum(jnp.abs(state.point), start_sizes)
+        rounding = self._allowances(constraint_slopes, sizes, units=0)
+        worst = jnp.max(violations / rounding)
+        is_best = worst < jnp.max(state.best_violations / rounding)
+
+        return _Projecting(
+            steps=state.steps + 1,
+            point=new_point,
+            best_point=jnp.where(is_best, new_point, state.best_point),
+            best_violations=jnp.where(is_best, violations, state.best_violations),
+            unfinished=_is_still_moving(state.point, new_point, worst) & (worst > 0),
+        )
+
+    def _gauss_newton_step(self, x: Array, rows: Linearization, free: Array) -> Array:
+        """The nearest point to `x` that meets the linearized `rows`, by moves where `free` is 1."""
+        slopes = rows.slopes * free
+        gram = matmul(slopes, slopes.T)
+        correction = matmul(multipliers(gram, rows.values, rows.equal), slopes)
+
+        # At the centre of a sphere every slope vanishes, and any direction will do.
+        has_slope = jnp.any(slopes[: len(self.equal)] != 0)
+        arbitrary_direction = jnp.cos(jnp.arange(x.size, dtype=x.dtype))
+        nudge = _NUDGE * free * arbitrary_direction
+        return self._clip_to_box(x - jnp.where(has_slope, correction, -nudge))
 
     def settle(self, x: Array) -> Array:
-        """Project, but leave a parameter on its bound if the others can easily make up for it."""
+        """Project, but leave parameters on their bounds if the others can easily make up for it.
+
+        It projects both with and without holding them. Holding is easy if the result is about as
+        feasible, and no more than N times as far from `x`.
+        """
         if self.box is None:
             return self.project(x)
-        on_bound = bound_rows(self.box, x)[0] >= 0
-        masks = jnp.stack([on_bound, jnp.zeros_like(on_bound)])
-        ends = jax.vmap(self.project, (None, 0))(x, masks)
-        held, moved = jax.vmap(self.excess)(ends)
-        distances = jnp.linalg.norm(ends - x[None], axis=1)
-        easy = (held <= jnp.maximum(moved, 0.5)) & (distances[0] <= x.size * distances[1])
-        return jnp.where(easy, ends[0], ends[1])
+        bound_values, _ = bound_rows(self.box, x)
+        is_on_bound = bound_values >= 0
+
+        held, released = 0, 1  # the two projections' places in the batch
+        fixed = jnp.stack([is_on_bound, jnp.zeros_like(is_on_bound)])
+        candidates = jax.vmap(self.project, in_axes=(None, 0))(x, fixed)
+        excess_if_held, excess_if_released = jax.vmap(self.excess)(candidates)
+        distances = jnp.linalg.norm(candidates - x[None], axis=1)
+
+        is_as_feasible = excess_if_held <= jnp.maximum(excess_if_released, _WELL_MET)
+        is_near_enough = distances[held] <= x.size * distances[released]
+        return jnp.where(is_as_feasible & is_near_enough, candidates[held], candidates[released])
 
     def project_whole(self, x: Array) -> Array:
-        """Round one integer at a time, and let the other parameters make up for each."""
+        """As `settle`, but with whole numbers for the integers.
+
+        It rounds one integer at a time, and lets the parameters that are left make up for each.
+        That is greedy, so it may miss the nearest feasible point, or all of them.
+        """
         if not self.whole.any():
             return self.settle(x)
         region = self
         if self.box is not None:  # An integer cannot make up for others beyond its last value.
-            lower = jnp.where(self.whole, jnp.ceil(self.box.lower), self.box.lower)
-            upper = jnp.where(self.whole, jnp.floor(self.box.upper), self.box.upper)
-            region, x = dataclasses.replace(self, box=Box(lower, upper)), jnp.clip(x, lower, upper)
+            region = dataclasses.replace(self, box=whole_bounds(self.box, self.whole))
+            x = region._clip_to_box(x)
 
-        def fix(state: tuple[Array, Array], index: Any) -> tuple[tuple[Array, Array], None]:
-            x, fixed = state[0], state[1].at[index].set(True)
-            below = jnp.floor(x[index] + 1e-3)
-            nearer = jnp.where(x[index] - below < 0.5, below, below + 1)
-            tries = jnp.stack([x.at[index].set(k) for k in (nearer, 2 * below + 1 - nearer)])
-            tries = tries if region.box is None else jnp.clip(tries, *region.box)
-            ends = jax.vmap(region.project, (0, None))(tries, fixed)
-            first, second = jax.vmap(region.excess)(ends)
-            return (jnp.where((first > 1) & (second < first), ends[1], ends[0]), fixed), None
+        def round_next(state: _Rounding, index: Array) -> tuple[_Rounding, None]:
+            return region._round_one(state, index), None
 
-        start = region.settle(x), jnp.zeros(x.size, bool)
-        return jax.lax.scan(fix, start, np.flatnonzero(self.whole))[0][0]
+        start = _Rounding(point=region.settle(x), fixed=jnp.zeros(x.size, bool))
+        end, _ = jax.lax.scan(round_next, start, np.flatnonzero(self.whole))
+        return end.point
 
-    def deflect(self, solve: Callable[[Array], Array], slope: Array, x: Array, step: Any) -> Array:
-        """`solve(slope)`, less what would carry `x − step·solve(slope)` out of the region."""
-        values, rows, equal = self.linearized(x)
-        direction, turns = solve(slope), jax.vmap(solve)(rows)
-        excess = jnp.minimum(values, 0) / step - matmul(rows, direction)
-        return direction + matmul(multipliers(matmul(rows, turns.T), excess, equal), turns)
+    def _round_one(self, state: _Rounding, index: Array) -> _Rounding:
+        """Fix the parameter `index` at a neighbouring whole number, and project the rest.
+
+        It takes the nearer one, unless that is infeasible and the farther one is less so.
+        """
+        nearer, farther = _whole_neighbours(state.point[index])
+        at_nearer = state.point.at[index].set(nearer)
+        at_farther = state.point.at[index].set(farther)
+        rounded = self._clip_to_box(jnp.stack([at_nearer, at_farther]))
+
+        fixed = state.fixed.at[index].set(True)
+        projected = jax.vmap(self.project, in_axes=(0, None))(rounded, fixed)
+        excess_if_nearer, excess_if_farther = jax.vmap(self.excess)(projected)
+        take_farther = (excess_if_nearer > 1) & (excess_if_farther < excess_if_nearer)
+        return _Rounding(point=jnp.where(take_farther, projected[1], projected[0]), fixed=fixed)
+
+    # Keeping a move inside
+
+    def deflect(
+        self, solve: Callable[[Array], Array], slope: Array, x: Array, step: Array | float
+    ) -> Array:
+        """The direction p = M⁻¹g, changed so that the move x − step·p stays in the region.
+
+        g is the loss's gradient `slope`, and `solve` applies M⁻¹: the identity for gradient
+        descent, or an inverse Hessian for Newton's method. The result is M⁻¹(g + Aᵀλ), which is
+        the least change, as M measures it, that keeps to the linearized rows.
+        """
+        rows = self.linearized(x)
+        direction = solve(slope)
+        change_per_multiplier = jax.vmap(solve)(rows.slopes)
+
+        # A row that is broken already counts as just met, since projection will repair it.
+        values = jnp.minimum(rows.values, 0)
+        excess_per_step = values / step - matmul(rows.slopes, direction)
+        gram = matmul(rows.slopes, change_per_multiplier.T)
+        row_multipliers = multipliers(gram, excess_per_step, rows.equal)
+        return direction + matmul(row_multipliers, change_per_multiplier)
+
+
+def _is_still_moving(old: Array, new: Array, worst: Array) -> Array:
+    """Whether a projection's step from `old` to `new` was more than rounding.
+
+    Beside a large parameter, a small one's move would look like rounding. So any move counts while
+    the `worst` violation, as a multiple of its rounding error, is not yet small.
+    """
+    largest_move = jnp.abs(new - old).max()
+    rounding = _STILL_ROUNDING_STEPS * jnp.finfo(old.dtype).eps * jnp.abs(old).max()
+    return largest_move > jnp.where(worst > _WELL_MET, 0, rounding)
+
+
+def _whole_neighbours(value: Array) -> tuple[Array, Array]:
+    """The whole numbers on either side of `value`: first the nearer, and then the farther."""
+    below = jnp.floor(value + _NEARLY_WHOLE)
+    nearer = jnp.where(value - below < 0.5, below, below + 1)
+    sum_of_both = 2 * below + 1
+    return nearer, sum_of_both - nearer

@@ -1,4 +1,14 @@
-"""The problem as a method with no settings sees it: a size for each parameter, and no bounds."""
+"""The problem as a method with no settings sees it: a size for each parameter, and no bounds.
+
+A parameter's *size* is a guess at how far it must move to matter. The lengths of *probes*, which
+are the moves at which the loss is measured, are given as multiples of it.
+
+Bounds are taken away by a `Fold`, a smooth map from an unbounded z onto the point x in the box.
+It is the identity except within a *margin* of each bound, and reaches the bound at a *turning
+point*, beyond which it comes back as in a mirror. The method moves z.
+
+The constants here are tuned, not derived. N is the number of parameters.
+"""
 
 from typing import NamedTuple
 
@@ -8,84 +18,136 @@ from jax import Array
 from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.fold import Fold
+from rdsa_jax._domain.region import whole_bounds
 
-FIRST_PROBE = 0.45  # in sizes; at twice this, a parameter still keeps its sign
+FIRST_PROBE = 0.45  # in sizes. Even at twice this, a parameter keeps its sign.
 REACH = 30.0  # the longest probe in sizes, as a start says little about the way to go
 FAR_OFF = 100.0  # sizes from the start, beyond which a run that still flies outwards has run away
-MARGIN = 0.2  # in sizes, the stretch next to a bound over which the fold turns
-LONE_MARGIN = 0.02  # less where only the start gives the size, which may be far too large
-NO_BOUND = 1e6  # a box of this many sizes stands for none, and says nothing about scale
+NO_BOUND = 1e6  # A box of this many sizes stands for none, and says nothing about scale.
 LONGEST_ARC = 0.2  # of a period, so that a doubled probe stays short of its opposite
+_LONGEST_IN_BOX = 1.5  # the longest probe in sizes within a box, unless √N is more
+_LEAST_INTEGER_MOVE = 0.5  # by a probe that mixes all parameters, so that rounding sees it
+
+MARGIN = 0.2  # the fold's margin, in sizes
+LONE_MARGIN = 0.02  # less where only the start gives the size, which may be far too large
+_LEAST_MARGIN = MARGIN**3  # in sizes, however near to a bound the start is
+_ON_BOUND_PER_MARGIN = 100  # Within a margin over this of a turning point, z is on the bound.
 
 
 class Space(NamedTuple):
-    """Lengths for each parameter."""
+    """Lengths for each parameter, and the map that takes the bounds away."""
 
-    size: Array
-    usual: Array  # what the size would be if the start were zero
-    shortest: Array  # the probe that still changes an integer
-    longest: Array
+    size: Array  # how far it must move to matter
+    usual: Array  # the size, but at least 1 if only the start gave it, as that may be near zero
+    shortest: Array  # the shortest probe that still changes an integer, and 0 for a real
+    longest: Array  # the longest probe
     limited: Array  # whether a box or a period sets `longest`, which then cannot yield
-    fold: Fold | None
+    fold: Fold | None  # None without bounds
 
     def inside(self, z: Array) -> Array:
+        """The point x within the bounds that `z` stands for."""
         return z if self.fold is None else self.fold(z)
 
     def unfolded(self, x: Array) -> Array:
+        """A z that stands for `x`: the inverse of `inside`."""
         return x if self.fold is None else self.fold.inverse(x)
 
     def snapped(self, z: Array, blur: Array) -> Array:
+        """As `inside`, but exactly on a bound where `z` is within `blur` of its turning point."""
         return z if self.fold is None else self.fold.snapped(z, blur)
 
     def first_probes(self) -> Array:
+        """The length of each parameter's probe, before anything has been measured."""
         return jnp.clip(FIRST_PROBE * self.size, self.shortest, self.longest)
 
     def off_bounds(self, z: Array) -> Array:
-        """On a bound both probes fold to one point, so a start there steps inside."""
+        """Move a start that is on a bound inwards, by one first probe.
+
+        At a turning point both probes of a pair would fold to the same x, and show no slope.
+        """
         if self.fold is None:
             return z
-        inwards = jnp.where(z < self.fold.lower, FIRST_PROBE, -FIRST_PROBE) * self.size
-        return jnp.where(self.fold.room(z) < self.fold.margin / 100, z + inwards, z)
-
-
-def _quarter(box: Box | None, size: Array) -> Array:
-    """A quarter of each parameter's box, or 0 where that says nothing."""
-    if box is None:
-        return jnp.zeros_like(size)
-    quarter = box.upper / 4 - box.lower / 4
-    return jnp.where(quarter < NO_BOUND * jnp.maximum(size, 1), quarter, 0)
+        is_on_bound = self.fold.room(z) < self.fold.margin / _ON_BOUND_PER_MARGIN
+        is_at_lower = z < self.fold.lower
+        inwards = jnp.where(is_at_lower, FIRST_PROBE, -FIRST_PROBE) * self.size
+        return jnp.where(is_on_bound, z + inwards, z)
 
 
 def sizes(domain: Domain, origin: Array) -> Array:
-    """A radian of a period, a quarter of a box, the user's scale, the start's magnitude, or 1."""
-    size = jnp.where((origin == 0) | (domain.scale is not None), 1, jnp.abs(origin))
-    quarter = _quarter(domain.box, size)
+    """Each parameter's size, for a run that starts at `origin`. It is the first that applies of:
+
+    a radian of its period, a quarter of its box, the user's scale, its start's magnitude, and 1.
+    """
+    # Vectors are already divided by the user's scale, so that is 1 here.
+    ignores_start = (origin == 0) | (domain.scale is not None)
+    size = jnp.where(ignores_start, 1, jnp.abs(origin))
+
+    quarter = _quarter_of_box(domain.box, size)
     size = jnp.where(quarter > 0, quarter, size)
+
     if domain.period is None:
         return size
-    return jnp.where(domain.period < jnp.inf, domain.period / (2 * jnp.pi), size)
+    one_radian = domain.period / (2 * jnp.pi)
+    return jnp.where(domain.period < jnp.inf, one_radian, size)
+
+
+def _quarter_of_box(box: Box | None, size: Array) -> Array:
+    """A quarter of each parameter's range, or 0 where that is too wide to say anything."""
+    if box is None:
+        return jnp.zeros_like(size)
+    quarter = box.upper / 4 - box.lower / 4  # Dividing first cannot overflow.
+    is_telling = quarter < NO_BOUND * jnp.maximum(size, 1)
+    return jnp.where(is_telling, quarter, 0)
 
 
 def read_space(domain: Domain, origin: Array) -> Space:
-    n, size = origin.size, sizes(domain, origin)
-    limited = _quarter(domain.box, size) > 0
-    usual = jnp.where(limited, size, jnp.maximum(size, 1))
-    # A mixed probe moves each parameter by about 1/√N of its length.
-    longest = jnp.where(limited, max(1.5, n**0.5) * usual, REACH * usual)
-    shortest = jnp.where(domain.whole, max(1, 0.5 * n**0.5), 0).astype(size.dtype)
+    """The lengths and the fold for a run that starts at `origin`."""
+    space = _lengths_without_periods(domain, sizes(domain, origin))
     if domain.period is not None:
-        periodic = domain.period < jnp.inf
-        longest = jnp.where(periodic, LONGEST_ARC * domain.period, longest)
-        usual, limited = jnp.where(periodic, size, usual), limited | periodic
-    fold = None
+        space = _limit_to_periods(space, domain.period)
     if domain.box is not None:
-        room = jnp.minimum(origin - domain.box.lower, domain.box.upper - origin)
-        margin = jnp.minimum(
-            jnp.where(limited, MARGIN, LONE_MARGIN) * size, jnp.where(room > 0, room, jnp.inf)
-        )
-        # A long turn would round to one integer, and so be a plateau.
-        margin = jnp.where(domain.whole, MARGIN, jnp.maximum(margin, MARGIN**3 * size))
-        lower = jnp.where(domain.whole, jnp.ceil(domain.box.lower), domain.box.lower)
-        upper = jnp.where(domain.whole, jnp.floor(domain.box.upper), domain.box.upper)
-        fold = Fold(lower, upper, margin)
-    return Space(size, usual, shortest, jnp.maximum(longest, shortest), limited, fold)
+        margin = _fold_margin(space, domain.box, origin)
+        # For an integer, a long turn would all round to one value, and so be a plateau.
+        margin = jnp.where(domain.whole, MARGIN, margin)
+        bounds = whole_bounds(domain.box, domain.whole)
+        space = space._replace(fold=Fold(lower=bounds.lower, upper=bounds.upper, margin=margin))
+    return space._replace(longest=jnp.maximum(space.longest, space.shortest))
+
+
+def _lengths_without_periods(domain: Domain, size: Array) -> Space:
+    """The limits on probes that follow from the sizes, the box and the integers."""
+    is_boxed = _quarter_of_box(domain.box, size) > 0
+    usual = jnp.where(is_boxed, size, jnp.maximum(size, 1))
+
+    # A probe that mixes all N parameters moves each by only about 1/√N of its length.
+    root_n = domain.n**0.5
+    longest_in_box = max(_LONGEST_IN_BOX, root_n) * usual
+    shortest_for_integers = max(1, _LEAST_INTEGER_MOVE * root_n)
+    return Space(
+        size=size,
+        usual=usual,
+        shortest=jnp.where(domain.whole, shortest_for_integers, 0).astype(size.dtype),
+        longest=jnp.where(is_boxed, longest_in_box, REACH * usual),
+        limited=is_boxed,
+        fold=None,
+    )
+
+
+def _limit_to_periods(space: Space, period: Array) -> Space:
+    """Let its period set the lengths of each parameter that has a finite one."""
+    is_periodic = period < jnp.inf
+    return space._replace(
+        usual=jnp.where(is_periodic, space.size, space.usual),
+        longest=jnp.where(is_periodic, LONGEST_ARC * period, space.longest),
+        limited=space.limited | is_periodic,
+    )
+
+
+def _fold_margin(space: Space, box: Box, origin: Array) -> Array:
+    """A share of each size, cut so that a start near a bound is on the fold's straight part."""
+    by_size = jnp.where(space.limited, MARGIN, LONE_MARGIN) * space.size
+    to_nearer_bound = jnp.minimum(origin - box.lower, box.upper - origin)
+    # A start exactly on a bound is in the margin however small that is, so it sets no limit.
+    by_start = jnp.where(to_nearer_bound > 0, to_nearer_bound, jnp.inf)
+    margin = jnp.minimum(by_size, by_start)
+    return jnp.maximum(margin, _LEAST_MARGIN * space.size)

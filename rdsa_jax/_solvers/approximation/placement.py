@@ -102,6 +102,7 @@ def _half_moves_for_integers(
 
     shift = placement.shift
     if shift is not None:
+        # Such a move needs no shift, as an integer's box reaches almost ½ past its last value.
         moves_by_one_half = is_integer & (usual_move < 1)
         shift = jnp.where(moves_by_one_half, 0, shift)
     return Placement(shift=shift, length_factors=factors)
