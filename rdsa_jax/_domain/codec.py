@@ -69,7 +69,7 @@ class Codec(NamedTuple):
         """
         treedef: Any = jax.tree.structure(template)
         leaves_of_trees = [treedef.flatten_up_to(tree) for tree in trees]
-        results = []
+        results: list[Any] = []
         for coding, first_leaf, *other_leaves in zip(self.codings, *leaves_of_trees, strict=True):
             if first_leaf is None:
                 results.append(None)

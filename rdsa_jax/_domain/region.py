@@ -20,7 +20,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -422,7 +422,7 @@ class Region:
             region = dataclasses.replace(self, box=whole_bounds(self.box, self.whole))
             x = region._clip_to_box(x)
 
-        def round_next(state: _Rounding, index: Array) -> tuple[_Rounding, None]:
+        def round_next(state: _Rounding, index: Any) -> tuple[_Rounding, None]:
             return region._round_one(state, index), None
 
         start = _Rounding(point=region.settle(x), fixed=jnp.zeros(x.size, bool))

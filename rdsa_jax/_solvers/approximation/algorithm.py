@@ -64,13 +64,13 @@ class ApproximationState(NamedTuple):
         """The three fields that belong to H̄, as one record."""
         assert self.hessian_average is not None and self.hessians_averaged is not None
         return HessianAverage(
-            hessian=self.hessian_average, count=self.hessians_averaged, weighing=self.weighing
+            hessian=self.hessian_average, estimates=self.hessians_averaged, weighing=self.weighing
         )
 
     def with_average(self, average: HessianAverage) -> "ApproximationState":
         return self._replace(
             hessian_average=average.hessian,
-            hessians_averaged=average.count,
+            hessians_averaged=average.estimates,
             weighing=average.weighing,
         )
 

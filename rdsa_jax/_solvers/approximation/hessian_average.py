@@ -25,7 +25,7 @@ class HessianAverage(NamedTuple):
     """The state of the average."""
 
     hessian: Array  # H̄
-    count: Array  # how many estimates have gone into it
+    estimates: Array  # how many have gone into it
     weighing: Weighing | None  # the state of the inverse-variance weights, with feedback
 
 
@@ -49,7 +49,7 @@ class Averaging:
         """The average for `n` parameters, before any estimate."""
         return HessianAverage(
             hessian=self._first_hessian(n, dtype),
-            count=jnp.zeros((), "int32"),
+            estimates=jnp.zeros((), "int32"),
             weighing=Weighing.start(dtype) if self.feedback else None,
         )
 
@@ -57,7 +57,7 @@ class Averaging:
         """Average in one step's Hessian estimate."""
         estimate = derivatives.hessian
         assert estimate is not None
-        count = average.count.astype(int)  # A schedule computes in float64 only from an int64.
+        count = average.estimates.astype(int)  # Only an int64 gives a schedule float64.
 
         weighing = average.weighing
         if self.weight is not None:
@@ -72,7 +72,7 @@ class Averaging:
             weight = jnp.minimum(weight, derivatives.exact_fit_weight)
         return HessianAverage(
             hessian=(1 - weight) * average.hessian + weight * estimate,
-            count=optax.safe_increment(average.count),
+            estimates=optax.safe_increment(average.estimates),
             weighing=weighing,
         )
 
