@@ -8,46 +8,83 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from rdsa_jax._run.remeasure import unbiased_losses
-from rdsa_jax._solvers.least_squares.frame import along_axes, whitened
-from rdsa_jax._solvers.least_squares.limits import Limits
-from rdsa_jax._solvers.least_squares.move import Bowl, Walls, confined_move
-from rdsa_jax._solvers.least_squares.probes import read_pairs
+from rdsa_jax._solvers.least_squares.basis import ProbeTargets, axis_basis, whitened_basis
+from rdsa_jax._solvers.least_squares.pairs import fit_parabolas
+from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
+from rdsa_jax._solvers.least_squares.subproblem import (
+    LinearizedConstraints,
+    QuadraticModel,
+    Subproblem,
+    solve_constrained,
+)
 
 SEEDS = st.integers(0, 2**31)
 
 
 @given(SEEDS, st.sampled_from([(1, -1), (0.3, -0.3), (1, 2), (-1, -2), (0.9, -0.4)]))
-def test_a_pair_finds_a_parabolas_slope_and_bend(seed, along):
-    slope, bend = np.random.default_rng(seed).normal(size=(2, 3))
-    along = jnp.array(along, float)[:, None]
-    rises = along[..., None] * slope + along[..., None] ** 2 * bend / 2
-    pairs = read_pairs(jnp.arange(1), along, along[..., None], rises, jnp.array([True]))
-    np.testing.assert_allclose([pairs.differences[0], pairs.bends[0]], [slope, bend], atol=1e-4)
+def test_a_pair_finds_a_parabolas_slope_and_curvature(seed, positions):
+    slope, curvature = np.random.default_rng(seed).normal(size=(2, 3))
+    positions = jnp.array(positions, float)[:, None]
+    offsets = positions[..., None]
+    pairs = fit_parabolas(
+        direction_indices=jnp.arange(1),
+        positions=positions,
+        offsets=offsets,
+        changes=offsets * slope + offsets**2 * curvature / 2,
+        usable=jnp.array([True]),
+    )
+    found = [pairs.slopes[0], pairs.raw_curvatures[0]]
+    np.testing.assert_allclose(found, [slope, curvature], atol=1e-4)
 
 
 @given(SEEDS)
-def test_the_frame_is_white_and_leaves_out_what_is_apart(seed):
+def test_the_basis_is_white_and_leaves_out_what_is_probed_alone(seed):
     rng = np.random.default_rng(seed)
-    jacobian, extents = rng.normal(size=(3, 5)), rng.uniform(1, 4, 3)
-    no, first = jnp.zeros(3, bool), jnp.arange(3) == 0
-    rows = np.array(whitened(jnp.array(jacobian), jnp.array(extents), 1, 2, no, no).directions)
-    metric = jacobian @ jacobian.T / 4 + np.diag(extents**-2)
-    np.testing.assert_allclose(rows @ metric @ rows.T, np.eye(3), atol=1e-4)
-    frame = whitened(jnp.array(jacobian), jnp.array(extents), 1, 20, first, first)
-    assert not frame.directions[1:, 0].any()
-    assert frame.directions[0, 0] == pytest.approx(max(round(frame.directions[0, 0]), 1))
+    slopes = rng.normal(size=(3, 5))
+    extents = rng.uniform(1, 4, 3)
+
+    def basis_for(change, integers):
+        targets = ProbeTargets(curvature=1, change=change)
+        return whitened_basis(
+            jnp.array(slopes), jnp.array(extents), targets, alone=integers, is_integer=integers
+        )
+
+    directions = np.array(basis_for(change=2, integers=jnp.zeros(3, bool)).directions)
+    metric = slopes @ slopes.T / 4 + np.diag(extents**-2)
+    np.testing.assert_allclose(directions @ metric @ directions.T, np.eye(3), atol=1e-4)
+
+    basis = basis_for(change=20, integers=jnp.arange(3) == 0)
+    assert not basis.directions[1:, 0].any()
+    assert basis.directions[0, 0] == pytest.approx(max(round(basis.directions[0, 0]), 1))
 
 
 @given(SEEDS)
-def test_a_confined_move_is_bounded_least_squares(seed):
+def test_a_move_within_bounds_is_bounded_least_squares(seed):
     rng = np.random.default_rng(seed)
-    matrix, target, ones = rng.normal(size=(6, 3)), 3 * rng.normal(size=6), jnp.ones(3)
-    bowl = Bowl(jnp.array(-matrix.T @ target), jnp.array(matrix.T @ matrix))
-    limits = Limits(-0.2 * ones, np.inf * ones, ones < 0, ones, ones, ones, 0 * ones)
-    walls = Walls(jnp.zeros(0), jnp.zeros((0, 3)), np.zeros(0, bool))
-    move = confined_move(bowl, along_axes(ones), 0 * ones, limits, walls)
+    matrix = rng.normal(size=(6, 3))
+    target = 3 * rng.normal(size=6)
+    ones = jnp.ones(3)
+    problem = Subproblem(
+        model=QuadraticModel(
+            gradient=jnp.array(-matrix.T @ target), hessian=jnp.array(matrix.T @ matrix)
+        ),
+        basis=axis_basis(ones),
+        iterate=jnp.zeros(3),
+        ranges=ParameterRanges(
+            lower=-0.2 * ones,
+            upper=np.inf * ones,
+            is_integer=jnp.zeros(3, bool),
+            size=ones,
+            usual_extent=ones,
+            longest_extent=ones,
+            rounding_step=jnp.zeros(3),
+        ),
+        constraints=LinearizedConstraints(
+            values=jnp.zeros(0), normals=jnp.zeros((0, 3)), is_equality=np.zeros(0, bool)
+        ),
+    )
     truth = optimize.lsq_linear(matrix, target, (-0.2, np.inf), method="bvls").x
-    np.testing.assert_allclose(move.point, truth, atol=2e-3)
+    np.testing.assert_allclose(solve_constrained(problem).point, truth, atol=2e-3)
 
 
 def test_remeasured_losses_are_the_jackknife_of_the_cross_products():

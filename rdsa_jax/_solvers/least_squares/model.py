@@ -1,8 +1,11 @@
-"""The linear model of the mean measurement: its level, and its slopes.
+"""The linear model of the mean outputs, which are M residuals and then C constraints.
 
-A measurement is a row of M residuals and then the constraints. The level comes from the centres
-and the slopes from the probes, and both are averages. So the error of their product, which is the
-gradient of ‖E r‖², vanishes even where the noise depends on the parameters.
+    outputs(x) ≈ intercept.mean + (x − intercept.point)·slopes
+
+The intercept averages what was measured at each step's centre. The slopes average the finite
+differences of pairs of probes, which follow the N directions of a basis. As the two come from
+different measurements, the error of their product, which gives the gradient of ‖E r‖², vanishes
+even where the noise depends on the parameters.
 """
 
 from typing import NamedTuple
@@ -11,70 +14,136 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._core.linalg import divided, matmul
-from rdsa_jax._solvers.least_squares.frame import Frame
-from rdsa_jax._solvers.least_squares.probes import Pairs
+from rdsa_jax._solvers.least_squares.basis import ProbeBasis
+from rdsa_jax._solvers.least_squares.pairs import PairDifferences
+from rdsa_jax._solvers.statistics import blend
 
+# These are tuned, not derived.
 MUCH_LONGER = 1.6  # Old pairs that were this much longer count no more than new ones.
-_NO_KNOWLEDGE = 1e-3  # in pairs: what keeps a slope that no pair has measured in its place
+UNMEASURED_WEIGHT = 1e-2  # in pairs: a slope with less counts as never measured
+UNMEASURED_PRIOR = 1e-3  # in pairs: the weight that keeps such a slope in its place
+
+TINY_WEIGHT = 1e-6  # added to a weight that may be 0, so that it can divide
 
 
-class Level(NamedTuple):
-    """The mean of the recent centres, and of what they measured."""
+class Intercept(NamedTuple):
+    """The weighted mean of the recent centres, and of what was measured there."""
 
-    point: Array
-    mean: Array
-    weight: Array  # how many measurements it is worth
+    point: Array  # (N,), in the parameters' units
+    mean: Array  # (M + C,), in the outputs' units
+    weight: Array  # how many measurements the mean is worth, or 0 if nothing has been measured
 
-    def at(self, x: Array, jacobian: Array) -> Array:
-        return self.mean + matmul(x - self.point, jacobian)
+    def discounted(self, factor: Array) -> "Intercept":
+        """The same mean, worth only `factor` times as many measurements."""
+        return self._replace(weight=factor * self.weight)
 
-    def with_centres(self, point: Array, mean: Array, count: Array, keep: Array) -> "Level":
-        total = keep * self.weight + count
-        gain = divided(count, total)
-        return Level(
-            jnp.where(gain < 1, self.point + gain * (point - self.point), point),
-            jnp.where(gain < 1, self.mean + gain * (mean - self.mean), mean),
-            total,
+    def merged_with(self, new: "Intercept") -> "Intercept":
+        """The weighted mean of the two."""
+        total_weight = self.weight + new.weight
+        gain = divided(new.weight, total_weight)
+        # An old mean without weight must leave no rounding error behind.
+        old_counts = gain < 1
+        return Intercept(
+            point=jnp.where(old_counts, blend(self.point, new.point, gain), new.point),
+            mean=jnp.where(old_counts, blend(self.mean, new.mean, gain), new.mean),
+            weight=total_weight,
         )
 
 
-class Slopes(NamedTuple):
-    jacobian: Array  # a row for each parameter
-    bends: Array  # the second difference along each of the frame's directions
-    counts: Array  # how many pairs each direction's slope is worth
-    bend_counts: Array
+class Derivatives(NamedTuple):
+    """The outputs' averaged derivatives, and how many pairs of probes stand behind them."""
 
-    def faded(self, keep: Array, most: float = jnp.inf) -> "Slopes":
-        counts, bend_counts = (keep * jnp.minimum(each, most) for each in self[2:])
-        return self._replace(counts=counts, bend_counts=bend_counts)
+    slopes: Array  # (N, M + C), the transposed Jacobian, in outputs per unit of each parameter
+    curvatures: Array  # (N, M + C), the second difference along each direction, in outputs' units
+    slope_weights: Array  # (N,), how many pairs the slope along each direction is worth
+    curvature_weights: Array  # (N,), the same for its curvature
 
-    def with_secant(self, move: Array, surprise: Array, stiffness: Array) -> "Slopes":
-        """Broyden's update: blame the parameters along which the residuals bend most."""
-        blame = divided(stiffness * move, jnp.sum(stiffness * move**2))
-        return self._replace(jacobian=self.jacobian + jnp.outer(blame, surprise))
+    @property
+    def slope_precisions(self) -> Array:
+        """The variance of one measurement over that of each direction's slope. It is never 0.
 
-    def with_pairs(self, frame: Frame, pairs: Pairs) -> tuple["Slopes", Array, Array]:
-        """Least squares, with the old slopes as a prior.
-
-        Also returns each pair's surprise, and the change in the Jacobian that one unit of it makes.
+        A central difference has half the variance of a measurement.
         """
-        secants = matmul(pairs.secants, frame.inverse)
-        weighted = secants.T * pairs.worth
-        known = matmul(weighted, secants) + jnp.diag(self.counts)
-        gains = jnp.linalg.solve(known + _NO_KNOWLEDGE * jnp.diag(self.counts < 1e-2), weighted)
-        gains = matmul(frame.inverse, gains)
-        surprises = pairs.differences - matmul(pairs.secants, self.jacobian)
-        jacobian = self.jacobian + matmul(gains, surprises)
-        visits = (pairs.columns == jnp.arange(len(known))[:, None]) * pairs.worth
-        added = visits.sum(axis=1)
-        change = matmul(visits, pairs.bends_given(jacobian)) - added[:, None] * self.bends
-        bends = self.bends + divided(change, (self.bend_counts + added)[:, None])
-        slopes = Slopes(jacobian, bends, self.counts + added, self.bend_counts + added)
-        return slopes, surprises, gains
+        return 2 * self.slope_weights + TINY_WEIGHT
 
-    def reframed(self, old: Frame, new: Frame) -> "Slopes":
-        """Pairs that were shorter are noisier, and those that were much longer are biased."""
-        growth = new.lengths / old.lengths
-        worth = jnp.minimum(1 / growth, MUCH_LONGER * growth) ** 2
-        bends = self.bends * growth[:, None] ** 2
-        return Slopes(self.jacobian, bends, self.counts * worth, self.bend_counts * worth**2)
+    def discounted(self, factor: Array, most_weight: float = jnp.inf) -> "Derivatives":
+        """The same estimates, with their weights cut to `most_weight` and then multiplied."""
+        return self._replace(
+            slope_weights=factor * jnp.minimum(self.slope_weights, most_weight),
+            curvature_weights=factor * jnp.minimum(self.curvature_weights, most_weight),
+        )
+
+
+class SlopeCorrection(NamedTuple):
+    """A step's change in the slopes is gains·innovations."""
+
+    gains: Array  # (N, pairs), the change in the slopes for one unit of each pair's innovation
+    innovations: Array  # (pairs, M + C), each pair's first difference less the predicted one
+
+
+def broyden_update(
+    derivatives: Derivatives, move: Array, error: Array, axis_curvatures: Array
+) -> Derivatives:
+    """Correct the slopes so that they explain the model's `error` at the end of a `move`.
+
+    With K = diag(axis_curvatures), they change by K·move·errorᵀ / (moveᵀ·K·move). So the error
+    is put down to the parameters in which the residuals curve most.
+    """
+    shares = divided(axis_curvatures * move, jnp.sum(axis_curvatures * move**2))
+    return derivatives._replace(slopes=derivatives.slopes + jnp.outer(shares, error))
+
+
+def slope_correction(
+    derivatives: Derivatives, basis: ProbeBasis, pairs: PairDifferences
+) -> SlopeCorrection:
+    """Fit the slopes to new pairs by weighted least squares, with the old slopes as a prior.
+
+    In the basis, with secants S and their weights W, the gains are (SᵀWS + prior)⁻¹·SᵀW.
+    """
+    secants = basis.coordinates_of(pairs.secants)
+    weighted_secants = secants.T * pairs.weights
+    precision = matmul(weighted_secants, secants) + jnp.diag(derivatives.slope_weights)
+    unmeasured = derivatives.slope_weights < UNMEASURED_WEIGHT
+    precision += UNMEASURED_PRIOR * jnp.diag(unmeasured)
+    gains_in_basis = jnp.linalg.solve(precision, weighted_secants)
+
+    predicted = matmul(pairs.secants, derivatives.slopes)
+    return SlopeCorrection(
+        gains=matmul(basis.inverse, gains_in_basis), innovations=pairs.slopes - predicted
+    )
+
+
+def add_pairs(
+    derivatives: Derivatives, pairs: PairDifferences, correction: SlopeCorrection
+) -> Derivatives:
+    """Apply the pairs' `correction` to the slopes, and average their curvatures in."""
+    slopes = derivatives.slopes + matmul(correction.gains, correction.innovations)
+
+    weights_by_direction = pairs.membership(directions=len(slopes)) * pairs.weights
+    added_weights = weights_by_direction.sum(axis=1)
+    curvature_weights = derivatives.curvature_weights + added_weights
+    measured_sums = matmul(weights_by_direction, pairs.curvatures(slopes))
+    predicted_sums = added_weights[:, None] * derivatives.curvatures
+    curvature_change = divided(measured_sums - predicted_sums, curvature_weights[:, None])
+    return Derivatives(
+        slopes=slopes,
+        curvatures=derivatives.curvatures + curvature_change,
+        slope_weights=derivatives.slope_weights + added_weights,
+        curvature_weights=curvature_weights,
+    )
+
+
+def change_basis(derivatives: Derivatives, old: ProbeBasis, new: ProbeBasis) -> Derivatives:
+    """Restate the curvatures and the weights for directions of a new length.
+
+    A slope's precision goes with the square of a probe's length, and a curvature's with the fourth
+    power. But old pairs that were much longer are biased, so their weight falls again.
+    """
+    growth = new.own_lengths / old.own_lengths
+    old_pair_worth = jnp.minimum(1 / growth, MUCH_LONGER * growth) ** 2
+    return Derivatives(
+        slopes=derivatives.slopes,
+        curvatures=derivatives.curvatures * growth[:, None] ** 2,
+        slope_weights=derivatives.slope_weights * old_pair_worth,
+        curvature_weights=derivatives.curvature_weights * old_pair_worth**2,
+    )

@@ -1,190 +1,218 @@
-"""From the model to the next step's frame and centre."""
+"""Choose the next centre: the point that the next step measures and probes around.
+
+The iterate is the last accepted point. Points are compared by their merit, which is the sum of
+squared residuals plus a penalty on broken constraints. `at_iterate` are the residuals and then the
+constraints that the linear model predicts there. Probes are the points of the finite differences.
+
+    minimize the damped Gauss–Newton model within the bounds and constraints
+    call the move testable if one measurement should show its decrease in merit
+    call it long if it is testable, or if the linear model cannot vouch for it
+    stay at the start until something stands out from the noise
+    go to the best probe instead, if that is surely far better than what the model offers
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from rdsa_jax._core.linalg import divided, matmul
+from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.region import ridge
-from rdsa_jax._solvers.least_squares import lengths
-from rdsa_jax._solvers.least_squares.frame import whitened
-from rdsa_jax._solvers.least_squares.limits import Limits
-from rdsa_jax._solvers.least_squares.move import (
-    PENALTY,
-    Bowl,
-    Move,
-    Walls,
-    confined_move,
-    free_move,
-    whole_move,
+from rdsa_jax._solvers.least_squares.gauss_newton import (
+    LocalFit,
+    damped_model,
+    damping_metric,
+    local_fit,
 )
-from rdsa_jax._solvers.least_squares.noise import length
+from rdsa_jax._solvers.least_squares.integer_move import solve_with_integers
+from rdsa_jax._solvers.least_squares.linearize import linearize_constraints
+from rdsa_jax._solvers.least_squares.merit import merit, merit_std, noise_norm
+from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
 from rdsa_jax._solvers.least_squares.state import FitState, Proposal
+from rdsa_jax._solvers.least_squares.subproblem import (
+    QuadraticModel,
+    Subproblem,
+    SubproblemSolution,
+    free_minimum,
+    solve_constrained,
+    solve_unconstrained,
+)
 from rdsa_jax._solvers.statistics import SURE
 
-NOISE_DAMPING = 2.0  # A gradient that is all noise then moves the answer by under a probe.
-BLIND_DAMPING = 20.0  # The same, along a direction that shows no slope
-QUIET_BEND = 0.3  # of the noise: the model's error over a move that needs no confirming
-FAR = 0.1  # the bend, in misfits, that a move of a parameter's whole size is taken to have
-LEEWAY = 10  # times the solver's ridge, as fixed parameters and bounds add their own
-HOPE = 0.15  # of the residuals: what a first guess at a move expects to be left
+# These are tuned, not derived.
+GUESSED_REMAINDER = 0.15  # the share of the residuals that a first guess expects a move to leave
+SHORT_MOVE_ERROR = 0.3  # in norms of the noise: the most model error over a move that is short
+PROBE_ADVANTAGE = 100  # times the model's decrease: what the best probe must offer to replace it
+
+# To leave the start, the gradient's N squared z-scores must have a mean above
+# BREAK_EVEN + CHANCE_SUM / N, or one of them must be above SINGLE_SQUARED_Z_SCORE.
+BREAK_EVEN = 2  # where a move gains as much from the gradient as it loses to the gradient's noise
+CHANCE_SUM = 6
+SINGLE_SQUARED_Z_SCORE = 2 * SURE**2
 
 
-def noise_floor(state: FitState) -> Array:
-    """The noise of a measurement as one length, with its constraints and its rounding."""
-    m, info = state.residuals, jnp.finfo(state.anchor.dtype)
-    rounding = length(matmul(state.rounding, jnp.abs(state.slopes.jacobian[:, :m])))
-    rounding += info.eps * length(state.level.mean[:m]) + info.tiny**0.4
-    return jnp.sqrt(jnp.sum(state.noise.variances * state.units**2)) + rounding
+class GaussNewtonMove(NamedTuple):
+    """A solved subproblem, and the model that it was solved in."""
+
+    solution: SubproblemSolution
+    hessian: Array  # (N, N), of the damped model, in the basis
+    metric: Array  # (N, N), the part of it that the damping multiplies
 
 
-def merit(state: FitState, row: Array, known: int) -> Array:
-    """The loss, and a penalty on broken noisy constraints. Known ones hold at every centre."""
-    m = state.residuals
-    broken = jnp.maximum(row[..., m + known :], 0) * state.duals.prices[known:]
-    return jnp.sum(row[..., :m] ** 2, axis=-1) + PENALTY * broken.sum(axis=-1)
+class IterateMerit(NamedTuple):
+    """The merit that a move has to beat."""
+
+    value: Array  # by the model
+    margin: Array  # the least difference from it that one measurement would surely show
 
 
-def merit_noise(state: FitState, row: Array, count: Array | float) -> Array:
-    m, epsilon = state.residuals, jnp.finfo(row.dtype).eps
-    noise = state.noise.of_loss(row[:m], PENALTY / 2 * state.duals.prices, count)
-    return noise + 2 * epsilon * jnp.sum(row[:m] ** 2)
+def propose_centre(state: FitState, domain: Domain, ranges: ParameterRanges) -> FitState:
+    """The state with its next proposal, and with the multipliers that belong to that."""
+    at_iterate = state.predict(state.iterate)
+    move = _gauss_newton_move(state, domain, ranges, at_iterate)
+    state = state._replace(multipliers=move.solution.multipliers)
+    state = state._replace(may_leave_start=_may_leave_start(state, domain, at_iterate))
+
+    # The merit depends on the new multipliers.
+    current = IterateMerit(
+        value=merit(state, domain, at_iterate),
+        margin=SURE * merit_std(state, at_iterate, count=1),
+    )
+    state = state._replace(proposal=_proposal_for(state, domain, move, current))
+    return _prefer_best_probe(state, current)
 
 
-def constraint_units(state: FitState) -> Array:
-    """What a constraint's unit is worth in residuals, or 0 for one that is far from mattering."""
-    m, rises = state.residuals, matmul(state.frame.directions, state.slopes.jacobian)
-    normals, spreads = rises[:, m:].T, jnp.sqrt(state.noise.variances[m:])
-    across = length(matmul(divided(normals, length(normals)[:, None]), rises[:, :m]))
-    near = (state.duals.prices != 0) | (state.expected(state.anchor)[m:] > -SURE * spreads)
-    worth = near * divided(across, jnp.maximum(length(normals), spreads))
-    return jnp.concatenate([state.units[:m], worth])
+def _gauss_newton_move(
+    state: FitState, domain: Domain, ranges: ParameterRanges, at_iterate: Array
+) -> GaussNewtonMove:
+    """Minimize the damped model, or stay if that fails or the iterate must be measured again."""
+    fit = local_fit(state, state.residuals_of(at_iterate))
+    metric = damping_metric(state, ranges, fit)
+    model = damped_model(state, fit, metric, _final_residuals(state, at_iterate, fit, metric))
+    solution = _solve(state, domain, ranges, at_iterate, model)
+
+    staying = SubproblemSolution(
+        point=state.iterate,
+        multipliers=state.multipliers,
+        bound_multipliers=state.proposal.bound_multipliers,
+    )
+    can_move = jnp.isfinite(solution.point).all() & ~state.must_remeasure_iterate
+    return GaussNewtonMove(
+        solution=keep_if(can_move, solution, staying), hessian=model.hessian, metric=metric
+    )
 
 
-def reframed(state: FitState, limits: Limits) -> FitState:
-    m, old = state.residuals, state.frame
-    misfit = length(state.expected(state.anchor)[:m])
-    bend, signal = lengths.aims(misfit, noise_floor(state), state.slopes.counts)
-    growth = jnp.where((old.bend > 0) & state.sighted, jnp.sqrt(divided(bend, old.bend)), 1)
-    longest = jnp.maximum(limits.usual, state.extents)
-    extents = limits.confined(jnp.minimum(state.extents * growth, longest))
-    apart = limits.whole | (limits.room(state.anchor) < extents)
-    frame = whitened(state.slopes.jacobian[:, :m], extents, bend, signal, apart, limits.whole)
-    return state._replace(frame=frame, extents=extents, slopes=state.slopes.reframed(old, frame))
+def _final_residuals(state: FitState, at_iterate: Array, fit: LocalFit, metric: Array) -> Array:
+    """The residuals that the move is expected to leave, which weigh the model's curvature.
 
-
-def significance(state: FitState) -> Array:
-    """The square of the gradient along each direction, over that gradient's variance."""
-    m, prices = state.residuals, 0 * state.duals.prices
-    rises = matmul(state.frame.directions, state.slopes.jacobian[:, :m])
-    now = state.expected(state.anchor)[:m]
-    variance = state.noise.of_product(now, prices) ** 2 / (2 * state.slopes.counts + 1e-6)
-    variance += state.noise.of_rows(rises) / jnp.maximum(state.level.weight, 1)
-    return divided(matmul(rises, now) ** 2, variance)
-
-
-def may_depart(state: FitState, known: int) -> Array:
-    """Whether a move would gain more from the gradient than it loses to that gradient's noise."""
-    squares = significance(state)
-    clear = (squares.mean() > 2 + 6 / squares.size) | (squares.max() > 2 * SURE**2)
-    broken = jnp.any(state.expected(state.anchor)[state.residuals + known :] > 0)
-    return state.departed | broken | (clear & (state.noise.degrees >= 4))
-
-
-def bowl_of(state: FitState, limits: Limits, remainder: Array) -> tuple[Bowl, Array]:
-    """The model around the anchor, and the metric in which its damping is measured.
-
-    `remainder` is what is expected to be left of the residuals after the move.
+    They come from a trial move without constraints. If a bound or a constraint is active, that
+    says little, and the residuals are taken to stay as they are.
     """
-    m, frame, slopes, prices = state.residuals, state.frame, state.slopes, state.duals.prices
-    rises, now = matmul(frame.directions, slopes.jacobian[:, :m]), state.expected(state.anchor)[:m]
-    counts = jnp.maximum(slopes.counts, 1)
-    faint = 2 * jnp.sum(rises**2, axis=1) * counts < state.noise.margin**2 * state.noise.total
-    faint &= significance(state) < SURE**2
-    blur, whole_blur = (state.noise.of_product(r, prices) for r in (remainder, now))
-    # The slopes belong to the mean of the centres, so what they leave out is counted from there.
-    stiff = jnp.maximum(matmul(slopes.bends, jnp.concatenate([remainder, prices])), 0)
-    stiff += jnp.where(faint, BLIND_DAMPING * whole_blur, NOISE_DAMPING * blur) / jnp.sqrt(counts)
-    behind = matmul(state.level.point - state.anchor, frame.inverse)
-    misfit = jnp.maximum(length(now), frame.bend)
-    stiffness = frame.stiffness + FAR * misfit / (2 * limits.usual) ** 2
-    metric = misfit * matmul(frame.directions * stiffness, frame.directions.T)
-    hessian = matmul(rises, rises.T) + jnp.diag(stiff) + state.trust.damping * metric
-    return Bowl(matmul(rises, now) - stiff * behind, hessian), metric
+    trial_model = damped_model(state, fit, metric, GUESSED_REMAINDER * fit.residuals)
+    after_trial = state.predict(free_minimum(trial_model, state.basis, state.iterate))
+    has_active_bound = jnp.any(state.proposal.bound_multipliers != 0)
+    has_active_constraint = jnp.any(state.multipliers != 0)
+    outputs = jnp.where(has_active_bound | has_active_constraint, at_iterate, after_trial)
+    return state.residuals_of(outputs)
 
 
-def walls_of(state: FitState, domain: Domain, limits: Limits) -> Walls:
-    m, known = state.residuals, domain.known_constraints
-    normals = state.slopes.jacobian[:, m + known :].T
-    variances = state.noise.variances[m + known :]
-    # Aim one standard error inside, so that a noisy constraint is more often met than not.
-    levels = state.expected(state.anchor)[m + known :]
-    levels += jnp.sqrt(divided(variances, state.level.weight))
-    # Without noise, what the solver leaves would keep it just broken.
-    reach = matmul(jnp.abs(normals), limits.usual * ~limits.whole)
-    levels += LEEWAY * ridge(levels.dtype) * reach
-    # A normal that may be all noise is followed for one probe only.
-    probe = length(matmul(normals, state.frame.directions.T))
-    clear = probe**2 > SURE * variances * jnp.sum(1 / jnp.maximum(state.slopes.counts, 1))
-    most = jnp.where(clear, length(normals * 2 * limits.usual), probe)
-    levels = jnp.where(levels > 0, state.trust.restoring * jnp.minimum(levels, most), levels)
-    equal = np.zeros(len(levels), bool)
+def _solve(
+    state: FitState,
+    domain: Domain,
+    ranges: ParameterRanges,
+    at_iterate: Array,
+    model: QuadraticModel,
+) -> SubproblemSolution:
+    """Minimize the `model` by the simplest solver that the problem allows."""
+    has_integers = domain.whole.any()
+    if domain.box is None and not state.constraint_count and not has_integers:
+        return solve_unconstrained(model, state.basis, state.iterate)
+
+    problem = Subproblem(
+        model=model,
+        basis=state.basis,
+        iterate=state.iterate,
+        ranges=ranges,
+        constraints=linearize_constraints(state, domain, ranges, at_iterate),
+    )
+    solution = solve_with_integers(problem) if has_integers else solve_constrained(problem)
     if domain.region is None:
-        return Walls(levels, normals, equal)
-    values, slopes, _ = domain.region.linearized(state.anchor)
-    return Walls(
-        jnp.concatenate([values[:known], levels]),
-        jnp.concatenate([slopes[:known], normals]),
-        np.concatenate([domain.region.equal, equal]),
+        return solution
+    # The known constraints were only linearized, but every centre must meet them exactly.
+    feasible_point = domain.rounded(domain.region.project_whole(solution.point))
+    return solution._replace(point=feasible_point)
+
+
+def _may_leave_start(state: FitState, domain: Domain, at_iterate: Array) -> Array:
+    """Whether there is, or has been, a broken constraint or a gradient that is more than noise."""
+    squared_z_scores = local_fit(state, state.residuals_of(at_iterate)).squared_z_scores
+    clear_overall = squared_z_scores.mean() > BREAK_EVEN + CHANCE_SUM / squared_z_scores.size
+    clear_in_one_direction = squared_z_scores.max() > SINGLE_SQUARED_Z_SCORE
+    has_clear_gradient = (clear_overall | clear_in_one_direction) & state.noise.is_reliable
+    breaks_constraint = jnp.any(state.noisy_constraints_of(at_iterate, domain) > 0)
+    return state.may_leave_start | breaks_constraint | has_clear_gradient
+
+
+def _proposal_for(
+    state: FitState, domain: Domain, move: GaussNewtonMove, current: IterateMerit
+) -> Proposal:
+    """Classify the move. At the start, a move that has no clear reason is not made."""
+    point = move.solution.point
+    predicted_decrease = current.value - merit(state, domain, state.predict(point))
+    is_testable = predicted_decrease > current.margin
+    is_long = (
+        is_testable
+        | _outreaches_linear_model(state, point)
+        | state.changes_constrained_integers(point, domain)
+    )
+
+    may_move = state.may_leave_start | is_testable
+    point = jnp.where(may_move, point, state.iterate)
+    return Proposal(
+        point=point,
+        is_long=is_long & may_move,
+        is_testable=is_testable,
+        predicted_decrease=predicted_decrease,
+        halving_damping=_halving_damping(move, state.basis.coordinates_of(point - state.iterate)),
+        bound_multipliers=move.solution.bound_multipliers,
     )
 
 
-def best_move(state: FitState, domain: Domain, limits: Limits, bowl: Bowl) -> Move:
-    if domain.box is None and not state.duals.prices.size and not domain.whole.any():
-        return free_move(bowl, state.frame, state.anchor)
-    solve = whole_move if domain.whole.any() else confined_move
-    move = solve(bowl, state.frame, state.anchor, limits, walls_of(state, domain, limits))
-    if domain.region is None:
-        return move
-    return move._replace(point=domain.rounded(domain.region.project_whole(move.point)))
+def _outreaches_linear_model(state: FitState, point: Array) -> Array:
+    """Whether the residuals' curvature on the way to `point` may matter beside their noise."""
+    move = point - state.iterate
+    second_order_error = jnp.sum(state.basis.axis_curvatures * move**2) / 2
+    return second_order_error > SHORT_MOVE_ERROR * noise_norm(state)
 
 
-def propose(state: FitState, domain: Domain, limits: Limits) -> FitState:
-    state = state._replace(rounding=limits.rounding, unmoved=limits.whole | ~limits.movable)
-    state = state._replace(inert=state.idle & (4 * state.extents > limits.longest))
-    state = reframed(state._replace(units=constraint_units(state)), limits)
-    m, known, anchor = state.residuals, domain.known_constraints, state.anchor
-    now = state.expected(anchor)
-    # The residuals' bends count in proportion to what a first, free move would leave of them.
-    first = free_move(bowl_of(state, limits, HOPE * now[:m])[0], state.frame, anchor)
-    confined = jnp.any(state.proposal.forces != 0) | jnp.any(state.duals.prices != 0)
-    bowl, metric = bowl_of(state, limits, jnp.where(confined, now, state.expected(first.point))[:m])
-    move = best_move(state, domain, limits, bowl)
-    moving = jnp.isfinite(move.point).all() & ~state.unsure
-    point = jnp.where(moving, move.point, anchor)
-    prices = jnp.where(moving, move.prices, state.duals.prices)
-    state = state._replace(duals=state.duals._replace(prices=prices))
+def _halving_damping(move: GaussNewtonMove, z: Array) -> Array:
+    """The further damping that would double the model's curvature along z, and so halve z."""
+    curvature = jnp.sum(z * matmul(move.hessian, z))
+    curvature_per_damping = jnp.sum(z * matmul(move.metric, z))
+    return divided(curvature, curvature_per_damping)
 
-    loss, sure = merit(state, now, known), SURE * merit_noise(state, now, 1)
-    fall, quiet = loss - merit(state, state.expected(point), known), QUIET_BEND * noise_floor(state)
-    bend = jnp.sum(state.frame.stiffness * (point - anchor) ** 2) / 2
-    leap = (fall > sure) | (bend > quiet) | state.needs_measuring(point, known)
-    departed = may_depart(state, known)
-    going = departed | (fall > sure)
-    point, leap = jnp.where(going, point, anchor), leap & going
-    # At a saddle or on a plateau the model sees no way down, but a probe may have.
-    gain = jnp.where(state.level.weight > 0, loss - sure, jnp.inf) - state.tip.ceiling
-    tipped = (gain > 0) & (fall < gain / 100)
-    z = matmul(point - anchor, state.frame.inverse)
-    resistance = divided(*(jnp.sum(z * matmul(form, z)) for form in (bowl.hessian, metric)))
-    proposal = Proposal(
-        jnp.where(tipped, state.tip.point, point),
-        leap | tipped,
-        (fall > sure) | tipped,
-        jnp.where(tipped, jnp.minimum(gain, loss), fall),
-        jnp.where(tipped, 0, resistance),
-        jnp.where(moving, move.forces, state.proposal.forces),
+
+def _prefer_best_probe(state: FitState, current: IterateMerit) -> FitState:
+    """Propose the best probe so far instead, if it is surely far better. It is tried only once.
+
+    At a saddle or on a plateau the model sees no way down, but a probe may have found one.
+    """
+    proposal = state.proposal
+    probe = state.best_probe
+    least_current_merit = jnp.where(state.has_intercept, current.value - current.margin, jnp.inf)
+    sure_decrease = least_current_merit - probe.ceiling
+    beats_model = proposal.predicted_decrease < sure_decrease / PROBE_ADVANTAGE
+    jumps = (sure_decrease > 0) & beats_model
+
+    jump_decrease = jnp.minimum(sure_decrease, current.value)
+    proposal = proposal._replace(
+        point=jnp.where(jumps, probe.point, proposal.point),
+        is_long=proposal.is_long | jumps,
+        is_testable=proposal.is_testable | jumps,
+        predicted_decrease=jnp.where(jumps, jump_decrease, proposal.predicted_decrease),
+        # The damping did not choose the probe, so it should not rise if the probe is rejected.
+        halving_damping=jnp.where(jumps, 0, proposal.halving_damping),
     )
-    tip = state.tip._replace(ceiling=jnp.where(tipped, jnp.inf, state.tip.ceiling))
-    return state._replace(proposal=proposal, tip=tip, departed=departed)
+    probe = probe._replace(ceiling=jnp.where(jumps, jnp.inf, probe.ceiling))
+    return state._replace(proposal=proposal, best_probe=probe)

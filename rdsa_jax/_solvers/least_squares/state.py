@@ -1,160 +1,254 @@
-"""What a fit carries from step to step. Its arrays are part of the checkpoint format."""
+"""What a fit carries from step to step. The order of its arrays is part of the checkpoint format.
 
-from typing import Any, NamedTuple
+There are N parameters. A measurement's outputs are M residuals and then C constraints, the known
+ones before the noisy ones. The loss is the sum of the squared mean residuals, and the merit adds
+a penalty for broken constraints.
+
+Each step measures a centre, and pairs of probes around it along the directions of a basis. A
+centre that is accepted becomes the iterate. Points and lengths are in the domain's scaled units.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from rdsa_jax._core.algorithm import Report
-from rdsa_jax._core.linalg import divided, matmul
-from rdsa_jax._solvers.constraints.lagrangian import Duals
-from rdsa_jax._solvers.least_squares.bars import Evidence, standard_errors
-from rdsa_jax._solvers.least_squares.frame import Frame, along_axes
-from rdsa_jax._solvers.least_squares.model import Level, Slopes
-from rdsa_jax._solvers.least_squares.noise import Noise
+from rdsa_jax._core.linalg import matmul
+from rdsa_jax._domain.domain import Domain
+from rdsa_jax._domain.space import FIRST_PROBE, sizes
+from rdsa_jax._solvers.least_squares.basis import ProbeBasis, axis_basis
+from rdsa_jax._solvers.least_squares.model import Derivatives, Intercept
+from rdsa_jax._solvers.least_squares.noise import NoiseEstimate
+from rdsa_jax._solvers.least_squares.norms import norm
+from rdsa_jax._solvers.least_squares.ranges import read_ranges
 
+# These are tuned, not derived.
 FIRST_DAMPING = 0.1
-MOST_REFUSALS = 3
+MOST_REJECTIONS = 3  # in a row, after which the iterate itself is measured again
 
 
 class Proposal(NamedTuple):
-    """The next centre."""
+    """The next centre, and what the model expects of the move from the iterate to it."""
 
-    point: Array
-    leap: Array  # whether it is so far that one measurement must confirm it
-    promised: Array  # whether one measurement should show its fall
-    fall: Array
-    resistance: Array  # the further damping that would halve the move
-    forces: Array  # of the bounds
-
-
-class Trust(NamedTuple):
-    damping: Array
-    restoring: Array  # the share of a broken constraint that one move may mend
-    refusals: Array  # in a row
+    point: Array  # (N,)
+    is_long: Array  # whether it must be measured before it counts as the answer
+    is_testable: Array  # whether one measurement should show its decrease. If so, it is long.
+    predicted_decrease: Array  # in the merit
+    halving_damping: Array  # the further damping that would halve the move
+    bound_multipliers: Array  # (N,), in half the loss per unit of each parameter
 
 
-class Mark(NamedTuple):
-    """A point, with a loss that it is sure not to exceed."""
+class MoveControl(NamedTuple):
+    """How bold the next move may be."""
 
-    point: Array
-    ceiling: Array
+    damping: Array  # Levenberg–Marquardt's, a pure number
+    restoration_share: Array  # how much of a noisy constraint's violation one move may remove
+    rejections: Array  # how many centres in a row were rejected
+
+
+class BestPoint(NamedTuple):
+    """The best point of some kind so far."""
+
+    point: Array  # (N,)
+    ceiling: Array  # a value that its merit surely does not exceed, or ∞ if there is no such point
 
 
 class FitState(NamedTuple):
-    origin: Array
-    anchor: Array  # the last centre that was accepted
-    last_row: Array  # its last measurement
-    age: Array  # steps since the last leap, or 0 before the first step
-    column: Array  # the next direction to probe
-    level: Level
-    slopes: Slopes
-    noise: Noise
-    frame: Frame
-    extents: Array
-    wariness: Array  # the share of each direction's recent pairs that failed
-    idle: Array  # the parameters that show no effect
-    inert: Array  # those that show none even to long probes
-    failure_rate: Array  # of the centres
-    units: Array  # 1 for a residual, and a constraint's worth in residuals
-    proposal: Proposal
-    trust: Trust
-    record: Mark  # the best of the anchors
-    tip: Mark  # the best of the probes
-    scatter: Array  # the covariance of the gradient and the constraints' levels
-    duals: Duals
-    unmoved: Array  # Integers and fixed parameters are not the Newton step's to move.
-    rounding: Array
-    departed: Array  # whether there has been a reason to leave the start
-    sighted: Array  # whether any point has differed clearly from another
-    runaway: Array
+    """Everything that a fit knows."""
 
-    @classmethod
-    def start(cls, n: int, residuals: int, constraints: int, dtype: Any) -> "FitState":
-        zero, zeros, no = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.array(False)
-        row, table = (jnp.zeros((*rows, residuals + constraints), dtype) for rows in ((), (n,)))
-        return cls(
-            origin=zeros,
-            anchor=zeros,
-            last_row=row,
-            age=zero,
-            column=jnp.zeros((), "int32"),
-            level=Level(zeros, row, zero),
-            slopes=Slopes(table, table, zeros, zeros),
-            noise=Noise(row, zero, zero, zero, row[:residuals], zero),
-            frame=along_axes(zeros + 1),
-            extents=zeros + 1,
-            wariness=zeros,
-            idle=zeros > 0,
-            inert=zeros > 0,
-            failure_rate=zero,
-            units=(jnp.arange(row.size) < residuals).astype(dtype),
-            proposal=Proposal(zeros, no, no, zero, zero, zeros),
-            trust=Trust(zero + FIRST_DAMPING, zero + 1, zero),
-            record=Mark(zeros, zero + jnp.inf),
-            tip=Mark(zeros, zero + jnp.inf),
-            scatter=jnp.zeros((n + constraints, n + constraints), dtype),
-            duals=Duals.start(constraints, dtype),
-            unmoved=zeros > 0,
-            rounding=zeros,
-            departed=no,
-            sighted=no,
-            runaway=no,
-        )
+    start: Array  # (N,), where the run began
+    iterate: Array  # (N,), the last centre that was accepted
+    last_outputs: Array  # (M + C,), the latest measurement at the iterate
+    age: Array  # steps since the averages restarted, less any forgotten. 0 before the first step.
+    sweep_position: Array  # which of the movable parameters' directions is probed next
+
+    intercept: Intercept  # the linear model's value, averaged over the centres
+    derivatives: Derivatives  # its slopes, and the curvatures, averaged over the pairs
+    noise: NoiseEstimate  # of one measurement
+
+    basis: ProbeBasis  # the directions that the pairs follow
+    extents: Array  # (N,), the most that a probe of the next basis should move each parameter
+    pair_failure_rates: Array  # (N,), the share of each direction's recent pairs that failed
+    flat: Array  # (N,), whether a parameter shows no effect beyond noise
+    flat_at_long_range: Array  # (N,), whether it shows none even to long probes
+    centre_failure_rate: Array  # the share of recent measurements of centres that failed
+    output_scales: Array  # (M + C,), from an output's units to the residuals', or 0 to ignore it
+
+    proposal: Proposal  # the next centre
+    control: MoveControl  # the damping, and its counterpart for constraints
+    best_iterate: BestPoint  # to go back to, if the fit gets surely worse
+    best_probe: BestPoint  # to jump to, if the model sees no way down
+
+    # (N + C, N + C), of the estimates of half the loss's gradient and of the constraints' values
+    covariance: Array
+    multipliers: Array  # (C,), Lagrange's, in half the loss per unit of each constraint
+    unused_a: Array  # (C,), zeros that hold a place in the checkpoint format
+    unused_b: Array  # likewise
+
+    integer_or_fixed: Array  # (N,), the parameters that cannot move continuously
+    rounding_steps: Array  # (N,), the spacing of floating-point numbers at the iterate
+    may_leave_start: Array  # whether there has been a reason to move
+    has_seen_effect: Array  # whether any probe has differed clearly from its centre
+    runaway: Array  # whether the answer is flying off with no minimum in sight
 
     @property
-    def residuals(self) -> int:
-        return self.units.size - self.duals.prices.size
+    def residual_count(self) -> int:
+        return self.output_scales.size - self.constraint_count
+
+    @property
+    def constraint_count(self) -> int:
+        return self.multipliers.size
+
+    def residuals_of(self, outputs: Array) -> Array:
+        """The residuals' part of any array whose last axis runs over the outputs."""
+        return outputs[..., : self.residual_count]
+
+    def constraints_of(self, outputs: Array) -> Array:
+        """The constraints' part of any array whose last axis runs over the outputs."""
+        return outputs[..., self.residual_count :]
+
+    def known_constraints_of(self, outputs: Array, domain: Domain) -> Array:
+        """As `constraints_of`, for those that are computed exactly."""
+        first_noisy = self.residual_count + domain.known_constraints
+        return outputs[..., self.residual_count : first_noisy]
+
+    def noisy_constraints_of(self, outputs: Array, domain: Domain) -> Array:
+        """As `constraints_of`, for those that the objective measures."""
+        first_noisy = self.residual_count + domain.known_constraints
+        return outputs[..., first_noisy:]
+
+    @property
+    def residual_slopes(self) -> Array:
+        """The residuals' transposed Jacobian, shaped (N, M)."""
+        return self.residuals_of(self.derivatives.slopes)
+
+    def predict(self, point: Array) -> Array:
+        """The mean outputs at a point, by the linear model."""
+        offset = point - self.intercept.point
+        return self.intercept.mean + matmul(offset, self.derivatives.slopes)
+
+    def predict_residuals(self, point: Array) -> Array:
+        """The mean residuals at a point, by the linear model."""
+        return self.residuals_of(self.predict(point))
+
+    def scaled_norm(self, outputs: Array) -> Array:
+        """The norm over the outputs, with the constraints converted to the residuals' units."""
+        return norm(outputs * self.output_scales)
 
     @property
     def answer(self) -> Array:
-        """A leap is not an answer until it has been measured."""
-        return jnp.where(self.proposal.leap, self.anchor, self.proposal.point)
+        """The proposed point, unless that is a long move, which has yet to be measured."""
+        return jnp.where(self.proposal.is_long, self.iterate, self.proposal.point)
 
     @property
-    def unsure(self) -> Array:
-        """Whether the anchor must be measured again before any move can be judged against it."""
-        unknown = (self.level.weight == 0) | (self.noise.degrees == 0)
-        return unknown | (self.trust.refusals >= MOST_REFUSALS)
+    def has_intercept(self) -> Array:
+        """Whether any measurement stands behind the model's value."""
+        return self.intercept.weight > 0
 
-    def needs_measuring(self, point: Array, known: int) -> Array:
-        """Slopes cannot vouch for a noisy constraint at other whole numbers than the anchor's."""
-        return jnp.any(self.unmoved & (point != self.anchor)) & (self.duals.prices.size > known)
+    @property
+    def must_remeasure_iterate(self) -> Array:
+        """Whether the iterate must be measured again before a move can be judged against it."""
+        value_is_unknown = self.intercept.weight == 0
+        noise_is_unknown = self.noise.degrees_of_freedom == 0
+        keeps_rejecting = self.control.rejections >= MOST_REJECTIONS
+        return value_is_unknown | noise_is_unknown | keeps_rejecting
 
-    def expected(self, x: Array) -> Array:
-        return self.level.at(x, self.slopes.jacobian)
+    def changes_constrained_integers(self, point: Array, domain: Domain) -> Array:
+        """Whether a point has other integers than the iterate, in a fit with noisy constraints.
 
-    def loss_at(self, point: Array, last: Array) -> tuple[Array, Array]:
-        """By the model, as the `last` value is at an answer that may break a known constraint."""
-        loss = jnp.sum(self.expected(point)[: self.residuals] ** 2)
-        loss = jnp.where(self.level.weight > 0, loss, last)
-        return loss, loss
+        The slopes cannot vouch for those constraints there, so the point must be measured.
+        """
+        changes_integers = jnp.any(self.integer_or_fixed & (point != self.iterate))
+        has_noisy_constraints = self.constraint_count > domain.known_constraints
+        return changes_integers & has_noisy_constraints
 
-    def report(self) -> Report:
-        m, jacobian = self.residuals, self.slopes.jacobian
-        evidence = Evidence(
-            self.answer,
-            self.level,
-            self.slopes,
-            self.noise,
-            self.frame,
-            self.scatter,
-            self.duals.prices,
-            self.proposal.forces,
-            self.unmoved,
-            self.inert,
-        )
-        errors = jnp.maximum(standard_errors(evidence), self.rounding)
-        hessian = 2 * matmul(jacobian[:, :m], jacobian[:, :m].T)
-        hessian = jnp.where(self.sighted, hessian, jnp.nan)
-        found = Report(hessian, errors, runaway=self.runaway, blind=~self.sighted & ~self.departed)
-        if not self.duals.prices.size:
-            return found
-        spreads = jnp.sqrt(divided(self.noise.variances[m:], self.level.weight))
-        # The model's own error: it is linear, and the answer is not where the level was measured.
-        away = jnp.sum(matmul(self.answer - self.level.point, self.frame.inverse) ** 2)
-        spreads += away * jnp.abs(self.slopes.bends[:, m:]).max(axis=0) / 2
-        levels = self.expected(self.answer)[m:]
-        return found._replace(
-            constraints=(levels, spreads), normals=jacobian[:, m:].T, loss_at=self.loss_at
-        )
+
+def blank_state(domain: Domain) -> FitState:
+    """A state that knows nothing, not even the start: `with_start` puts that in."""
+    dtype = domain.dtype
+    output_count = domain.residuals + domain.constraints
+    covariance_size = domain.n + domain.constraints
+
+    zero = jnp.zeros((), dtype)
+    one = zero + 1
+    false = jnp.array(False)
+    zeros = jnp.zeros(domain.n, dtype)
+    ones = zeros + 1
+    no_parameters = zeros > 0
+    zero_outputs = jnp.zeros(output_count, dtype)
+    is_residual = jnp.arange(output_count) < domain.residuals
+    no_point = BestPoint(point=zeros, ceiling=zero + jnp.inf)
+    multipliers, unused_a, unused_b = jnp.zeros((3, domain.constraints), dtype)
+    return FitState(
+        start=zeros,
+        iterate=zeros,
+        last_outputs=zero_outputs,
+        age=zero,
+        sweep_position=jnp.zeros((), "int32"),
+        intercept=Intercept(point=zeros, mean=zero_outputs, weight=zero),
+        derivatives=_blank_derivatives(domain.n, output_count, dtype),
+        noise=NoiseEstimate(
+            variances=zero_outputs,
+            degrees_of_freedom=zero,
+            radial_variance=zero,
+            squared_cosine=zero,
+            last_direction=zero_outputs[: domain.residuals],
+            cosine_count=zero,
+        ),
+        basis=axis_basis(ones),
+        extents=ones,
+        pair_failure_rates=zeros,
+        flat=no_parameters,
+        flat_at_long_range=no_parameters,
+        centre_failure_rate=zero,
+        output_scales=is_residual.astype(dtype),
+        proposal=Proposal(
+            point=zeros,
+            is_long=false,
+            is_testable=false,
+            predicted_decrease=zero,
+            halving_damping=zero,
+            bound_multipliers=zeros,
+        ),
+        control=MoveControl(damping=zero + FIRST_DAMPING, restoration_share=one, rejections=zero),
+        best_iterate=no_point,
+        best_probe=no_point,
+        covariance=jnp.zeros((covariance_size, covariance_size), dtype),
+        multipliers=multipliers,
+        unused_a=unused_a,
+        unused_b=unused_b,
+        integer_or_fixed=no_parameters,
+        rounding_steps=zeros,
+        may_leave_start=false,
+        has_seen_effect=false,
+        runaway=false,
+    )
+
+
+def _blank_derivatives(parameters: int, outputs: int, dtype: DTypeLike) -> Derivatives:
+    """Slopes and curvatures of zero, with no weight behind them."""
+    zeros = jnp.zeros((parameters, outputs), dtype)
+    no_weights = jnp.zeros(parameters, dtype)
+    return Derivatives(
+        slopes=zeros, curvatures=zeros, slope_weights=no_weights, curvature_weights=no_weights
+    )
+
+
+def with_start(state: FitState, domain: Domain, start: Array, iterate: Array) -> FitState:
+    """Place a blank state at its first iterate, with probes along the axes.
+
+    `start` is the point that the user gave, and `iterate` is where that can be measured.
+    """
+    ranges = read_ranges(domain, start, iterate)
+    extents = ranges.clip_extents(FIRST_PROBE * sizes(domain, start))
+    extents = jnp.where(domain.whole, extents // 1, extents)
+    return state._replace(
+        start=start,
+        iterate=iterate,
+        age=jnp.ones_like(state.age),
+        intercept=state.intercept._replace(point=iterate),
+        basis=axis_basis(extents),
+        extents=extents,
+        proposal=state.proposal._replace(point=iterate),
+    )

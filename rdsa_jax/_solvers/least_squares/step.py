@@ -1,157 +1,175 @@
-"""One step of a fit: measure the proposed centre and a few pairs around it, learn, and propose."""
+"""Every step after the first: measure the proposed centre and pairs around it, learn, propose.
+
+The centre is the candidate for the next iterate. It gives the linear model its intercept. A pair
+is two probes on a line through the centre, and gives the model a slope. Each measurement has a
+vector of outputs: the residuals, and then the constraints.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._core.algorithm import Outcome, Step
-from rdsa_jax._core.linalg import divided, matmul
 from rdsa_jax._core.request import Observed, Request
 from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.space import FAR_OFF, FIRST_PROBE, sizes
-from rdsa_jax._solvers.least_squares import lengths
-from rdsa_jax._solvers.least_squares.bars import influences
-from rdsa_jax._solvers.least_squares.frame import along_axes
-from rdsa_jax._solvers.least_squares.learn import (
-    Centres,
-    learn_from_centres,
-    learn_from_pairs,
-    pool,
-    with_record,
-    with_tip,
+from rdsa_jax._solvers.least_squares.best_points import guard_with_best_iterate, remember_best_probe
+from rdsa_jax._solvers.least_squares.covariance import (
+    add_influences,
+    centre_influences,
+    pair_influences,
 )
-from rdsa_jax._solvers.least_squares.limits import Limits, read_limits
-from rdsa_jax._solvers.least_squares.noise import length
-from rdsa_jax._solvers.least_squares.probes import Pairs, read_pairs
-from rdsa_jax._solvers.least_squares.propose import propose
-from rdsa_jax._solvers.least_squares.schedule import Schedule, Shape, schedule
-from rdsa_jax._solvers.least_squares.state import FitState
-from rdsa_jax._solvers.statistics import SURE
+from rdsa_jax._solvers.least_squares.design import (
+    ITERATE_ROW,
+    PointCounts,
+    StepDesign,
+    advance_sweep,
+    design_step,
+)
+from rdsa_jax._solvers.least_squares.finish import finish_step
+from rdsa_jax._solvers.least_squares.learn_centres import learn_from_centre
+from rdsa_jax._solvers.least_squares.learn_pairs import learn_from_pairs
+from rdsa_jax._solvers.least_squares.measurements import (
+    CentreSample,
+    StepMeasurements,
+    pool_repeats,
+    read_measurements,
+    sample_under_common_noise,
+)
+from rdsa_jax._solvers.least_squares.norms import norm
+from rdsa_jax._solvers.least_squares.pairs import PairDifferences, fit_parabolas
+from rdsa_jax._solvers.least_squares.ranges import ParameterRanges, read_ranges
+from rdsa_jax._solvers.least_squares.state import FitState, with_start
+
+# Pairs around a rejected centre still count, unless its residuals' norm is this many times the
+# intercept's. Tuned.
+FAR_OFF_CENTRE = 2
 
 
-class Found(NamedTuple):
-    points: Array  # where the measurements really were
-    rows: Array  # each one's residuals and constraints, or zeros if it failed
-    good: Array
+class StepMemo(NamedTuple):
+    """What `ask_step` worked out and `tell_step` needs again."""
+
+    state: FitState  # as it was before the step, but with the start put in
+    ranges: ParameterRanges
+    design: StepDesign
 
 
-def begin(state: FitState, domain: Domain, origin: Array, anchor: Array) -> FitState:
-    extents = read_limits(domain, origin, anchor).confined(FIRST_PROBE * sizes(domain, origin))
-    extents = jnp.where(domain.whole, extents // 1, extents)
-    return state._replace(
-        origin=origin,
-        anchor=anchor,
-        age=jnp.ones_like(state.age),
-        level=state.level._replace(point=anchor),
-        frame=along_axes(extents),
-        extents=extents,
-        proposal=state.proposal._replace(point=anchor),
+class StepPairs(NamedTuple):
+    """What a step's pairs showed."""
+
+    differences: PairDifferences
+    failed: Array  # (pairs,), those that would have counted if both probes had succeeded
+
+
+def ask_step(domain: Domain, state: FitState, step: Step, counts: PointCounts) -> Request:
+    """The points to measure. If no step has been told yet, the fit starts at `step.x`."""
+    has_started = state.age > 0
+    if_starting = with_start(state, domain, start=step.x, iterate=domain.measured_at(step.x))
+    state = keep_if(has_started, state, if_starting)
+
+    ranges = read_ranges(domain, state.start, state.iterate)
+    design = design_step(state, domain, ranges, counts, step.number)
+    memo = StepMemo(state=state, ranges=ranges, design=design)
+    return Request.at(design.points, centre=design.centre, memo=memo)
+
+
+def tell_step(domain: Domain, step: Step, memo: StepMemo, observed: Observed) -> Outcome:
+    """Learn from the step's measurements, and propose the next centre."""
+    before = memo.state
+    design = memo.design
+    measured = read_measurements(domain, design.points, observed)
+
+    sample = _centre_sample(before, domain, design, measured)
+    state, accepted = learn_from_centre(before, domain, sample)
+    iterate_outputs = _latest_outputs_at_iterate(before, domain, measured)
+    state = state._replace(last_outputs=jnp.where(accepted, sample.mean, iterate_outputs))
+
+    centre_outputs = _outputs_at_centre(state, domain, sample, accepted)
+    centre_is_relevant = accepted | _is_near_intercept(state, sample)
+    pairs = _read_pairs(design, measured, centre_outputs, centre_is_relevant)
+    state, correction = learn_from_pairs(state, memo.ranges, pairs.differences, pairs.failed)
+
+    of_centres = centre_influences(state, _centre_innovations(before, design, measured), accepted)
+    of_pairs = pair_influences(state, correction, design.centre)
+    state = add_influences(state, domain, jnp.concatenate([of_centres, of_pairs]))
+
+    is_measured_probe = measured.succeeded & ~design.is_central
+    state = remember_best_probe(state, domain, measured, is_measured_probe)
+    state = state._replace(centre_failure_rate=_centre_failure_rate(before, design, measured))
+    state = advance_sweep(state, memo.ranges, design)
+    state = guard_with_best_iterate(state, domain)
+    return finish_step(before, state, domain, step.x, measured.succeeded)
+
+
+def _centre_sample(
+    state: FitState, domain: Domain, design: StepDesign, measured: StepMeasurements
+) -> CentreSample:
+    """The mean and the noise of what the step measured at its centre."""
+    if domain.common_random_numbers:
+        return sample_under_common_noise(state, design.centre, measured)
+    is_repeat = measured.succeeded & design.is_central
+    return pool_repeats(design.centre, measured.outputs, is_repeat)
+
+
+def _latest_outputs_at_iterate(
+    state: FitState, domain: Domain, measured: StepMeasurements
+) -> Array:
+    """The old iterate's latest measurement. Only under common random numbers is there a new one."""
+    was_measured_again = domain.common_random_numbers & measured.succeeded[ITERATE_ROW]
+    return jnp.where(was_measured_again, measured.outputs[ITERATE_ROW], state.last_outputs)
+
+
+def _outputs_at_centre(
+    state: FitState, domain: Domain, sample: CentreSample, accepted: Array
+) -> Array:
+    """The centre's outputs, for the probes to be compared with.
+
+    The model's average is the more precise, if it includes this centre. Under common random
+    numbers the step's own measurement is better still, as it shares the probes' noise.
+    """
+    has_independent_noise = not domain.common_random_numbers
+    return jnp.where(accepted & has_independent_noise, state.predict(sample.point), sample.mean)
+
+
+def _is_near_intercept(state: FitState, sample: CentreSample) -> Array:
+    """Whether the centre was measured, with residuals not much larger than the model's."""
+    centre_norm = norm(state.residuals_of(sample.mean))
+    intercept_norm = norm(state.residuals_of(state.intercept.mean))
+    return (sample.size > 0) & (centre_norm < FAR_OFF_CENTRE * intercept_norm)
+
+
+def _read_pairs(
+    design: StepDesign, measured: StepMeasurements, centre_outputs: Array, centre_is_relevant: Array
+) -> StepPairs:
+    """Each pair's finite differences. None counts unless its centre is relevant to the model."""
+    measures_slope = design.probing & ~design.tests_interaction & centre_is_relevant
+    both_succeeded = design.holds_for_both_probes(measured.succeeded)
+    differences = fit_parabolas(
+        direction_indices=design.direction_indices,
+        positions=design.positions,
+        offsets=design.by_pair(measured.points - design.centre),
+        changes=design.by_pair(measured.outputs - centre_outputs),
+        usable=measures_slope & both_succeeded,
     )
+    return StepPairs(differences=differences, failed=measures_slope & ~both_succeeded)
 
 
-def found_at(domain: Domain, asked: Array, observed: Observed) -> Found:
-    points = jax.vmap(domain.measured_at)(asked)
-    known = None if domain.region is None else jax.vmap(domain.region.values)(points)
-    parts = [part for part in (observed.residuals, known, observed.constraints) if part is not None]
-    rows = jnp.concatenate([part.astype(points.dtype) for part in parts], axis=1)
-    values = observed.values.astype(points.dtype)
-    good = jnp.isfinite(values) & jnp.isfinite(rows).all(axis=1)
-    return Found(points, jnp.where(good[:, None], rows, 0), good)
+def _centre_innovations(before: FitState, design: StepDesign, measured: StepMeasurements) -> Array:
+    """Each measurement of the centre less what was predicted `before` it. Other rows are zero."""
+    is_repeat = measured.succeeded & design.is_central
+    return (measured.outputs - before.predict(design.centre)) * is_repeat[:, None]
 
 
-def runs_away(state: FitState, domain: Domain) -> Array:
-    """Whether a parameter has gone far with no bound ahead, and goes on or has lost its effect."""
-    way, m = state.answer - state.origin, state.residuals
-    far = jnp.abs(way) > FAR_OFF * jnp.maximum(sizes(domain, state.origin), 1)
-    if domain.box is not None:
-        far &= jnp.isinf(jnp.where(way > 0, domain.box.upper, domain.box.lower))
-    again = way[:, None] * state.slopes.jacobian[:, :m]  # what going as far again would change
-    effect = jnp.sum(again**2, axis=1)
-    onward = -matmul(again, state.expected(state.answer)[:m]) > effect / 4
-    return jnp.any(far & (onward | state.idle | (effect < SURE**2 * state.noise.total)))
+def _centre_failure_rate(before: FitState, design: StepDesign, measured: StepMeasurements) -> Array:
+    """The running share of failed measurements at centres that should be safe.
 
-
-def conclude(old: FitState, new: FitState, domain: Domain, x: Array, good: Array) -> Outcome:
-    """Propose the next centre. Where nothing has ever been measured, look further afield."""
-    lost = (new.level.weight == 0) & ~good.any()
-    wider = old.extents * lengths.MOST_GROWTH
-    new = keep_if(lost, new._replace(extents=wider, wariness=old.wariness), new)
-    new = propose(new, domain, read_limits(domain, new.origin, new.anchor))
-    new = new._replace(runaway=runs_away(new, domain))
-    loss = jnp.sum(new.expected(new.answer)[: new.residuals] ** 2)
-    loss = jnp.where(new.level.weight > 0, loss, jnp.sum(new.last_row[: new.residuals] ** 2))
-    return Outcome(new.answer - x, new, loss, jnp.sum(~good, dtype="int32"), good.any())
-
-
-def common_centres(state: FitState, point: Array, rows: Array, good: Array) -> Centres:
-    """With common random numbers, a step is one sample, and its last centre is the anchor."""
-    both = good[-2] & good[-1] & (state.level.weight > 0)
-    shared = both * (rows[-1] - state.expected(state.anchor))
-    deviations = both * (rows[-1:] - state.last_row) / 2**0.5
-    count, degrees = good[-2].astype(point.dtype), both.astype(point.dtype)
-    return Centres(point, rows[-2], count, deviations, degrees, rows[-2] - shared)
-
-
-def pairs_of(
-    state: FitState, plan: Schedule, centres: Centres, accepted: Array, common: bool, found: Found
-) -> tuple[Pairs, Array]:
-    """The step's pairs, and which of them failed."""
-    (points, rows, good), k, m = found, len(plan.columns), state.residuals
-    # Slopes around a centre that was refused still serve, unless it is far off.
-    near = (centres.weight > 0) & (length(centres.mean[:m]) < 2 * length(state.level.mean[:m]))
-    counted, whole = plan.live & ~plan.scouting & (accepted | near), good[:k] & good[k : 2 * k]
-    level = jnp.where(accepted & (not common), state.expected(plan.centre), centres.mean)
-    offsets, rises = (x[: 2 * k].reshape(2, k, -1) for x in (points - plan.centre, rows - level))
-    return read_pairs(plan.columns, plan.along, offsets, rises, counted & whole), counted & ~whole
-
-
-def with_counts(
-    state: FitState, old: FitState, plan: Schedule, limits: Limits, good: Array
-) -> FitState:
-    """Move on in the sweep, and note how often a centre fails where it should be safe."""
-    failing = jnp.sum(plan.central & ~good) / plan.central.sum()
-    change = ~old.proposal.leap * (failing - state.failure_rate) / (old.age + 2)
-    column = (state.column + plan.live.sum()) % jnp.maximum(limits.movable.sum(), 1)
-    return state._replace(
-        failure_rate=state.failure_rate + change.astype(old.age.dtype),
-        column=column.astype("int32"),
-    )
-
-
-def ask(shape: Shape, domain: Domain, state: FitState, step: Step) -> Request:
-    x = step.x
-    old = keep_if(state.age > 0, state, begin(state, domain, x, domain.measured_at(x)))
-    limits = read_limits(domain, old.origin, old.anchor)
-    plan = schedule(old, limits, shape, domain.common_random_numbers, step.number)
-    return Request.at(plan.points, centre=plan.centre, memo=(old, limits, plan))
-
-
-def tell(domain: Domain, step: Step, request: Request, observed: Observed) -> Outcome:
-    old, limits, plan = request.memo
-    x, known = step.x, domain.known_constraints
-    common, m = domain.common_random_numbers, old.residuals
-    points, rows, good = found = found_at(domain, plan.points, observed)
-
-    if common:
-        centres = common_centres(old, plan.centre, rows, good)
-    else:
-        centres = pool(plan.centre, rows, good & plan.central)
-    state, accepted = learn_from_centres(old, centres, known)
-    at_anchor = jnp.where(common & good[-1], rows[-1], old.last_row)
-    state = state._replace(last_row=jnp.where(accepted, centres.mean, at_anchor))
-    pairs, failed = pairs_of(state, plan, centres, accepted, common, found)
-    state, slope_surprises, gains = learn_from_pairs(state, limits, pairs, failed)
-
-    surprises = (rows - old.expected(plan.centre)) * (good & plan.central)[:, None]
-    gain = divided(accepted.astype(x.dtype), state.level.weight)
-    weights = jnp.concatenate([state.expected(plan.centre)[:m], state.duals.prices])
-    added = influences(state.slopes.jacobian, surprises, gain, slope_surprises, gains, weights, m)
-    added = added.sum(axis=0, keepdims=True) if common else added
-    state = state._replace(scatter=state.scatter + matmul(added.T, added))
-
-    state = with_tip(state, domain, points, rows, good & ~plan.central)
-    state = with_record(with_counts(state, old, plan, limits, good), known)
-    return conclude(old, state, domain, x, good)
+    The latest step gets a share of 1/(age + 2), where age counts the steps since the averages
+    restarted. A long move does not count, as it may fail because of where it went.
+    """
+    old_rate = before.centre_failure_rate
+    latest_rate = jnp.sum(design.is_central & ~measured.succeeded) / design.is_central.sum()
+    is_short_move = ~before.proposal.is_long
+    steps_averaged = before.age + 2
+    change = is_short_move * (latest_rate - old_rate) / steps_averaged
+    return old_rate + change.astype(old_rate.dtype)

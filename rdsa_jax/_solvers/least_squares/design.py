@@ -1,0 +1,200 @@
+"""Which points a step measures: a centre, and pairs of probes on lines through it.
+
+The centre is usually the proposed point, and otherwise the iterate, which is the last accepted
+one. Pairs take the basis's directions in turn, in a sweep that spans several steps. Direction i
+belongs to parameter i, and is skipped if that is fixed. The points come in this order:
+
+    each pair's first probe, each pair's second probe, the centres
+
+A pair that is not `probing` stays at the centre, and so gives two more repeats of it. Under common
+random numbers a repeat tells nothing. Every pair then probes, and the last point is the iterate,
+so that it can be compared with the centre under the same noise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._domain.domain import Domain
+from rdsa_jax._solvers.least_squares.basis import ProbeBasis
+from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
+from rdsa_jax._solvers.least_squares.state import FitState
+
+# Where the two compared points stand among a step's points, under common random numbers.
+CENTRE_ROW = -2
+ITERATE_ROW = -1
+
+LEAST_ROOM = 0.25  # of a probe, to the nearer bound. With less, two on one side are more precise.
+INTERACTION_SHARE = 0.25  # of the steps, in which flat parameters are moved together. Tuned.
+GOLDEN_RATIO = 0.6180339887  # Multiples of an irrational never fall into step with the sweep.
+PHASE_PERIOD = 1000  # steps, after which those multiples start again, so that they stay small
+
+
+class PointCounts(NamedTuple):
+    """How a step divides its points."""
+
+    pairs: int
+    centres: int
+
+    @property
+    def total(self) -> int:
+        return 2 * self.pairs + self.centres
+
+
+class StepDesign(NamedTuple):
+    """A step's points, and what each is for."""
+
+    points: Array  # (points, N), in the order of this file's docstring
+    centre: Array  # (N,)
+    is_central: Array  # (points,), whether a point counts as a measurement of the centre
+    direction_indices: Array  # (pairs,), the direction that each pair follows
+    positions: Array  # (2, pairs), its probes as multiples of that direction
+    probing: Array  # (pairs,), whether it leaves the centre
+    tests_interaction: Array  # (pairs,), whether it moves the flat parameters instead
+
+    def by_pair(self, rows: Array) -> Array:
+        """From a row for each point to the probes' rows, shaped (2, pairs, row length)."""
+        pairs = len(self.direction_indices)
+        return rows[: 2 * pairs].reshape(2, pairs, -1)
+
+    def holds_for_both_probes(self, flags: Array) -> Array:
+        """From a flag for each point to one for each pair."""
+        pairs = len(self.direction_indices)
+        return flags[:pairs] & flags[pairs : 2 * pairs]
+
+
+class InteractionPairs(NamedTuple):
+    """Pairs that move several parameters at once, in place of their usual direction."""
+
+    chosen: Array  # (pairs,), which pairs do so
+    offsets: Array  # (2, pairs, N), from the centre
+
+
+def design_step(
+    state: FitState, domain: Domain, ranges: ParameterRanges, counts: PointCounts, number: Array
+) -> StepDesign:
+    """The points of the step with this `number`."""
+    common_noise = domain.common_random_numbers
+    probing = _probing_pairs(state, counts.pairs, number, common_noise)
+    centre = _choose_centre(state, counts, probing)
+
+    direction_indices = _next_directions(state, ranges, counts.pairs)
+    positions = _probe_positions(state.basis, ranges, centre)[:, direction_indices] * probing
+    offsets = positions[..., None] * state.basis.directions[direction_indices]
+    interactions = _interaction_pairs(state, ranges, direction_indices, number)
+    offsets = jnp.where((interactions.chosen & probing)[:, None], interactions.offsets, offsets)
+    probes = centre + offsets.reshape(2 * counts.pairs, -1)
+
+    centres = [centre] * counts.centres
+    if common_noise:
+        centres[ITERATE_ROW] = state.iterate
+    return StepDesign(
+        points=jnp.concatenate([probes, jnp.stack(centres)]),
+        centre=centre,
+        is_central=_central_points(counts, probing, common_noise),
+        direction_indices=direction_indices,
+        positions=positions,
+        probing=probing,
+        tests_interaction=interactions.chosen,
+    )
+
+
+def advance_sweep(state: FitState, ranges: ParameterRanges, design: StepDesign) -> FitState:
+    """Move on past the directions that a step has probed."""
+    position = (state.sweep_position + design.probing.sum()) % _sweep_length(ranges)
+    return state._replace(sweep_position=position.astype("int32"))
+
+
+def _sweep_length(ranges: ParameterRanges) -> Array:
+    """The number of movable parameters, or 1 if there are none."""
+    return jnp.maximum(ranges.movable.sum(), 1)
+
+
+def _next_directions(state: FitState, ranges: ParameterRanges, pairs: int) -> Array:
+    """The index of each pair's direction: the next ones in the sweep, which wraps around."""
+    places_in_sweep = (state.sweep_position + jnp.arange(pairs)) % _sweep_length(ranges)
+    movable_first = jnp.argsort(~ranges.movable)
+    return movable_first[places_in_sweep]
+
+
+def _probing_pairs(state: FitState, pairs: int, step_number: Array, common_noise: bool) -> Array:
+    """Which pairs leave the centre: all while one measurement can show progress, and then half.
+
+    Near the answer, the residuals' mean matters as much as their slopes.
+    """
+    # An odd pair probes in every other step, unless the iterate is waiting for repeats.
+    needs_repeats = state.must_remeasure_iterate & state.has_intercept
+    round_up = jnp.where(needs_repeats, 0, step_number % 2)
+    half = (pairs + round_up) // 2
+    all_probe = state.proposal.is_testable | common_noise
+    return jnp.arange(pairs) < jnp.where(all_probe, pairs, half)
+
+
+def _choose_centre(state: FitState, counts: PointCounts, probing: Array) -> Array:
+    """The proposed point if this step can judge it, and otherwise the iterate.
+
+    Unless a clear decrease is predicted, that takes repeats: a single measurement could not tell
+    the move's harm from an outlier.
+    """
+    has_repeats = (counts.centres > 1) | ~probing.all()
+    can_judge = state.proposal.is_testable | has_repeats
+    return jnp.where(can_judge, state.proposal.point, state.iterate)
+
+
+def _central_points(counts: PointCounts, probing: Array, common_noise: bool) -> Array:
+    """Which of the step's points are independent measurements of the centre."""
+    if common_noise:
+        return jnp.arange(counts.total) == counts.total + CENTRE_ROW
+    stays = ~probing
+    return jnp.concatenate([stays, stays, jnp.ones(counts.centres, bool)])
+
+
+def _probe_positions(basis: ProbeBasis, ranges: ParameterRanges, centre: Array) -> Array:
+    """Where along each direction its two probes go, shaped (2, N).
+
+    They go to ±1, or less far if a bound is near. If it is too near, they go to 1 and 2 on the
+    side away from it.
+    """
+    room = jnp.minimum(ranges.distance_to_bound(centre) / basis.own_lengths, 1)
+    fits_both_sides = jnp.where(ranges.is_integer, room > 0, room >= LEAST_ROOM)
+
+    lower_is_nearer = centre - ranges.lower < ranges.upper - centre
+    one_inward = jnp.where(lower_is_nearer, 1, -1).astype(centre.dtype)
+    # An integer's second probe stays at the centre, as the next value may be the only other one.
+    two_inward = jnp.where(ranges.is_integer, 0, 2 * one_inward)
+
+    first = jnp.where(fits_both_sides, room, one_inward)
+    second = jnp.where(fits_both_sides, -room, two_inward)
+    return jnp.stack([first, second])
+
+
+def _interaction_pairs(
+    state: FitState, ranges: ParameterRanges, direction_indices: Array, step_number: Array
+) -> InteractionPairs:
+    """Look for parameters that act only together, as a and b do in a·b at 0.
+
+    A parameter is flat if it shows no effect alone. In some steps, a flat parameter's pair also
+    shifts all the other flat ones. Such a pair tells no slope, but may find a better point.
+    """
+    flat = state.flat & ~state.integer_or_fixed
+    lengths = flat * jnp.minimum(state.basis.own_lengths, ranges.usual_extent)
+    phases = _quasi_random_phases(step_number, flat.size)
+    signed_lengths = jnp.where(phases < 0.5, lengths, -lengths)
+
+    is_own_parameter = direction_indices[:, None] == jnp.arange(flat.size)
+    shift_of_others = ~is_own_parameter * signed_lengths
+    own_probe = is_own_parameter * lengths
+
+    several_are_flat = flat.sum() > 1
+    is_interaction_step = phases[0] < INTERACTION_SHARE
+    return InteractionPairs(
+        chosen=flat[direction_indices] & several_are_flat & is_interaction_step,
+        offsets=jnp.stack([shift_of_others + own_probe, shift_of_others - own_probe]),
+    )
+
+
+def _quasi_random_phases(step_number: Array, count: int) -> Array:
+    """`count` numbers in [0, 1), each of which covers that interval evenly over the steps."""
+    rotation = (1 + step_number % PHASE_PERIOD) * GOLDEN_RATIO
+    return (rotation * (1 + jnp.arange(count))) % 1

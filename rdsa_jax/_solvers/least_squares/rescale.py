@@ -1,0 +1,83 @@
+"""Bring a fit's scales up to date after a step: the constraints' units, and the probes' basis.
+
+Probes follow the N directions of the basis, and a parameter's extent is the most that they move
+it. Their lengths are judged by norms over all outputs, residuals and constraints alike. So each
+constraint needs a factor that converts it to the residuals' units.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._core.linalg import divided, matmul
+from rdsa_jax._solvers.least_squares.basis import ProbeTargets, whitened_basis
+from rdsa_jax._solvers.least_squares.merit import noise_norm
+from rdsa_jax._solvers.least_squares.model import change_basis
+from rdsa_jax._solvers.least_squares.norms import norm
+from rdsa_jax._solvers.least_squares.probe_lengths import probe_targets
+from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
+from rdsa_jax._solvers.least_squares.state import FitState
+from rdsa_jax._solvers.statistics import SURE
+
+LONG_RANGE_FACTOR = 4  # An extent within this factor of the longest allowed counts as long. Tuned.
+
+
+def update_scales(state: FitState, ranges: ParameterRanges) -> FitState:
+    """Adapt the state to the `ranges` around its iterate, and to its latest slopes."""
+    has_long_probes = LONG_RANGE_FACTOR * state.extents > ranges.longest_extent
+    state = state._replace(
+        rounding_steps=ranges.rounding_step,
+        integer_or_fixed=ranges.is_integer | ~ranges.movable,
+        flat_at_long_range=state.flat & has_long_probes,
+    )
+
+    at_iterate = state.predict(state.iterate)
+    residual_scales = state.residuals_of(state.output_scales)  # always 1
+    constraint_scales = _constraint_scales(state, state.constraints_of(at_iterate))
+    state = state._replace(output_scales=jnp.concatenate([residual_scales, constraint_scales]))
+    return _with_new_basis(state, ranges, norm(state.residuals_of(at_iterate)))
+
+
+def _constraint_scales(state: FitState, values: Array) -> Array:
+    """What a unit of each constraint is worth in residuals, or 0 for one far from mattering.
+
+    It is the ratio of the residuals' change to the constraint's, over one probe's length along the
+    constraint's normal. `values` are the constraints at the iterate.
+    """
+    slopes_in_basis = matmul(state.basis.directions, state.derivatives.slopes)
+    normals = state.constraints_of(slopes_in_basis).T
+    constraint_changes = norm(normals)
+    unit_normals = divided(normals, constraint_changes[:, None])
+    residual_changes = norm(matmul(unit_normals, state.residuals_of(slopes_in_basis)))
+
+    stds = jnp.sqrt(state.noise.constraint_variances)
+    is_active = state.multipliers != 0
+    may_be_broken = values > -SURE * stds
+    # A constraint that changes by less than its noise must not get a huge scale.
+    scales = divided(residual_changes, jnp.maximum(constraint_changes, stds))
+    return (is_active | may_be_broken) * scales
+
+
+def _with_new_basis(state: FitState, ranges: ParameterRanges, residual_norm: Array) -> FitState:
+    """Whiten the basis by the latest slopes, for targets that suit the residuals and the noise."""
+    targets = probe_targets(residual_norm, noise_norm(state), state.derivatives.slope_weights)
+    extents = _extents_for(state, ranges, targets)
+    is_near_bound = ranges.distance_to_bound(state.iterate) < extents
+    basis = whitened_basis(
+        slopes=state.residual_slopes,
+        extents=extents,
+        targets=targets,
+        alone=ranges.is_integer | is_near_bound,
+        is_integer=ranges.is_integer,
+    )
+    derivatives = change_basis(state.derivatives, old=state.basis, new=basis)
+    return state._replace(basis=basis, extents=extents, derivatives=derivatives)
+
+
+def _extents_for(state: FitState, ranges: ParameterRanges, targets: ProbeTargets) -> Array:
+    """Scale the extents to a new target curvature, which goes with the square of a length."""
+    old_curvature = state.basis.targets.curvature
+    follows_target = (old_curvature > 0) & state.has_seen_effect
+    growth = jnp.where(follows_target, jnp.sqrt(divided(targets.curvature, old_curvature)), 1)
+    # Only a measurement may take an extent further past its usual length.
+    longest = jnp.maximum(ranges.usual_extent, state.extents)
+    return ranges.clip_extents(jnp.minimum(state.extents * growth, longest))
