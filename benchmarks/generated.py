@@ -29,19 +29,19 @@ SUITES: dict[str, Callable[[int], Problem]] = {
 }
 # For each rule, the constants of the Newton engine that switch it off.
 RULES: dict[str, dict[str, Any]] = {
-    "survey": {"survey.TRIES": 0},
-    "shape": {"probes.even_out": lambda shape, *_: 0 * shape},
-    "relax": {"probes.RELAX": 0.0},
-    "secant": {"probes.NOISE_MOVE": 0.999999},
-    "unfelt": {"answer.UNFELT": 0.0},
-    "fall": {"probes.FALL_POWER": 0.0},
-    "roughness": {"probes.ROUGHNESS": 1e9},
-    "boldness": {"answer.boldness": lambda old, *_: old},
-    "bias": {"answer.CORRECT": 0.0},
-    "room": {"probes.ROOM": 1e9, "probes.BOX_ROOM": 1e9},
-    "outliers": {"tails.OUTLIER": 1e9, "tails.CLIP": 1e9},
-    "record": {"rounds.LEVEL_ERRORS": 1e9},
-    "pooling": {"advance.LONGEST_ROUND": 0.0},
+    "survey": {"survey.MOST_BLOCKS": 0},
+    "shape": {"basis.trusted_shape": lambda means, _: 0 * means.log_shape},
+    "relax": {"shape.RELAX_RATE": 0.0},
+    "secant": {"basis.BELIEF_FROM_NOISE": 0.999999},
+    "unfelt": {"axis_curvature.LOW_RATIO": 0.0},
+    "fall": {"aim.FALL_POWER": 0.0},
+    "roughness": {"lengths.ROUGHNESS": 1e9},
+    "boldness": {"aim.next_aim_factor": lambda old, *_: old},
+    "bias": {"answer.REMOVED_SHARE": 0.0},
+    "room": {"probe_limits.ROOM_SHARE": 1e9, "probe_limits.BOX_ROOM_SHARE": 1e9},
+    "outliers": {"tails.OUTLIER": 1e9, "cleaning.CLIP": 1e9},
+    "record": {"progress.LOSS_ERRORS": 1e9},
+    "pooling": {"round_length.LONGEST_SHARE": 0.0},
 }
 
 

@@ -12,7 +12,9 @@ from rdsa_jax._solvers.auto import engines, step
 from rdsa_jax._solvers.auto.algorithm import shape
 from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.constraints.lagrangian import Limits
-from rdsa_jax._solvers.newton import advance, answer, basin, probes, rounds, tails
+from rdsa_jax._solvers.newton import advance, block_fit, error_bars, planning, probe_limits, rounds
+from rdsa_jax._solvers.newton.move import FinishedRound, RoundMove, shows_signal
+from rdsa_jax._solvers.newton.state import NewtonContext
 from tests.auto.by_hand import ONES, SLOPES, SPACE, N, block, known, settled, sums
 from tests.helpers import assert_same
 
@@ -82,45 +84,54 @@ def test_a_networks_move_makes_up_part_of_a_violation():
 
 def test_the_probes_outvote_a_glitch_at_one_of_two_centres():
     y = block(bends=0 * SLOPES + 2, centres=(0, -50))
-    assert jax.jit(tails.middle_level, static_argnums=1)(y, N, 2.0, False) == 5
+    assert jax.jit(block_fit.robust_centre_loss, static_argnums=1)(y, N, 2.0, False) == 5
 
 
 def test_axis_probes_double_after_the_survey_as_far_as_a_box_allows(fresh):
-    done = fresh._replace(survey=fresh.survey._replace(open=ONES < 0))
+    done = fresh._replace(survey=fresh.survey._replace(undecided=ONES < 0))
     cases = (fresh, SPACE), (done, SPACE), (done, BOXED)
-    assert [jax.jit(basin.axis_probes)(*case)[0] for case in cases] == [1, 2, 1.5]
+    assert [jax.jit(planning.axis_probe_lengths)(*case)[0] for case in cases] == [1, 2, 1.5]
 
 
 def test_only_a_box_crowds_probes_and_only_a_lone_bound_pins_them():
     spaces = SPACE, HALF_OPEN, BOXED
-    assert [jax.jit(advance.crowding)(ONES, space) for space in spaces] == [0, 0, 1]
-    assert [jax.jit(probes.pinned)(ONES, ONES, space) for space in spaces] == [0, 1, 0]
+    assert [jax.jit(probe_limits.crowding)(ONES, space) for space in spaces] == [0, 0, 1]
+    assert [jax.jit(probe_limits.pinned_share)(ONES, ONES, space) for space in spaces] == [0, 1, 0]
 
 
 @pytest.mark.parametrize(("bend", "energy", "seen"), [(2, 2, False), (9, 0, True), (0, 9, True)])
 def test_seeing_takes_a_clear_bend_or_slope(fresh, bend, energy, seen):
-    now = known(fresh, bend=bend, bend_error=1, doubt=1)
-    assert jax.jit(advance.sees, static_argnums=2)(now, energy, N) == seen
+    now = known(fresh, curvature=bend, curvature_error=1, mean_slope_variance=1)
+    assert jax.jit(shows_signal, static_argnums=2)(now, energy, N) == seen
 
 
 def test_what_a_round_found_is_put_in_units_of_the_grown_probes(fresh):
-    move = advance.Move(ONES, ONES, None, SLOPES, 1.0, 0.0)
-    carry = jax.jit(advance.carry_over, static_argnums=5)
-    new = carry(fresh._replace(average=settled(fresh)), known(fresh), sums(blocks=9), move, 2.0, 0)
-    found = new.last.bend, new.last_slope, new.last_move, new.average.window
+    move = RoundMove(ONES, ONES, None, SLOPES, 1.0, 0.0)
+    carry = jax.jit(advance.carry_over, static_argnums=3)
+    finished = FinishedRound(sums(blocks=9), known(fresh), move)
+    new = carry(fresh._replace(average=settled(fresh)), finished, 2.0, 0)
+    found = new.last_estimate.curvature, new.last_slope, new.last_move, new.average.window
     assert_same(found, (8, 2 * SLOPES, ONES / 2, 25), 1e-6)
 
 
 def test_far_findings_that_withhold_a_bar(fresh):
-    assert list(answer.overgrown(np.float32([29, 1, 1, 9]), SPACE)) == [True, False, False, False]
-    assert not answer.overgrown(29 * ONES, SPACE).any()
-    found = [answer.steepens(settled(fresh, far_bend=bend), known(fresh), N) for bend in (1, 1.3)]
+    assert list(error_bars.overgrown(np.float32([29, 1, 1, 9]), SPACE)) == [
+        True,
+        False,
+        False,
+        False,
+    ]
+    assert not error_bars.overgrown(29 * ONES, SPACE).any()
+    found = [
+        error_bars.steepens(settled(fresh, far_curvature=bend), known(fresh), N)
+        for bend in (1, 1.3)
+    ]
     assert found == [False, True]
 
 
 @jax.jit
 def tell(state, y):
-    setting = basin.Setting(SPACE, 1e-7, False, 0.0)
+    setting = NewtonContext(SPACE, 1e-7, False, 0.0)
     return rounds.tell(state, jnp.eye(N)[None], jnp.zeros(1, int), y[None], setting)[0]
 
 
@@ -134,9 +145,9 @@ def test_a_chance_rise_takes_back_the_move_and_keeps_a_settled_answer(fresh):
     held = fresh._replace(
         centre=3 * ONES,
         last_move=ONES / 10,
-        pool=np.float32(2),
-        survey=fresh.survey._replace(open=ONES < 0),
-        last=known(fresh, level=4),
+        round_length=np.float32(2),
+        survey=fresh.survey._replace(undecided=ONES < 0),
+        last_estimate=known(fresh, loss=4),
         average=jax.tree.map(np.float32, settled(fresh, point=ONES / 2)),
     )
     y = block(SLOPES / 2, 0 * SLOPES + 2)

@@ -14,12 +14,34 @@ from rdsa_jax._solvers.auto import choice, step
 from rdsa_jax._solvers.auto.algorithm import shape
 from rdsa_jax._solvers.auto.slices import Pending, add_slice, whole_block
 from rdsa_jax._solvers.network import many
-from rdsa_jax._solvers.newton import advance, answer, probes, rounds, survey, tails, tally
-from rdsa_jax._solvers.newton.basin import Setting
+from rdsa_jax._solvers.newton import (
+    aim,
+    answer,
+    axis_curvature,
+    basis,
+    block_sums,
+    blocks,
+    cleaning,
+    error_bars,
+    estimate,
+    lengths,
+    planning,
+    probe_limits,
+    retreat,
+    round_length,
+    survey,
+    tails,
+)
+from rdsa_jax._solvers.newton.move import Confinement, newton_step
+from rdsa_jax._solvers.newton.shape import pull_towards_axes, trusted_shape
+from rdsa_jax._solvers.newton.state import NewtonContext
 from tests.auto.by_hand import BENDS, ONES, SLOPES, SPACE, N, block, known, settled, sums
 from tests.helpers import assert_same
 
-clean = jax.jit(tails.clean, static_argnums=2)
+
+def clean(seen, y, n, *rest):
+    prior = cleaning.CleaningPrior(seen, *rest)
+    return jax.jit(cleaning.clean_block, static_argnums=1)(y, n, prior)
 
 
 @given(st.lists(st.integers(-9, 9), min_size=7, max_size=7), st.integers(0, 7))
@@ -79,11 +101,13 @@ def test_slices_make_up_their_block_whatever_their_offsets():
 def test_a_block_gives_the_slopes_and_bend_of_a_quadratic(fresh):
     turn = scipy.linalg.hadamard(N).astype("float32") / 2
     cleaned = clean(fresh.tails, block(), N, 0.0, False, 0.0)
-    found = jax.jit(tally.count_block)(cleaned, turn, tally.NEAR, fresh.last, False)
-    totals = tally.Sums(*found.sums)
-    assert_same(found.vectors[0], SLOPES @ turn, 1e-5)
-    assert_same([totals.blocks, totals.bend, totals.level, totals.far_blocks], [1, 5, 5, 0], 1e-5)
-    assert (np.diff(np.diag(turn @ found.shape @ turn.T)) > 0).all()
+    found = jax.jit(block_sums.block_totals)(cleaned, turn, blocks.NEAR, fresh.last_estimate, False)
+    totals = found.sums
+    assert_same(found.vectors.slope, SLOPES @ turn, 1e-5)
+    assert_same(
+        [totals.blocks, totals.curvature, totals.loss, totals.far_blocks], [1, 5, 5, 0], 1e-5
+    )
+    assert (np.diff(np.diag(turn @ found.log_shape @ turn.T)) > 0).all()
 
 
 @pytest.mark.parametrize("failure", [np.inf, 1e12])
@@ -91,7 +115,7 @@ def test_the_loss_does_not_fall_towards_a_failed_probe(fresh, failure):
     y = block(bends=0 * BENDS, centres=(0, 0))
     y[[1, 2]] = failure
     cleaned = clean(fresh.tails, y, N, 0.0, False, 0.0)
-    assert list(np.flatnonzero(~cleaned.good)) == [1, 2]
+    assert list(np.flatnonzero(~cleaned.usable)) == [1, 2]
     assert_same((cleaned.rises[:N] - cleaned.rises[N : 2 * N]) / 2, np.array([1, 0, 3, 0.5]), 1e-5)
 
 
@@ -99,64 +123,80 @@ def test_the_loss_does_not_fall_towards_a_failed_probe(fresh, failure):
 def test_an_uneven_bend_is_no_outlier(fresh, sides, outliers):
     y = block(0.1 * SLOPES, 0 * BENDS + 400)
     y[sides] -= 100
-    seen = fresh.tails._replace(typical=np.float32(0.2))
-    assert clean(seen, y, N, 400.0, True, 50.0).tails.low == outliers
+    seen = fresh.tails._replace(typical_deviation=np.float32(0.2))
+    assert clean(seen, y, N, 400.0, True, 50.0).tails.low_outliers == outliers
 
 
 @pytest.mark.parametrize(("symmetric", "least", "most"), [(True, 0, 3), (False, 100, 104)])
 def test_only_outliers_on_both_sides_are_dropped(symmetric, least, most):
     y = block(0.1 * SLOPES, 0 * BENDS + 4)
     y[0] += 100
-    seen = tails.Tails(*np.float32([0.2, 0.2, 9, 9 * symmetric, 30]), symmetric, np.False_)
+    seen = tails.TailStatistics(*np.float32([0.2, 0.2, 9, 9 * symmetric, 30]), symmetric, np.False_)
     assert least < clean(seen, y, N, 4.0, True, 50.0).rises[0] < most
 
 
 @pytest.mark.parametrize(("lows", "symmetric"), [(4, True), (0, False)])
 def test_symmetry_needs_low_outliers(fresh, lows, symmetric):
-    found = tails.Tails(*np.float32([[1], [1], [4], [lows], [1]]), False, np.array([False]))
+    found = tails.BlockTails(*np.float32([[1], [1], [4], [lows], [1]]), np.array([False]))
     new = jax.jit(tails.learn_tails)(fresh.tails, found, np.array([True]), 2.0, 10.0)
     assert new.symmetric == symmetric
 
 
 def test_the_survey_shortens_a_plateau_and_lengthens_an_unfelt_axis(fresh):
     y = block(np.array([0, 0, 3, 3]), np.array([8, 0, 1, 1]))
-    found, factors, _ = jax.jit(survey.survey)(fresh.survey, y, True, True)
-    assert list(factors) == [1 / survey.INWARDS, survey.OUTWARDS, 1, 1]
-    assert list(found.open) == [True, True, False, False]
+    found, factors, _ = jax.jit(survey.update_survey)(fresh.survey, y, True, True)
+    assert list(factors) == [1 / survey.SHORTEN_BY, survey.LENGTHEN_BY, 1, 1]
+    assert list(found.undecided) == [True, True, False, False]
 
 
 def test_a_far_smaller_variance_ends_the_old_one_unless_outliers_explain_it():
-    assert tally.pool_variance(1.0, 12.0, 1e-6, 12.0, False)[0] < 2e-6
-    assert_same(tally.pool_variance(1.0, 12.0, 1e-6, 12.0, True), (0.5, 24), 1e-5)
+    old, new = estimate.VarianceSample(1.0, 12.0), estimate.VarianceSample(1e-6, 12.0)
+    assert estimate.pool_variance(old, new, False)[0] < 2e-6
+    assert_same(tuple(estimate.pool_variance(old, new, True)), (0.5, 24), 1e-5)
 
 
 @pytest.mark.parametrize(("slope", "moving"), [(0.1, False), (5.0, True)])
 def test_a_rounds_scatter_says_whether_the_centre_is_moving(fresh, slope, moving):
-    mean = sums(blocks=9.0, slope_squares=N * (slope**2 + 8 / 9), noise=1.0, bend=3.0)
-    now = jax.jit(tally.estimate, static_argnums=(2, 5))(
-        mean, slope * ONES, 2, fresh.last, fresh.tails, False
+    mean = sums(blocks=9.0, slope_squares=N * (slope**2 + 8 / 9), centre_noise=1.0, curvature=3.0)
+    now = jax.jit(estimate.estimate_round, static_argnums=(1, 4))(
+        mean._replace(slope=slope * ONES, mean_square_slope=slope**2),
+        2,
+        fresh.last_estimate,
+        fresh.tails,
+        False,
     )
-    assert_same([now.scatter, now.doubt, now.bend], [1, 1 / 9, 3], 1e-4)
-    assert (now.moving > 0.9) if moving else (now.moving == 0)
+    assert_same([now.slope_variance, now.mean_slope_variance, now.curvature], [1, 1 / 9, 3], 1e-4)
+    assert (now.signal_share > 0.9) if moving else (now.signal_share == 0)
 
 
 def test_a_move_is_newtons_with_evidence_and_nothing_without(fresh):
-    slope, move = jnp.float32(SLOPES), jax.jit(advance.newton_move)
-    assert_same(move(slope, 3.5, known(fresh), 9.0, 1.0, 0.0), -SLOPES / 2, 2e-3)
-    assert_same(np.linalg.norm(move(slope, 3.5, known(fresh), 0.5, 1.0, 0.0)), 0.5, 1e-5)
-    assert not move(slope, 3.5, known(fresh, doubt=9, bend_error=9), 9.0, 0.0, 0.0).any()
+    slope, move = jnp.float32(SLOPES), jax.jit(newton_step)
+    assert_same(move(slope, 3.5, known(fresh), 9.0, Confinement(1.0, 0.0)), -SLOPES / 2, 2e-3)
+    assert_same(
+        np.linalg.norm(move(slope, 3.5, known(fresh), 0.5, Confinement(1.0, 0.0))), 0.5, 1e-5
+    )
+    assert not move(
+        slope,
+        3.5,
+        known(fresh, mean_slope_variance=9, curvature_error=9),
+        9.0,
+        Confinement(0.0, 0.0),
+    ).any()
 
 
 def test_rounds_lengthen_under_noise_and_shorten_without(fresh):
-    state = fresh._replace(pool=8.0, spent=100.0)
-    pools = [advance.next_pool(state, known(fresh, doubt=d), 1.0, False, 1.0) for d in (1, 1e-3)]
+    state = fresh._replace(round_length=8.0, blocks_spent=100.0)
+    pools = [
+        round_length.next_round_length(state, known(fresh, mean_slope_variance=d), 1.0, False, 1.0)
+        for d in (1, 1e-3)
+    ]
     assert_same(pools, [10, 4], 1e-5)
 
 
 def test_a_shape_that_noise_explains_is_left_alone(fresh):
     found, now = np.diag(np.float32([0.1, -0.1, 0.1, -0.1])), known(fresh)
     clear, noisy = (
-        jax.jit(probes.even_out)(found, now, sums(blocks=9.0, shape_squares=s))
+        jax.jit(trusted_shape)(sums(blocks=9.0, log_shape=found, shape_squares=s), now)
         for s in (0.04, 900.0)
     )
     assert_same(clear, (N + 2) / 2 * found, 0.02)
@@ -167,7 +207,7 @@ def test_flattened_probes_open_up_only_while_noise_hides_their_bend(fresh):
     units = np.linalg.cholesky(np.float32([[1, 0.99], [0.99, 1]])).T
 
     def volume(bend_error):
-        logs = probes.relax(units, known(fresh, bend_error=bend_error), sums(blocks=9.0))
+        logs = pull_towards_axes(units, known(fresh, curvature_error=bend_error), sums(blocks=9.0))
         frame = scipy.linalg.expm(-np.asarray(logs) / 2) @ units
         return np.linalg.det(frame / np.linalg.norm(frame, axis=0)) / np.linalg.det(units)
 
@@ -176,7 +216,7 @@ def test_flattened_probes_open_up_only_while_noise_hides_their_bend(fresh):
 
 
 def test_reshaping_is_the_matrix_exponential_and_then_the_secant_rule(fresh):
-    logs, reshape = np.diag(np.float32([0.4, -0.4, 0, 0])), jax.jit(probes.reshape)
+    logs, reshape = np.diag(np.float32([0.4, -0.4, 0, 0])), jax.jit(basis.change_of_basis)
     assert_same(reshape(logs, known(fresh), 0 * ONES, 0 * ONES), scipy.linalg.expm(-logs / 2), 3e-3)
     hessian, move = np.diag(np.float32([6, 2, 2, 2])), np.float32([1, 0, 0, 0])
     change = reshape(0 * logs, known(fresh), hessian @ move, move)
@@ -184,46 +224,64 @@ def test_reshaping_is_the_matrix_exponential_and_then_the_secant_rule(fresh):
 
 
 def test_the_aimed_bend_falls_with_the_cube_root_of_effort(fresh):
-    early, late = (probes.aimed_bend(known(fresh), 0.0, effort, False) for effort in (0.0, 7.0))
-    assert_same([early / 2e-4**0.5, early / late], [probes.AIM, 2], 1e-4)
+    early, late = (
+        aim.balanced_curvature(known(fresh), 0.0, effort, False) for effort in (0.0, 7.0)
+    )
+    assert_same([early / 2e-4**0.5, early / late], [aim.AIM, 2], 1e-4)
 
 
 def test_probes_grow_towards_their_aim_unless_they_are_noisier_than_the_centre(fresh):
-    growth, mean = jax.jit(probes.growth, static_argnums=5), sums(blocks=16.0)
-    assert_same(growth(known(fresh), mean, ONES, 4.0, True, False), 2 ** (probes.RESIZE / 2), 1e-4)
-    assert growth(known(fresh, scatter=1e-2), mean, ONES, 4.0, True, False) < 0.6
+    growth, mean = jax.jit(lengths.common_growth, static_argnums=4), sums(blocks=16.0)
+    assert_same(
+        growth(known(fresh), mean, ONES, aim.CurvatureAim(4.0, 1.0, True), False),
+        2 ** (lengths.RESIZE_RATE / 2),
+        1e-4,
+    )
+    assert (
+        growth(
+            known(fresh, slope_variance=1e-2), mean, ONES, aim.CurvatureAim(4.0, 1.0, True), False
+        )
+        < 0.6
+    )
 
 
 def test_a_short_move_shortens_probes_only_until_their_aim_has_been_checked(fresh):
-    growth, mean = jax.jit(probes.growth, static_argnums=5), sums(blocks=1.0)
-    assert growth(known(fresh), mean, 1e-3 * ONES, 2.0, False, False) < 0.5
-    assert_same(growth(known(fresh), mean, 1e-3 * ONES, 2.0, True, False), 1, 1e-3)
+    growth, mean = jax.jit(lengths.common_growth, static_argnums=4), sums(blocks=1.0)
+    assert growth(known(fresh), mean, 1e-3 * ONES, aim.CurvatureAim(2.0, 1.0, False), False) < 0.5
+    assert_same(
+        growth(known(fresh), mean, 1e-3 * ONES, aim.CurvatureAim(2.0, 1.0, True), False), 1, 1e-3
+    )
 
 
 def test_probes_pass_their_reach_only_while_nothing_has_been_seen():
-    lengths, setting = np.float32([1, 1e4, 1, 0]), Setting(SPACE, 1e-7, False, 0)
-    assert_same(probes.allowed(lengths, ONES, 0 * ONES, setting, True)[1], 30, 0)
-    assert probes.allowed(1e4 * ONES, ONES, 0 * ONES, setting, False).min() == 1e4
-    assert probes.allowed(1e30 * ONES, ONES, 0 * ONES, setting, True).max() < 1e9
-    assert probes.allowed(lengths, ONES, ONES, setting, True)[3] > 1e-6
+    wanted, setting = np.float32([1, 1e4, 1, 0]), NewtonContext(SPACE, 1e-7, False, 0)
+    assert_same(probe_limits.allowed_extents(wanted, ONES, 0 * ONES, setting, True)[1], 30, 0)
+    assert probe_limits.allowed_extents(1e4 * ONES, ONES, 0 * ONES, setting, False).min() == 1e4
+    assert probe_limits.allowed_extents(1e30 * ONES, ONES, 0 * ONES, setting, True).max() < 1e9
+    assert probe_limits.allowed_extents(wanted, ONES, ONES, setting, True)[3] > 1e-6
 
 
 @pytest.mark.parametrize(("centre", "window"), [(0.001, 20), (5.0, 10)])
 def test_the_answer_forgets_its_past_when_the_centre_travels(fresh, centre, window):
     old, points = fresh.average._replace(window=np.float32(10)), np.tile(centre * ONES, (3, 1))
-    new = jax.jit(answer.average)(old, points, known(fresh), sums(blocks=10.0), ONES, 1e6, 0.0, 0.0)
+    sample = answer.AnswerSample(*points, ONES, lengthening=0.0, constraint_variance=0.0)
+    new = jax.jit(answer.update_average)(old, sample, known(fresh), sums(blocks=10.0), 1e6)
     assert_same([new.window, new.point[0] / centre], [window, 10 / window], 1e-3)
 
 
-@pytest.mark.parametrize(("far_bend", "factor"), [(1.0, answer.BOLDER), (0.4, 1 / answer.BOLDER)])
+@pytest.mark.parametrize(
+    ("far_bend", "factor"), [(1.0, aim.FACTOR_STEP), (0.4, 1 / aim.FACTOR_STEP)]
+)
 def test_boldness_follows_what_far_blocks_find(fresh, far_bend, factor):
-    run = settled(fresh, far_bend=far_bend)
-    assert_same(answer.boldness(1.0, run, known(fresh), 2.0, 0 * ONES, 0.0, False), factor, 1e-3)
+    run = settled(fresh, far_curvature=far_bend)
+    verdict = aim.judge_far_blocks(run, known(fresh), ONES, 0.0, False)
+    assert_same(aim.next_aim_factor(1.0, verdict, known(fresh).curvature_high / 2.0), factor, 1e-3)
 
 
 def test_only_a_clear_bias_is_taken_out(fresh):
     clear, slight = (
-        answer.corrected(settled(fresh, far_shift=shift * ONES), known(fresh), ONES, False) / shift
+        answer.debiased_point(settled(fresh, far_shift=shift * ONES), known(fresh), ONES, False)
+        / shift
         for shift in (0.3, 1e-4)
     )
     assert_same(clear, -ONES / 3, 1e-3)
@@ -231,17 +289,23 @@ def test_only_a_clear_bias_is_taken_out(fresh):
 
 
 def test_an_axis_without_a_bend_is_lengthened(fresh):
-    own, factors = jax.jit(answer.feel)(
-        fresh.own, np.float32([8, 8, 8, 0]), 1.0, 4 * ONES, known(fresh)
+    mean = sums(axis_curvatures=np.float32([8, 8, 8, 0]), axis_blocks=1.0)
+    own = axis_curvature.update_axis_curvature(fresh.axis_curvature, mean, 2 * ONES, known(fresh))
+    factors = axis_curvature.axis_stretches(own, 1.0, known(fresh))
+    assert (
+        list(factors > 1)
+        == list(own.lower_bound() < error_bars.LEAST_AXIS_RATIO)
+        == [False, False, False, True]
     )
-    assert list(factors > 1) == list(own.least() < answer.FELT) == [False, False, False, True]
+
+
+def bars(*args):
+    found = jax.jit(error_bars.standard_error, static_argnums=4)(*args)
+    return np.where(found.given, found.error, -1)
 
 
 def test_a_bar_holds_noise_and_bias_and_is_withheld_under_drift_or_without_effect(fresh):
-    own, bars = (
-        answer.Own(np.float32([1, 1, 1, 0]), 100 * ONES),
-        jax.jit(answer.standard_error, static_argnums=4),
-    )
+    own = axis_curvature.AxisCurvature(np.float32([1, 1, 1, 0]), 100 * ONES)
     plain = bars(settled(fresh), own, known(fresh), ONES, False)
     assert_same(plain[:3] / (0.01 / 2 / 10), np.ones(3), 0.15)
     assert plain[3] == -1
@@ -250,22 +314,24 @@ def test_a_bar_holds_noise_and_bias_and_is_withheld_under_drift_or_without_effec
 
 
 def test_a_slight_trend_over_many_rounds_withholds_the_bars(fresh):
-    own, bars = answer.Own(ONES, 100 * ONES), jax.jit(answer.standard_error, static_argnums=4)
+    own = axis_curvature.AxisCurvature(ONES, 100 * ONES)
     few, lots = (settled(fresh, trend=ONES, rounds=k) for k in (3.0, 30.0))
     assert (bars(few, own, known(fresh), ONES, False) > 0).all()
     assert (bars(lots, own, known(fresh), ONES, False) == -1).all()
 
 
 def test_a_hessian_needs_even_bends(fresh):
-    assert answer.is_sharp(settled(fresh), known(fresh), N)
-    assert not answer.is_sharp(settled(fresh), known(fresh, uneven=1), N)
+    assert error_bars.is_sharp(settled(fresh), known(fresh), N)
+    assert not error_bars.is_sharp(settled(fresh), known(fresh, unevenness=1), N)
 
 
 def test_every_blocks_probes_are_orthogonal(fresh):
-    state = fresh._replace(survey=fresh.survey._replace(open=ONES < 0), pool=np.float32(8))
+    state = fresh._replace(
+        survey=fresh.survey._replace(undecided=ONES < 0), round_length=np.float32(8)
+    )
     signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (8, 2, N))
-    _, kinds, table = jax.jit(rounds.ask)(state, signs, SPACE)
-    assert list(kinds) == [0, 0, 0, tally.AXES, 0, 0, 0, tally.FAR]
+    _, kinds, table = jax.jit(planning.ask)(state, signs, SPACE)
+    assert list(kinds) == [0, 0, 0, blocks.AXES, 0, 0, 0, blocks.FAR]
     assert_same(
         table @ table.swapaxes(1, 2), np.where(kinds > 0, 4, 1)[:, None, None] * np.eye(N), 1e-5
     )
@@ -273,22 +339,34 @@ def test_every_blocks_probes_are_orthogonal(fresh):
 
 @pytest.mark.parametrize(("partly", "place"), [(True, 1), (False, -1)])
 def test_going_back_is_partial_or_to_the_record(fresh, partly, place):
-    state = fresh._replace(centre=3 * ONES, record=fresh.record._replace(point=-ONES))
-    new = jax.jit(rounds.go_back)(state, known(fresh), state.record, partly)
+    state = fresh._replace(centre=3 * ONES, incumbent=fresh.incumbent._replace(point=-ONES))
+    new = jax.jit(retreat.retreat)(state, known(fresh), state.incumbent, partly)
     assert_same([new.centre, new.average.point], [place * ONES] * 2, 1e-6)
 
 
 def test_going_back_to_the_record_forgets_the_noise_of_far_places(fresh):
-    state = fresh._replace(calm=np.float32(0.1), last=known(fresh, noise=1e6, scatter=0.01))
-    back, partly = (
-        jax.jit(rounds.go_back)(state, state.last, state.record, p) for p in (False, True)
+    state = fresh._replace(
+        incumbent_noise=np.float32(0.1),
+        last_estimate=known(fresh, centre_noise=1e6, slope_variance=0.01),
     )
-    assert_same([back.last.noise, back.last.scatter, partly.last.noise], [0.09, 0.01, 1e6], 1e-5)
+    back, partly = (
+        jax.jit(retreat.retreat)(state, state.last_estimate, state.incumbent, p)
+        for p in (False, True)
+    )
+    assert_same(
+        [
+            back.last_estimate.centre_noise,
+            back.last_estimate.slope_variance,
+            partly.last_estimate.centre_noise,
+        ],
+        [0.09, 0.01, 1e6],
+        1e-5,
+    )
 
 
 def test_after_a_failure_the_answer_is_a_point_that_was_measured(fresh):
     state = fresh._replace(centre=3 * ONES)
-    new = jax.jit(rounds.go_back)(state, known(fresh, level=np.inf), state.record, True)
+    new = jax.jit(retreat.retreat)(state, known(fresh, loss=np.inf), state.incumbent, True)
     assert_same([new.centre, new.average.point], [ONES, 0 * ONES], 1e-6)
 
 

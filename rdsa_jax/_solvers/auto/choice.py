@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._solvers.network.many import Many
-from rdsa_jax._solvers.newton.basin import Rounds
+from rdsa_jax._solvers.newton.state import NewtonState
 from rdsa_jax._solvers.statistics import SURE, blend
 
 LOG_SPREAD = 2.0  # the most that weights' logs scatter; those of normal draws scatter by 1.1
@@ -33,12 +33,12 @@ def smoothness(old: Array, many: Many) -> Array:
     return blend(old, smooth.astype(old.dtype), RECENT)
 
 
-def is_rough(rounds: Rounds, y: Array) -> Array:
+def is_rough(rounds: NewtonState, y: Array) -> Array:
     """Whether an early block shows a loss in steps, or one that bends both ways with no slope."""
     n = rounds.centre.size
     plus, minus, centres = y[:n], y[n : 2 * n], y[2 * n :]
     noise = jnp.std(centres, ddof=1)
     concave = jnp.mean(plus + minus - 2 * centres.mean() < -2 * SURE * noise) > ODD
     stepped = (jnp.mean(plus == minus) > 2 * ODD) & (y.max() > y.min())
-    aimless = (rounds.last.moving < 0.5) & (rounds.last.level < jnp.inf)
-    return (rounds.spent <= TRIAL) & (stepped | (concave & aimless))
+    aimless = (rounds.last_estimate.signal_share < 0.5) & (rounds.last_estimate.loss < jnp.inf)
+    return (rounds.blocks_spent <= TRIAL) & (stepped | (concave & aimless))

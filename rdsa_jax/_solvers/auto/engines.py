@@ -16,17 +16,17 @@ from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.constraints import lagrangian, safe_side
 from rdsa_jax._solvers.constraints.lagrangian import Limits
 from rdsa_jax._solvers.network import many
-from rdsa_jax._solvers.newton import answer, rounds
-from rdsa_jax._solvers.newton.basin import Rounds, Setting
+from rdsa_jax._solvers.newton import answer, error_bars, rounds
+from rdsa_jax._solvers.newton.state import NewtonContext, NewtonState
 from rdsa_jax._solvers.statistics import blend, length
 
-Asked = tuple[Array, Array, Array]  # what `rounds.ask` returns
+Asked = tuple[Array, Array, Array]  # what `planning.ask` returns
 SNAP = 0.5  # in probes, how near its turn the answer must be to lie exactly on a bound
 
 
 def tell_constrained(
-    domain: Domain, state: AutoState, asked: Asked, rows: Array, setting: Setting
-) -> tuple[Rounds, Rounds, Limits]:
+    domain: Domain, state: AutoState, asked: Asked, rows: Array, setting: NewtonContext
+) -> tuple[NewtonState, NewtonState, Limits]:
     """`rounds.tell` on the Lagrangian, with moves that bend to the constraints."""
     (turns, kinds, table), basin, limits = asked, state.basin, state.limits
     assert basin is not None
@@ -37,19 +37,23 @@ def tell_constrained(
     flips = 1 if space.fold is None else space.fold.mirrored(basin.centre + moves)[1]
     y, found = jax.vmap(price)(rows, table, flips * (domain.rounded(points) - points))
     sums = jax.tree.map(lambda old, new: old + new.sum(axis=0), limits.sums, found)
-    basin = basin._replace(limits=limits._replace(sums=sums))
+    basin = basin._replace(constraint_state=limits._replace(sums=sums))
     least: Array | float = -jnp.inf
     if lagrangian.has_rounding(domain, limits):
         least = lagrangian.least_levels(domain, limits, jnp.concatenate(rows[:, -centres:]))
     steer = functools.partial(lagrangian.steer, domain, basin.centre, least)
-    setting = setting._replace(steer=steer, wary=bool(lagrangian.measured(domain, limits).any()))
+    setting = setting._replace(
+        steer=steer, noisy_constraints=bool(lagrangian.measured(domain, limits).any())
+    )
     new, told = rounds.tell(basin, turns, kinds, jnp.where(y < jnp.inf, y, jnp.inf), setting)
-    sums = jax.tree.map(lambda v: jnp.where(new.tally.sums.any(), v, 0), new.limits.sums)
-    limits = new.limits._replace(sums=sums)
+    sums = jax.tree.map(
+        lambda v: jnp.where(new.totals.packed_sums.any(), v, 0), new.constraint_state.sums
+    )
+    limits = new.constraint_state._replace(sums=sums)
     if domain.whole.any():
-        rows = rows.at[..., 0].set((rows[..., 0] + setting.offset) * state.unit)
+        rows = rows.at[..., 0].set((rows[..., 0] + setting.loss_offset) * state.unit)
         limits = integers.note_visits(domain, space, state, limits, points, rows)
-    return new._replace(limits=None), told, limits
+    return new._replace(constraint_state=None), told, limits
 
 
 def folded_error(fold: Fold, z: Array, x: Array, error: Array, extents: Array) -> Array:
@@ -64,17 +68,21 @@ def tell_rounds(
 ) -> AutoState:
     basin, limits, common = state.basin, state.limits, domain.common_random_numbers
     assert basin is not None
-    setting, free = Setting(space, domain.epsilon, common, offset), limits.errors.size == 0
+    setting, free = NewtonContext(space, domain.epsilon, common, offset), limits.errors.size == 0
     if free:
         new, told = rounds.tell(basin, *asked[:2], rows[..., 0], setting)
     else:
         new, told, limits = tell_constrained(domain, state, asked, rows, setting)
-    run, last, extents = told.average, told.last, told.extents
-    z = answer.corrected(run, last, extents, common)
+    run, last, extents = told.average, told.last_estimate, told.extents
+    z = answer.debiased_point(run, last, extents, common)
     if (noisy := lagrangian.measured(domain, limits)).any() and not domain.whole.all():
-        z = safe_side.nudged(domain, limits.linear, noisy, new.frame, z)
-    error = answer.standard_error(run, told.own, last, extents, common)
-    x, withheld = space.snapped(z, SNAP * extents), (error < 0) | answer.overgrown(extents, space)
+        z = safe_side.nudged(domain, limits.linear, noisy, new.basis, z)
+    bars = error_bars.standard_error(run, told.axis_curvature, last, extents, common)
+    error = jnp.where(bars.given, bars.error, -1)
+    x, withheld = (
+        space.snapped(z, SNAP * extents),
+        (error < 0) | error_bars.overgrown(extents, space),
+    )
     stretch = jnp.ones_like(z)
     if space.fold is not None:
         error, stretch = folded_error(space.fold, z, x, error, extents), space.fold.slope(z)
@@ -82,16 +90,18 @@ def tell_rounds(
     if lagrangian.has_rounding(domain, limits):
         stretch = jnp.where(domain.whole, 1, stretch)  # Their probes are far longer than the turn.
         z, x, limits = integers.round_by_visits(domain, space, limits, z, x)
-    sharp = answer.is_sharp(new.average, new.last, z.size) & (stretch > 0.5).all() & free
+    sharp = (
+        error_bars.is_sharp(new.average, new.last_estimate, z.size) & (stretch > 0.5).all() & free
+    )
     findings = state.findings._replace(
         standard_error=jnp.where(withheld, -1, jnp.maximum(error, domain.epsilon * jnp.abs(x))),
         point=z,
         stretch=stretch,
-        trusted_bend=jnp.where(sharp, new.last.bend * state.unit, -1),
-        steepens=answer.steepens(run, last, z.size),
-        blind=~told.seen,
+        trusted_bend=jnp.where(sharp, new.last_estimate.curvature * state.unit, -1),
+        steepens=error_bars.steepens(run, last, z.size),
+        blind=~told.has_seen_signal,
     )
-    x = jnp.where(last.level < jnp.inf, x, state.shown)
+    x = jnp.where(last.loss < jnp.inf, x, state.shown)
     return state._replace(shown=x, basin=new, limits=limits, findings=findings)
 
 

@@ -14,7 +14,7 @@ from rdsa_jax._solvers.auto.slices import Pending
 from rdsa_jax._solvers.constraints.lagrangian import Duals, Limits
 from rdsa_jax._solvers.constraints.visits import Visits, levels_by_visits
 from rdsa_jax._solvers.network import many
-from rdsa_jax._solvers.newton.basin import Rounds, start_rounds
+from rdsa_jax._solvers.newton.state import NewtonState, start_newton
 from rdsa_jax._solvers.statistics import SURE
 
 KEPT_CENTRES = 8  # by the network engine, each with other integers
@@ -57,7 +57,7 @@ class AutoState(NamedTuple):
     weights_size: Array
     in_rounds: Array
     smoothness: Array
-    basin: Rounds | None
+    basin: NewtonState | None
     network: many.Many | None
     pending: Pending | None
     limits: Limits
@@ -71,7 +71,7 @@ class AutoState(NamedTuple):
         each = zeros if shape.rounds else zero
         return cls(
             *(zero, zeros, zeros, zero, zero, no, zero),
-            start_rounds(zeros, zeros + 1) if shape.rounds else None,
+            start_newton(zeros, zeros + 1) if shape.rounds else None,
             many.start(zeros) if shape.many else None,
             pending if shape.slices > 1 else None,
             Limits.start(n if shape.rounds else 0, 0, dtype),
@@ -104,7 +104,7 @@ class AutoState(NamedTuple):
         seen, found = self.limits.visits, self.findings
         own = seen.nearest_alike(domain, point)
         loss, count = jnp.sum(seen.losses, where=own), jnp.sum(seen.counts, where=own)
-        noise = 2 * self.basin.last.scatter if self.basin else self.network.noise  # type: ignore[union-attr]
+        noise = 2 * self.basin.last_estimate.slope_variance if self.basin else self.network.noise  # type: ignore[union-attr]
         error = self.unit * jnp.sqrt(noise / jnp.maximum(count, 1))
         # Common seeds hide the level's noise, and real parameters differ from visit to visit.
         sure = own.any() & (domain.whole.all() and not domain.common_random_numbers)
@@ -125,12 +125,12 @@ class AutoState(NamedTuple):
         if self.basin is None:
             return report
         # A flat valley that curves bends under straight probes, along parameters that are coupled.
-        units = self.basin.frame / self.basin.extents
+        units = self.basin.basis / self.basin.extents
         coupled = jnp.sum(matmul(units.T, units) ** 2, axis=0) > 4 / 3
         error = jnp.where(found.steepens & coupled, unknown, error)
         stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
         # The Hessian is that under which every probe has the same bend.
-        root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch
+        root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.basis) / stretch
         if self.duals.prices.size:
             report = report._replace(
                 normals=(limits.normals / stretch).T,

@@ -19,8 +19,8 @@ from rdsa_jax._solvers.auto.slices import add_slice, whole_block
 from rdsa_jax._solvers.auto.state import AutoState, Findings, Shape
 from rdsa_jax._solvers.constraints.lagrangian import first_evidence, read_rows
 from rdsa_jax._solvers.network import many
-from rdsa_jax._solvers.newton import rounds
-from rdsa_jax._solvers.newton.basin import start_rounds
+from rdsa_jax._solvers.newton import planning
+from rdsa_jax._solvers.newton.state import start_newton
 from rdsa_jax._solvers.statistics import blend, geometric_mean, length
 
 FADED = 1e-13  # in units, a range of values whose squares are about to vanish
@@ -35,7 +35,7 @@ def begin(state: AutoState, x: Array, space: Space) -> AutoState:
     again = state.unit == OUTGROWN
     if basin is not None:
         lengths = jnp.where(again, basin.extents, space.first_probes())
-        basin = start_rounds(z, lengths)._replace(seen=again & basin.seen)
+        basin = start_newton(z, lengths)._replace(has_seen_signal=again & basin.has_seen_signal)
     return state._replace(
         shown=x,
         weights_size=size,
@@ -101,7 +101,9 @@ def watch_distance(state: AutoState, space: Space, level: Array) -> Findings:
     overflowed = level < -(float(jnp.finfo(level.dtype).max) ** 0.3)
     runaway = (distance > far) & ((distance > 1.05 * old.distance) | overflowed)
     if (basin := state.basin) is not None:  # The lagging mean is slow to show an arrival.
-        runaway &= (basin.last.least <= 0) | (length(basin.last_move) > 1) | overflowed
+        runaway &= (
+            (basin.last_estimate.curvature_low <= 0) | (length(basin.last_move) > 1) | overflowed
+        )
     lagging = blend(old.distance, distance, jnp.minimum(8 / state.auto_steps, 0.3))
     return old._replace(distance=lagging, runaway=runaway & ~old.blind)
 
@@ -135,7 +137,7 @@ def tell_blocks(
     def tell_whole() -> tuple[AutoState, Array]:
         assert state.basin is not None
         block = whole_block(pending, shape.pairs, domain.common_random_numbers)
-        told = tell(rounds.ask(state.basin, pending.signs, space), block[None], pending.offset)
+        told = tell(planning.ask(state.basin, pending.signs, space), block[None], pending.offset)
         return keep_if(pending.filled == shape.slices, told, waiting)
 
     # Every run of a batch is at the same slice, so the others skip this work.
@@ -149,8 +151,8 @@ def hand_over(
     assert stepped.network is not None
     smoothness = choice.smoothness(state.smoothness, stepped.network)
     lengths = space._replace(size=engines.weight_sizes(state, space)).first_probes()
-    basin = start_rounds(space.off_bounds(space.unfolded(stepped.shown)), lengths)
-    basin = basin._replace(seen=stepped.network.seen)
+    basin = start_newton(space.off_bounds(space.unfolded(stepped.shown)), lengths)
+    basin = basin._replace(has_seen_signal=stepped.network.seen)
     stepped = stepped._replace(
         smoothness=smoothness, in_rounds=smoothness > choice.PROOF, basin=basin
     )
@@ -194,7 +196,7 @@ def ask(shape: Shape, domain: Domain, old: AutoState, step: Step) -> Request:
             signs = jnp.where(index == 0, signs, state.pending.signs)
             state = state._replace(pending=state.pending._replace(signs=signs))
         part = (index * pairs + jnp.arange(pairs)) % n if state.pending else None
-        asked = rounds.ask(basin, signs, space, part)
+        asked = planning.ask(basin, signs, space, part)
         mine = asked[2].reshape(-1, n), basin.centre
         table, centre = keep_if(state.in_rounds, mine, (table, centre)) if network else mine
 

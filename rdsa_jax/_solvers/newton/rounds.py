@@ -1,173 +1,195 @@
-"""The engine for a loss with a basin: Perm-DP along learned probes, with one move a round.
+"""The Newton engine's step: take in blocks, and move when a round of them is complete.
 
-A round of one block is a quasi-Newton step. Rounds lengthen when noise hides the slope.
+A *block* measures the centre ± each of N *probes*, and the centre a few times. It is the
+second-order Perm-DP scheme in a learned basis, whose rows are the probes. A *round* is the blocks
+at one centre. A round of one block is a quasi-Newton step, and rounds lengthen when noise hides
+the slope. With *common seeds*, all points of a step share their random numbers.
+
+    tell(the blocks of a step):
+        while the opening survey runs:  correct the axes' lengths, and stop there
+        clean each block, and add it to the round's sums
+        if the round has enough blocks, or its centre failed:
+            estimate the noise, the curvature and the loss
+            if the loss has risen:  retreat
+            otherwise:              reshape the probes, move, update the answer, resize the probes
+
+Every branch is computed and then one is selected, so that a batch of runs can share a program.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from rdsa_jax._core.linalg import matmul
 from rdsa_jax._core.trees import keep_if
-from rdsa_jax._domain.space import FIRST_PROBE, Space
-from rdsa_jax._solvers.newton import answer
 from rdsa_jax._solvers.newton.advance import advance
-from rdsa_jax._solvers.newton.basin import LEAST_TRUST, Rounds, Setting, axis_probes
-from rdsa_jax._solvers.newton.survey import OUTWARDS, survey
-from rdsa_jax._solvers.newton.tails import Tails, clean, learn_tails
-from rdsa_jax._solvers.newton.tally import (
-    AXES,
-    FAR,
-    NEAR,
-    Estimate,
-    Sums,
-    Tally,
-    count_block,
-    estimate,
+from rdsa_jax._solvers.newton.block_sums import block_totals
+from rdsa_jax._solvers.newton.blocks import FAR_CURVATURE, NEAR
+from rdsa_jax._solvers.newton.cleaning import CleaningPrior, clean_block
+from rdsa_jax._solvers.newton.estimate import estimate_round
+from rdsa_jax._solvers.newton.progress import (
+    LEAST_SAMPLE_PATHS,
+    incumbent_noise,
+    judge_progress,
 )
-from rdsa_jax._solvers.statistics import CRASH, SURE, Incumbent, challenge, length
+from rdsa_jax._solvers.newton.retreat import retreat
+from rdsa_jax._solvers.newton.round_sums import RoundTotals, round_means, with_rounding_noise
+from rdsa_jax._solvers.newton.state import NewtonContext, NewtonState
+from rdsa_jax._solvers.newton.survey import SurveyUpdate, may_lengthen, may_shorten, update_survey
+from rdsa_jax._solvers.newton.tails import BlockTails, learn_tails
 
-CHECK_EVERY = 4  # One pooled block in this many is far, or follows the axes.
-LEVEL_ERRORS = 2.5  # on each side, so that a level is surely worse than another
-ROUNDING = 0.2  # the usual shift of a pair's middle at whole numbers, which centres do not show
-SLIGHT = 0.1  # in probes, a move too short to be blamed for a rise
-PATHS = 3  # the fewest blocks in a round under common seeds, as one path is not the mean
-RETREATS = 2  # partial ones in a row, before the run goes all the way back
-ABOVE = 1e-3  # in units, a difference of levels that is more than rounding
-RESET = 0.1  # the factor on the probes that led it so far astray
+PREVIEW_PARTS = 3  # A round counts in the answer once 1/this of it is done. Found by tuning.
 
 
-def ask(state: Rounds, signs: Array, space: Space, rows: Any = None) -> tuple[Array, Array, Array]:
-    """For each block of a step: its `rows` of an orthogonal matrix, its kind, and its probes."""
-    n, index = signs.shape[2], np.arange(len(signs), dtype="int32")
-    surveying = state.survey.open.any()
-    middles = np.arange(n) + 0.5  # Cosine transforms mix well, and need no factorization.
-    cosines = (np.cos(np.pi / n * np.outer(middles, middles)) * (2 / n) ** 0.5).astype(signs.dtype)
-    turn, rest = jnp.divmod(state.spent + index + 1, CHECK_EVERY)
-    unsure = (state.own.least() < answer.UNFELT).any() & (turn % 2 == 1)
-    kinds = jnp.where((rest == 0) & (state.pool > 1) & ~surveying, FAR + unsure, NEAR)
-    axes = ((surveying & (index == 0)) | (kinds == AXES))[:, None, None]
-    plain = np.stack([np.eye(n, dtype=signs.dtype), cosines])
-    unturned, first = plain if rows is None else jnp.asarray(plain)[:, rows]
-    turns = jnp.where(axes, unturned, matmul(first * signs[:, :1], cosines) * signs[:, 1:])
-    table = matmul(turns, state.frame) * (1 + (kinds == FAR))[:, None, None].astype(signs.dtype)
-    return turns, kinds, jnp.where(axes, turns * axis_probes(state, space), table)
+class NewtonUpdate(NamedTuple):
+    """What a step leads to."""
 
-
-def add_blocks(state: Rounds, turns: Array, kinds: Array, y: Array, setting: Setting) -> Rounds:
-    last, pooled = state.last, state.pool > 1
-
-    def count(turn: Array, kind: Array, y: Array) -> tuple[Tally, Tails]:
-        bend = jnp.where(kind == NEAR, last.bend, 4 * last.bend)
-        block = clean(state.tails, y, len(turn), bend, pooled, state.spent)
-        block = block._replace(level=block.level + setting.offset)
-        return count_block(block, turn, kind, last, pooled), block.tails
-
-    found, tails = jax.vmap(count)(turns, kinds, y)
-    if setting.common:  # A step's blocks then see one sample path, and count as one of each kind.
-        alike = jnp.sum(kinds == kinds[:, None], axis=0, dtype=y.dtype)
-        found = jax.vmap(lambda tally, k: jax.tree.map(lambda v: v / k, tally))(found, alike)
-    tally = jax.tree.map(lambda old, new: old + new.sum(axis=0), state.tally, found)
-    tails = learn_tails(state.tails, tails, kinds == NEAR, state.pool, state.spent)
-    return state._replace(spent=state.spent + len(turns), tally=tally, tails=tails)
-
-
-def calmed(state: Rounds, most: Array) -> Rounds:
-    """Forget any noise above `most`, which the run met far from where it is going back to."""
-
-    def capped(group: Any, **limits: Array) -> Any:
-        return group._replace(**{k: jnp.minimum(getattr(group, k), v) for k, v in limits.items()})
-
-    tails = capped(state.tails, typical=most, core=most, spread=most)
-    last = capped(state.last, typical=most, noise=most**2, scatter=most**2)
-    return state._replace(tails=tails, last=last)
-
-
-def go_back(state: Rounds, now: Estimate, record: Incumbent, partly: Array) -> Rounds:
-    """Take back two thirds of the last move, or return to the record's point."""
-    # Bias cannot cost more than the bend. A greater rise came from noise, which needs long probes.
-    lost = state.retreats >= RETREATS
-    biased = ~partly & (lost | (now.level - state.record.ceiling < jnp.abs(now.bend)))
-    shorter = jnp.where(biased, jnp.where(lost, RESET, 0.5), jnp.ones_like(now.bend))
-    last_centre = jnp.where(partly, state.last_centre, state.record.point)
-    point = last_centre + partly * (state.centre - last_centre) / 3
-    move = partly * state.last_move / 3
-    safe = jnp.where(now.level < jnp.inf, point, last_centre)  # The new centre may fail too.
-    state = calmed(state, jnp.where(partly | (state.calm == 0), jnp.inf, SURE * state.calm))
-    return state._replace(
-        centre=point,
-        frame=state.frame * shorter,
-        last=state.last._replace(bend=state.last.bend * shorter**2),
-        average=jax.tree.map(jnp.zeros_like, state.average)._replace(point=safe),
-        record=keep_if(partly, state.record, record),
-        last_centre=last_centre,
-        last_slope=state.last_slope * shorter,
-        last_move=move,
-        boldness=state.boldness / (1 + biased),
-        trust=jnp.where(partly, jnp.maximum(length(move), LEAST_TRUST), 1),
-        retreats=partly * (state.retreats + 1),
-        stalls=state.stalls + 0.5,
-    )
-
-
-def end_round(state: Rounds, centres: int, setting: Setting) -> Rounds:
-    sums, last, free = Sums(*state.tally.sums), state.last, setting.steer is None
-    near, far, axes = (jnp.maximum(k, 1) for k in (sums.blocks, sums.far_blocks, sums.axis_blocks))
-    mean = Sums(*state.tally.sums / near)._replace(blocks=near, far_bend=sums.far_bend / far)
-    mean = mean._replace(far_blocks=sums.far_blocks, axis_blocks=sums.axis_blocks)
-    vectors = state.tally.vectors / jnp.stack([near, far, axes, near])[:, None]
-    rounding = (jnp.min(setting.epsilon) * jnp.nan_to_num(mean.level, posinf=0)) ** 2 / 8
-    shifts = jnp.where(setting.space.shortest > 0, ROUNDING * mean.bend / state.extents, 0)
-    mean = mean._replace(noise=jnp.maximum(mean.noise, rounding + jnp.mean(shifts**2)))
-    now = estimate(mean, vectors[0], centres, last, state.tails, setting.common)
-    # Noise in the last move raises the centre, but averages out of the answer.
-    averaging = (near > 1) & (state.average.window > near)
-    jitter = averaging * last.most * jnp.sum(state.last_move**2) / 2
-    margin = LEVEL_ERRORS * now.level_error if free else jnp.inf  # Prices change the level.
-    if setting.common:  # Only the blocks' scatter about the last level shows the level's noise.
-        margin = jnp.where((near >= PATHS) & (last.level < jnp.inf), margin, jnp.inf)
-    low = now.level - margin - jitter
-    if free and not setting.common:  # Noise that grows with the loss would excuse any rise.
-        low = jnp.maximum(low, mean.lowest - SURE * state.calm)
-    # A plateau has no noise, so it would take the record from a better, noisy start.
-    sunk = (mean.flat == 1) & (now.level > state.record.start_loss + ABOVE) & (not setting.common)
-    low, high = jnp.where(sunk, jnp.inf, low), jnp.where(sunk, jnp.inf, now.level + margin)
-    record, worse = challenge(state.record, state.centre, low, high)
-    calm = jnp.maximum(now.level_error * jnp.sqrt(near * centres), state.tails.typical / SURE)
-    state = state._replace(calm=jnp.where(record.ceiling < state.record.ceiling, calm, state.calm))
-    record = record._replace(
-        start_loss=jnp.where(last.level < jnp.inf, record.start_loss, now.level)
-    )
-    onward = advance(state._replace(record=record), now, mean, vectors, setting)
-    rise, failed = now.level - last.level, ~jnp.isfinite(onward.centre + onward.frame).all()
-    risen = rise > 2 * jnp.hypot(now.level_error, last.level_error) + jitter
-    risen &= (state.retreats < RETREATS) & (length(state.last_move) > SLIGHT) & (not setting.common)
-    crashed = free & (rise > CRASH * (state.tails.typical + last.most)) | (now.level == jnp.inf)
-    partly = risen | crashed | failed
-    new = keep_if(partly | worse, go_back(state, now, record, partly), onward)
-    # A rise may be chance, which is no reason to forget an answer of many rounds.
-    average = keep_if(risen & averaging & ~crashed & ~worse, state.average, new.average)
-    return new._replace(average=average, tally=jax.tree.map(jnp.zeros_like, state.tally))
+    state: NewtonState  # to go on from
+    preview: NewtonState  # to read the answer from: as if a round that is far enough along ended
 
 
 def tell(
-    state: Rounds, turns: Array, kinds: Array, y: Array, setting: Setting
-) -> tuple[Rounds, Rounds]:
-    """Take a step's blocks. Also return the state as if the round ended now, for the answer."""
-    space, extents, free = setting.space, state.extents, setting.steer is None
-    grow = (extents < FIRST_PROBE * space.usual / OUTWARDS) & (space.size < space.usual / OUTWARDS)
-    shrink = (space.shortest == 0) & (extents > 1e3 * setting.epsilon * jnp.abs(state.centre))
-    found, factors, first = survey(state.survey, y[0], grow & free, shrink & free)
-    waiting = state._replace(survey=found, frame=state.frame * factors)
-    wide = 1 if setting.common else len(turns)
-    state = waiting._replace(pool=jnp.maximum(state.pool, wide))
-    state = add_blocks(state, turns, kinds, jnp.vstack([first, y[1:]]), setting)
-    ended, sums = end_round(state, y.shape[1] - 2 * extents.size, setting), Sums(*state.tally.sums)
-    wanted = jnp.maximum(jnp.round(state.pool), PATHS * setting.common)
-    ready, state = ~found.open.any(), keep_if(found.open.any(), waiting, state)
-    over = ready & ((sums.blocks > wanted - wide / 2) | (sums.level == jnp.inf))
-    so_far = keep_if(over | (ready & (sums.blocks > state.pool / 3)), ended, state)
-    return keep_if(over, ended, state), so_far
+    state: NewtonState, rotations: Array, kinds: Array, values: Array, context: NewtonContext
+) -> NewtonUpdate:
+    """Take in a step's blocks.
+
+    Args:
+        state: As it was when `planning.ask` planned the blocks.
+        rotations: From that plan.
+        kinds: From that plan.
+        values: A row for each block: N plus sides, N minus sides, centres. Failures are infinite.
+        context: The problem, and the offset of these values.
+    """
+    surveyed = survey_axes(state, values[0], context)
+    values = jnp.vstack([surveyed.values, values[1:]])
+    is_surveying = surveyed.survey.is_running
+    without_blocks = state._replace(
+        survey=surveyed.survey, basis=state.basis * surveyed.length_factors
+    )
+
+    # With common seeds, all blocks of a step see one sample path and count as one.
+    step_blocks = 1 if context.common_seeds else len(values)
+    round_length = jnp.maximum(state.round_length, step_blocks)
+    with_blocks = without_blocks._replace(round_length=round_length)
+    with_blocks = add_blocks(with_blocks, rotations, kinds, values, context)
+    continued = keep_if(is_surveying, without_blocks, with_blocks)
+
+    centres = values.shape[1] - 2 * state.centre.size
+    ended = end_round(with_blocks, centres, context)
+
+    sums = with_blocks.totals.sums
+    has_enough = sums.blocks > blocks_to_pass(round_length, step_blocks, context.common_seeds)
+    centre_failed = sums.loss == jnp.inf
+    is_over = ~is_surveying & (has_enough | centre_failed)
+    is_far_along = ~is_surveying & (sums.blocks > continued.round_length / PREVIEW_PARTS)
+    return NewtonUpdate(
+        state=keep_if(is_over, ended, continued),
+        preview=keep_if(is_over | is_far_along, ended, continued),
+    )
+
+
+def survey_axes(state: NewtonState, values: Array, context: NewtonContext) -> SurveyUpdate:
+    """Give a block's `values` to the survey. Under constraints it may change no length."""
+    extents = state.extents
+    can_lengthen = may_lengthen(extents, context.space)
+    can_shorten = may_shorten(extents, state.centre, context.space, context.epsilon)
+    return update_survey(
+        state.survey,
+        values,
+        can_lengthen=can_lengthen & context.is_unconstrained,
+        can_shorten=can_shorten & context.is_unconstrained,
+    )
+
+
+def blocks_to_pass(round_length: Array, step_blocks: int, common_seeds: bool) -> Array:
+    """The count of blocks above which a round ends: half a step short of its length.
+
+    So it ends with the step that brings it nearest to that length.
+    """
+    least = LEAST_SAMPLE_PATHS if common_seeds else 0
+    wanted = jnp.maximum(jnp.round(round_length), least)
+    return wanted - step_blocks / 2
+
+
+def add_blocks(
+    state: NewtonState, rotations: Array, kinds: Array, values: Array, context: NewtonContext
+) -> NewtonState:
+    """Clean a step's blocks, add them to the round's totals, and learn from their outliers."""
+
+    def read(rotation: Array, kind: Array, block: Array) -> tuple[RoundTotals, BlockTails]:
+        return clean_and_sum(state, rotation, kind, block, context.loss_offset)
+
+    added, found_tails = jax.vmap(read)(rotations, kinds, values)
+    if context.common_seeds:
+        added = count_each_kind_once(added, kinds)
+    totals = jax.tree.map(lambda old, new: old + new.sum(axis=0), state.totals, added)
+    is_near = kinds == NEAR
+    tails = learn_tails(state.tails, found_tails, is_near, state.round_length, state.blocks_spent)
+    return state._replace(blocks_spent=state.blocks_spent + len(values), totals=totals, tails=tails)
+
+
+def clean_and_sum(
+    state: NewtonState, rotation: Array, kind: Array, values: Array, loss_offset: Array
+) -> tuple[RoundTotals, BlockTails]:
+    """What one block adds to the round's totals, and what it shows of the outliers."""
+    last = state.last_estimate
+    # A block that is not near has doubled probes.
+    expected_curvature = jnp.where(kind == NEAR, last.curvature, FAR_CURVATURE * last.curvature)
+    prior = CleaningPrior(
+        tails=state.tails,
+        curvature=expected_curvature,
+        in_long_round=state.in_long_round,
+        blocks_spent=state.blocks_spent,
+    )
+    block = clean_block(values, len(rotation), prior)
+    block = block._replace(centre_loss=block.centre_loss + loss_offset)
+    return block_totals(block, rotation, kind, last, prior.in_long_round), block.tails
+
+
+def count_each_kind_once(added: RoundTotals, kinds: Array) -> RoundTotals:
+    """Divide what each block has `added` by the number of blocks of its kind in the step.
+
+    Blocks that share their random numbers are one sample, however many they are.
+    """
+
+    def divide(totals: RoundTotals, count: Array) -> RoundTotals:
+        return jax.tree.map(lambda total: total / count, totals)
+
+    of_same_kind = jnp.sum(kinds == kinds[:, None], axis=0, dtype=added.packed_sums.dtype)
+    return jax.vmap(divide)(added, of_same_kind)
+
+
+def end_round(state: NewtonState, centres: int, context: NewtonContext) -> NewtonState:
+    """Advance or retreat, and begin a new round. Each block had this many `centres`."""
+    is_integer = context.space.shortest > 0
+    means = round_means(state.totals)
+    means = with_rounding_noise(means, state.extents, is_integer, context.epsilon)
+    estimate = estimate_round(
+        means, centres, state.last_estimate, state.tails, context.common_seeds
+    )
+
+    progress = judge_progress(state, estimate, means, context)
+    noise_here = incumbent_noise(estimate, means.blocks * centres, state.tails)
+    has_new_incumbent = progress.incumbent.ceiling < state.incumbent.ceiling
+    state = state._replace(
+        incumbent_noise=jnp.where(has_new_incumbent, noise_here, state.incumbent_noise)
+    )
+
+    advanced = advance(state._replace(incumbent=progress.incumbent), estimate, means, context)
+    overflowed = ~jnp.isfinite(advanced.centre + advanced.basis).all()
+    blames_last_move = progress.has_risen | progress.has_crashed | overflowed
+    retreated = retreat(state, estimate, progress.incumbent, partly=blames_last_move)
+    chosen = keep_if(blames_last_move | progress.is_surely_worse, retreated, advanced)
+
+    # A rise may be chance, which is no reason to forget an answer of many rounds.
+    may_be_chance = (
+        progress.has_risen
+        & progress.is_averaging
+        & ~progress.has_crashed
+        & ~progress.is_surely_worse
+    )
+    return chosen._replace(
+        average=keep_if(may_be_chance, state.average, chosen.average),
+        totals=jax.tree.map(jnp.zeros_like, state.totals),
+    )
