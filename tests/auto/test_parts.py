@@ -11,7 +11,7 @@ from rdsa_jax._domain.fold import Fold
 from rdsa_jax._solvers.auto import engines, step
 from rdsa_jax._solvers.auto.algorithm import shape
 from rdsa_jax._solvers.auto.state import AutoState
-from rdsa_jax._solvers.constraints.lagrangian import Limits
+from rdsa_jax._solvers.constraints.state import ConstraintState
 from rdsa_jax._solvers.newton import advance, answer, basin, probes, rounds, tails
 from tests.auto.by_hand import ONES, SLOPES, SPACE, N, block, known, settled, sums
 from tests.helpers import assert_same
@@ -77,7 +77,7 @@ def test_a_networks_move_makes_up_part_of_a_violation():
     levels = np.float32([1.5, 1, 0.5, 1, 1, 1])  # 1 at the centre, with a slope on the first probe
     rows, meter = np.stack([0 * levels, levels], 1), types.SimpleNamespace(region=None)
     meet = jax.jit(lambda limits: engines.meet_constraints(meter, limits, rows, ONES[:2] * 0, 1, 9))
-    assert_same(meet(Limits.start(0, 1, "float32"))[0], np.array([-0.6, 0]), 1e-3)
+    assert_same(meet(ConstraintState.start(0, 1, "float32"))[0], np.array([-0.6, 0]), 1e-3)
 
 
 def test_the_probes_outvote_a_glitch_at_one_of_two_centres():

@@ -12,8 +12,9 @@ from rdsa_jax._domain.fold import Fold
 from rdsa_jax._solvers import statistics
 from rdsa_jax._solvers.auto import choice, step
 from rdsa_jax._solvers.auto.algorithm import shape
-from rdsa_jax._solvers.auto.slices import Pending, add_slice, whole_block
-from rdsa_jax._solvers.network import many
+from rdsa_jax._solvers.auto.slices import PendingBlock, add_slice, whole_block
+from rdsa_jax._solvers.network import engine, observation, probe_length
+from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton import advance, answer, probes, rounds, survey, tails, tally
 from rdsa_jax._solvers.newton.basin import Setting
 from tests.auto.by_hand import BENDS, ONES, SLOPES, SPACE, N, block, known, settled, sums
@@ -70,7 +71,7 @@ def test_the_folds_slope_is_its_derivative(z):
 
 
 def test_slices_make_up_their_block_whatever_their_offsets():
-    pending = Pending(jnp.ones((1, 2, 3)), jnp.zeros((2, 5, 1)), 0.0, 0.0)
+    pending = PendingBlock(jnp.ones((1, 2, 3)), jnp.zeros((2, 5, 1)), 0.0, 0.0)
     for index, (rows, offset) in enumerate([([1, 2, -1, -2, 0], 7.0), ([4, 9, -2, 9, 1], 6.0)]):
         pending = add_slice(pending, jnp.array(rows, float)[:, None], offset, index)
     assert_same(whole_block(pending, 2, False)[:, 0], np.array([1, 2, 3, -1, -2, -3, 0, 0]), 0)
@@ -315,16 +316,18 @@ def test_a_loss_that_most_probes_do_not_feel_is_rough(fresh, slopes, rough):
 def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
     @jax.jit
     def run(y):
-        state = many.start(jnp.zeros(400))
-        state, slopes = jax.lax.scan(lambda s, _: many.observe(s, y, N, 0.0), state, length=9)
-        probe = many.next_probe(
-            state._replace(record=state.record._replace(start_loss=1e4)), slopes[0], 0.3
+        state = NetworkState.start(jnp.zeros(400))
+        state, slopes = jax.lax.scan(
+            lambda s, _: observation.observe(s, y, N, 0.0), state, length=9
+        )
+        probe = probe_length.next_probe_length(
+            state._replace(incumbent=state.incumbent._replace(start_loss=1e4)), slopes[0], 0.3
         )
         return (
             slopes[0],
-            many.weights(state, slopes[0])[0],
+            engine.propose_move(state, slopes[0])[0],
             probe,
-            choice.smoothness(0 * probe, state),
+            choice.update_smoothness(0 * probe, state),
         )
 
     slopes, weights, probe, smoothness = run(block(bends=bends))
@@ -335,10 +338,10 @@ def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
 
 
 def test_a_network_goes_back_when_its_loss_has_surely_risen():
-    state = many.start(ONES)._replace(steps=20.0, level=9.0, jitter=1.0)
+    state = NetworkState.start(ONES)._replace(steps=20.0, loss=9.0, loss_variance=1.0)
     for ceiling, place in ((1.0, 0), (9.0, 1.3)):
-        held = state._replace(record=statistics.Incumbent(0 * ONES, ceiling, 1.0))
-        assert_same(many.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
+        held = state._replace(incumbent=statistics.Incumbent(0 * ONES, ceiling, 1.0))
+        assert_same(engine.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
 
 
 def test_probes_made_one_at_a_time_add_up():

@@ -14,8 +14,9 @@ from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.domain import TreeDomain
 from rdsa_jax._door.inputs import Problem, read_inputs
 from rdsa_jax._run.feasibility import Evidence
-from rdsa_jax._solvers.constraints.safe_side import nearest_met
-from rdsa_jax._solvers.constraints.visits import Linear, Visits
+from rdsa_jax._solvers.constraints.linear_model import LinearModel
+from rdsa_jax._solvers.constraints.rounding import RoundingProblem, nearest_feasible
+from rdsa_jax._solvers.constraints.visits import Visits
 from tests.helpers import PERM, SPSA, bowl, noisy_bowl
 
 
@@ -54,9 +55,10 @@ def rounded_by_the_slopes(answer, normals, level, upper=9, known=None):
     answer, normals = jnp.array(answer), jnp.array(normals)[:, None]
     box = Box(0 * answer, 0 * answer + jnp.array(upper))
     domain = TreeDomain(box=box, whole=True).flat(answer)
-    model = Linear(jnp.array([level]), jnp.array([0.01]), 0 * normals, normals)
+    model = LinearModel(jnp.array([level]), jnp.array([0.01]), 0 * normals, normals)
     visits = Visits.start(3, 1, answer.dtype)
-    point, met = nearest_met(domain, visits, model, np.array([True]), answer, known)
+    problem = RoundingProblem(visits, model, np.array([True]), known)
+    point, met = nearest_feasible(domain, problem, answer)
     return point.tolist() if met else None
 
 

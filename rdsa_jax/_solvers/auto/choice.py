@@ -1,44 +1,101 @@
-"""Which engine takes a step: the start gives a first guess, and the measurements overrule it."""
+"""Which engine takes a step: the start gives a first guess, and the measurements overrule it.
+
+The Newton engine suits a loss with a smooth basin. The network engine, which is SPSA, suits the
+rough losses of networks and policies. Where the number of parameters allows both:
+
+    start with the network engine if 0 < weights_size(start) ≤ LARGEST_WEIGHTS_SIZE
+    network → Newton, for good, once the smoothness exceeds HANDOVER_SMOOTHNESS
+    Newton → network if one of its first blocks `is_rough`
+
+A *block* measures both ends of N probes, and then their centre. Along a probe, the *slope* is
+(y₊ − y₋)/2 and the *curvature* is y₊ + y₋ − 2·y₀.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._solvers.network.many import Many
+from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton.basin import Rounds
 from rdsa_jax._solvers.statistics import SURE, blend
 
-LOG_SPREAD = 2.0  # the most that weights' logs scatter; those of normal draws scatter by 1.1
-LARGEST_WEIGHTS = 1.2  # in root mean square; random angles have 1.8
-RARER_SIGN = 0.15  # the least share of the weights that each sign has
-SMOOTH = 7.0  # the bend over the slopes at which probes stop growing, which no rough loss reaches
-PROOF = 0.7  # the share of recent steps that must agree
-RECENT = 0.15  # each step's weight in that share, so that it takes eight in a row
-ODD = 0.25  # the share of probes that bend downwards or feel nothing, which no basin has
-TRIAL = 12  # blocks in which rounds must find a slope on such a loss
+# All are empirical. What a network's first weights look like:
+LARGEST_LOG_SPREAD = 2.0  # the standard deviation of log|x|; that of normal draws is 1.1
+LARGEST_WEIGHTS_SIZE = 1.2  # the root mean square; that of random angles is 1.8
+LEAST_SIGN_SHARE = 0.15  # the share of the weights that the rarer sign has
+
+# When the network engine hands over:
+SMOOTH_CURVATURE_PER_SLOPE = 7.0  # where its probes stop growing, which no rough loss reaches
+HANDOVER_SMOOTHNESS = 0.7  # the share of recent steps that must look smooth
+SMOOTHNESS_RATE = 0.15  # each step's weight in that share, so that it takes eight in a row
+
+# When the Newton engine hands over:
+TRIAL_BLOCKS = 12  # It may do so only in its first so many blocks.
+CONCAVE_SHARE = 0.25  # a share of probes that curve downwards which no basin has
+FLAT_SHARE = 0.5  # likewise, of probes that feel exactly nothing
+CONCAVE_DEVIATIONS = 2 * SURE  # how far below 0 such a curvature is, in the noise's deviations
+CLEAR_SLOPE = 0.5  # on a scale from 0, where noise explains the slope, to 1
 
 
-def weights_size(x: Array) -> Array:
-    """The root mean square of a start with mixed signs and one scale, and else 0."""
-    given = x != 0
-    count = jnp.maximum(jnp.sum(given, dtype=x.dtype), 1)
-    logs = jnp.log(jnp.where(given, jnp.abs(x), 1))
-    spread = jnp.sum(logs**2) / count - (jnp.sum(logs) / count) ** 2
-    mixed = jnp.abs(jnp.sum(jnp.sign(x))) < (1 - 2 * RARER_SIGN) * count
-    return jnp.where(mixed & (spread < LOG_SPREAD**2), jnp.sqrt(jnp.mean(x**2)), 0)
+def weights_size(start: Array) -> Array:
+    """The root mean square of a `start` with mixed signs and one scale, as weights have; else 0.
+
+    Zeros, such as a network's biases, do not count in those two tests.
+    """
+    is_nonzero = start != 0
+    count = jnp.maximum(jnp.sum(is_nonzero, dtype=start.dtype), 1)
+
+    logs = jnp.log(jnp.where(is_nonzero, jnp.abs(start), 1))  # A zero adds log 1 = 0 to the sums.
+    mean_log = jnp.sum(logs) / count
+    log_variance = jnp.sum(logs**2) / count - mean_log**2
+    has_one_scale = log_variance < LARGEST_LOG_SPREAD**2
+
+    # If the rarer sign has a share s, the signs add up to ±(1 − 2s)·count.
+    sign_imbalance = jnp.abs(jnp.sum(jnp.sign(start)))
+    has_mixed_signs = sign_imbalance < (1 - 2 * LEAST_SIGN_SHARE) * count
+
+    root_mean_square = jnp.sqrt(jnp.mean(start**2))
+    return jnp.where(has_mixed_signs & has_one_scale, root_mean_square, 0)
 
 
-def smoothness(old: Array, many: Many) -> Array:
-    """The share of recent steps in which the loss looked like a basin."""
-    smooth = many.curves() | many.curves(-1) | (many.bend > SMOOTH * many.slope)
-    return blend(old, smooth.astype(old.dtype), RECENT)
+def update_smoothness(smoothness: Array, network: NetworkState) -> Array:
+    """The share of the network engine's recent steps in which the loss looked smooth.
+
+    It does if it curves about equally along all probes, or far more than it slopes.
+    """
+    curves_evenly = network.is_bowl() | network.is_dome()
+    curvature_dominates = network.curvature > SMOOTH_CURVATURE_PER_SLOPE * network.slope_rms
+    looks_smooth = curves_evenly | curvature_dominates
+    return blend(smoothness, looks_smooth.astype(smoothness.dtype), SMOOTHNESS_RATE)
 
 
-def is_rough(rounds: Rounds, y: Array) -> Array:
-    """Whether an early block shows a loss in steps, or one that bends both ways with no slope."""
+def is_rough(rounds: Rounds, losses: Array) -> Array:
+    """Whether an early block shows a staircase, or a loss that is often concave and has no slope.
+
+    `rounds` is the Newton engine's state after the block, and `losses` are the block's.
+    """
     n = rounds.centre.size
-    plus, minus, centres = y[:n], y[n : 2 * n], y[2 * n :]
+    is_early = rounds.spent <= TRIAL_BLOCKS
+    has_estimate = rounds.last.level < jnp.inf
+    found_no_slope = (rounds.last.moving < CLEAR_SLOPE) & has_estimate
+    is_bumpy = _is_often_concave(losses, n) & found_no_slope
+    return is_early & (_is_staircase(losses, n) | is_bumpy)
+
+
+def _is_often_concave(losses: Array, n: int) -> Array:
+    """Whether many of a block's `n` probes curve downwards by more than noise explains."""
+    plus = losses[:n]
+    minus = losses[n : 2 * n]
+    centres = losses[2 * n :]
+    curvatures = plus + minus - 2 * centres.mean()
     noise = jnp.std(centres, ddof=1)
-    concave = jnp.mean(plus + minus - 2 * centres.mean() < -2 * SURE * noise) > ODD
-    stepped = (jnp.mean(plus == minus) > 2 * ODD) & (y.max() > y.min())
-    aimless = (rounds.last.moving < 0.5) & (rounds.last.level < jnp.inf)
-    return (rounds.spent <= TRIAL) & (stepped | (concave & aimless))
+    is_concave = curvatures < -CONCAVE_DEVIATIONS * noise
+    return jnp.mean(is_concave) > CONCAVE_SHARE
+
+
+def _is_staircase(losses: Array, n: int) -> Array:
+    """Whether most of a block's `n` probes have equal ends, although the loss is not constant."""
+    plus = losses[:n]
+    minus = losses[n : 2 * n]
+    mostly_flat = jnp.mean(plus == minus) > FLAT_SHARE
+    varies = losses.max() > losses.min()
+    return mostly_flat & varies

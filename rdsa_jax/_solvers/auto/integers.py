@@ -1,4 +1,15 @@
-"""Whole numbers under constraints, where what was measured decides the answer."""
+"""The Newton engine's answer when there are integers and constraints: measurements decide it.
+
+Every measured point is entered in a table of *visits*. The answer is then rounded to the nearest
+point that those visits, and a linear model of the constraints, take to be feasible.
+
+The engine sees no bounds. It works on *unfolded* points, which `space.inside` folds smoothly into
+the box, and `space.unfolded` takes back out. Visits keep real parameters unfolded, but integers as
+the whole numbers that were measured. `domain.whole` marks the integers. *Noisy* constraints are
+those that the objective returns, and `domain.region` has the other, *known* ones.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,110 +17,132 @@ from jax import Array
 
 from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.region import PRECISION
+from rdsa_jax._domain.region import Region
 from rdsa_jax._domain.space import Space
-from rdsa_jax._solvers.auto.state import AutoState
-from rdsa_jax._solvers.constraints import lagrangian, safe_side, visits
-from rdsa_jax._solvers.constraints.lagrangian import Limits
-from rdsa_jax._solvers.constraints.visits import Visits
-from rdsa_jax._solvers.network import many
-from rdsa_jax._solvers.statistics import SURE
-
-FORGOTTEN = 0.25  # in measurements, the weight at which a visit is dropped
+from rdsa_jax._solvers.constraints.kinds import noisy_mask
+from rdsa_jax._solvers.constraints.prediction import predict_constraints
+from rdsa_jax._solvers.constraints.rounding import RoundingProblem, nearest_feasible
+from rdsa_jax._solvers.constraints.state import ConstraintState
+from rdsa_jax._solvers.constraints.visits import MeasuredPoints, add_visits
 
 
-def note_visits(
-    domain: Domain, space: Space, state: AutoState, limits: Limits, points: Array, rows: Array
-) -> Limits:
-    """Keep the losses and levels that a step's blocks measured, each with its rounded point."""
-    basin, n = state.basin, state.origin.size
-    assert basin is not None
-    if domain.common_random_numbers:  # Under one seed, a repeat is no new evidence.
-        points, rows = points[:1, : 2 * n + 1], rows[:1, : 2 * n + 1]
-    variances = limits.duals.level_variances * (rows.shape[1] - 2 * n)
-    seen = limits.visits._replace(variances=variances, spacing=basin.extents)
-    points = jax.vmap(domain.measured_at)(jnp.concatenate(points))
-    points = jnp.where(domain.whole, points, space.unfolded(points))
-    answer = state.findings.point
-    seen = visits.record(domain, seen, basin.centre, answer, points, jnp.concatenate(rows))
-    return limits._replace(visits=seen)
+class SearchPosition(NamedTuple):
+    """Where the engine stood when it asked for a step. Each field has an entry per parameter."""
+
+    centre: Array  # of the step's probes, unfolded
+    answer: Array  # the last answer, in the visits' coordinates
+    probe_extents: Array  # how far one probe can move each parameter
 
 
-def round_by_visits(
-    domain: Domain, space: Space, limits: Limits, z: Array, x: Array
-) -> tuple[Array, Array, Limits]:
-    """Round the answer, `z` before folding and `x` after, to where the constraints are met."""
-    z, noisy, region = (
-        jnp.where(domain.whole, x, z),
-        lagrangian.measured(domain, limits),
-        domain.region,
-    )
-    known = None if region is None else region.rows_of_integers(domain.rounded(x))
-    chosen, met = safe_side.nearest_met(domain, limits.visits, limits.linear, noisy, z, known)
-    shown = jnp.where(domain.whole, chosen, jnp.where(chosen == z, x, space.inside(chosen)))
-    if region is not None:
-        shown, before = region.project(shown, jnp.asarray(domain.whole)), shown
-        chosen = jnp.where(shown == before, chosen, space.unfolded(shown))
-        met &= region.excess(shown) <= 1
-    z, x = keep_if(met, (chosen, shown), (z, x))
-    levels, _ = visits.levels_by_visits(domain, limits.visits, limits.linear, z)
-    amendment = levels - limits._replace(amendment=0 * levels).levels_at(z)
-    return z, x, limits._replace(amendment=amendment, visits=limits.visits._replace(unmet=~met))
+class AnswerPoint(NamedTuple):
+    """One point in both coordinates."""
+
+    unfolded: Array
+    in_box: Array
 
 
-def pool_centre(
-    domain: Domain, seen: Visits, centre: Array, rows: Array, memory: Array, spare: Array
-) -> Visits:
-    """Average a `centre` and its `rows` into the visit with its integers, or the `spare` one."""
-    good, alike = rows[:, :1] < jnp.inf, seen.share_integers(domain, centre)
-    count = 1 if domain.common_random_numbers else good.sum(dtype=rows.dtype)
-    total = jnp.minimum(jnp.sum(seen.counts, where=alike) + count, count * memory)
-    written, mean = jnp.where(alike.any(), alike, spare) & good.any(), rows.mean(0, where=good)
+class RoundedAnswer(NamedTuple):
+    """The answer to give, and what is known of the constraints there."""
 
-    def averaged(old: Array, new: Array) -> Array:
-        new = jnp.where(alike.any(), old + count / total * (new - old), new)
-        return jnp.where(written, new.T, old.T).T
-
-    return seen._replace(
-        places=averaged(seen.places, centre),
-        counts=jnp.where(written, total, seen.counts),
-        losses=averaged(seen.losses, mean[:1]),
-        means=averaged(seen.means, mean[1:]),
-    )
+    unfolded: Array  # in the visits' coordinates
+    in_box: Array  # as the user is given it
+    constraints: ConstraintState  # which reports the values at that point
 
 
-def choose_centre(
-    domain: Domain, state: AutoState, limits: Limits, x: Array, rows: Array
-) -> tuple[Array, Limits]:
-    """Under noisy constraints, replace `x` by the best centres whose `rows` have met them.
+def record_blocks(
+    domain: Domain,
+    space: Space,
+    constraints: ConstraintState,
+    blocks: MeasuredPoints,
+    position: SearchPosition,
+) -> ConstraintState:
+    """Enter a step's measurements in the visits.
 
-    The network engine stores no slopes that could carry a level to other whole numbers.
+    The leading axes of `blocks` are (block, point). A block's points are both ends of N probes and
+    then its repeated centre. They lie in the box, and have not been rounded yet.
     """
-    network, centre, seen = state.network, state.findings.centre, limits.visits
-    assert network is not None
-    slots, memory = jnp.arange(len(seen.counts)), 1 + many.TAIL * network.steps
-    turn = (network.steps.astype("int32") - slots) % len(slots)
-    spare = slots == jnp.argmax(jnp.where(seen.share_integers(domain, state.shown), -1, turn))
-    if not domain.whole.all():  # Real parameters have moved on since, so old visits fade out.
-        faded = seen.counts * jnp.exp(-1 / memory)
-        seen = seen._replace(counts=jnp.where(faded > FORGOTTEN, faded, 0))
-    seen = pool_centre(domain, seen, centre, rows, memory, spare)
-    limits, noisy = limits._replace(visits=seen), lagrangian.measured(domain, limits)
-    if not noisy.any():
-        return x, limits
-    counts, variances = jnp.maximum(seen.counts, 1), limits.duals.level_variances
-    errors = jnp.sqrt(variances * len(rows) / counts[:, None])
-    levels = safe_side.wary_levels(seen.means, errors, jnp.sqrt(variances / memory))
-    met = jnp.all((levels <= PRECISION) | ~noisy, axis=1) & (seen.counts > 0)
+    probe_ends = 2 * domain.n
+    if domain.common_random_numbers:
+        # Under one seed a repeat is no new evidence, so only one block and one centre count.
+        blocks = jax.tree.map(lambda field: field[:1, : probe_ends + 1], blocks)
+
+    centres_per_block = blocks.rows.shape[1] - probe_ends
+    visits = constraints.visits._replace(
+        # A block's value is the mean of its centres.
+        measurement_variances=constraints.block_variances * centres_per_block,
+        probe_extents=position.probe_extents,
+    )
+
+    rounded_points = jax.vmap(domain.measured_at)(jnp.concatenate(blocks.points))
+    measured = MeasuredPoints(
+        points=jnp.where(domain.whole, rounded_points, space.unfolded(rounded_points)),
+        rows=jnp.concatenate(blocks.rows),
+    )
+    visits = add_visits(domain, visits, measured, position.centre, position.answer)
+    return constraints._replace(visits=visits)
+
+
+def round_answer(
+    domain: Domain, space: Space, constraints: ConstraintState, answer: AnswerPoint
+) -> RoundedAnswer:
+    """Round the `answer` to a feasible point nearby. If none is found, it stays unrounded."""
+    in_visits_coordinates = jnp.where(domain.whole, answer.in_box, answer.unfolded)
+    answer = answer._replace(unfolded=in_visits_coordinates)
+
+    problem = _rounding_problem(domain, constraints, answer)
+    nearest, is_feasible = nearest_feasible(domain, problem, answer.unfolded)
+    rounded = _in_both_coordinates(domain, space, nearest, answer)
     if domain.region is not None:
-        met &= jnp.all(jax.vmap(domain.region.rows_of_integers)(seen.places)[0] <= 0, axis=1)
-    noise = network.jitter if domain.common_random_numbers else network.noise
-    ceilings = jnp.where(met, seen.losses + SURE * state.unit * jnp.sqrt(noise / counts), jnp.inf)
-    best = jnp.where(
-        met.any(), jnp.argmin(ceilings), jnp.argmax(seen.share_integers(domain, centre))
+        rounded = _project_reals(domain.region, space, rounded)
+        meets_known = domain.region.excess(rounded.in_box) <= 1  # as a multiple of the allowance
+        is_feasible &= meets_known
+    answer = keep_if(is_feasible, rounded, answer)
+
+    constraints = constraints._replace(
+        visit_corrections=_visit_corrections(domain, constraints, answer.unfolded),
+        visits=constraints.visits._replace(none_feasible=~is_feasible),
     )
-    found = limits._replace(
-        amendment=seen.means[best] - limits.duals.mean_levels,
-        errors=jnp.maximum(errors[best], limits.errors),
+    return RoundedAnswer(unfolded=answer.unfolded, in_box=answer.in_box, constraints=constraints)
+
+
+def _rounding_problem(
+    domain: Domain, constraints: ConstraintState, answer: AnswerPoint
+) -> RoundingProblem:
+    """What rounding must respect: noisy constraints, and known ones that only integers move."""
+    known = None
+    if domain.region is not None:
+        known = domain.region.rows_of_integers(domain.rounded(answer.in_box))
+    return RoundingProblem(
+        visits=constraints.visits,
+        model=constraints.linear_model,
+        noisy=noisy_mask(domain, constraints.size),
+        known=known,
     )
-    return keep_if(seen.counts[best] > 0, (seen.places[best], found), (x, limits))
+
+
+def _in_both_coordinates(
+    domain: Domain, space: Space, point: Array, answer: AnswerPoint
+) -> AnswerPoint:
+    """Pair a `point` in the visits' coordinates with its place in the box.
+
+    A real parameter that is still the `answer`'s keeps that place, which may be exactly on a bound.
+    """
+    is_unchanged = point == answer.unfolded
+    reals_in_box = jnp.where(is_unchanged, answer.in_box, space.inside(point))
+    return AnswerPoint(unfolded=point, in_box=jnp.where(domain.whole, point, reals_in_box))
+
+
+def _project_reals(region: Region, space: Space, point: AnswerPoint) -> AnswerPoint:
+    """Move the real parameters of a `point` onto the known constraints, with its integers fixed."""
+    projected = region.project(point.in_box, fixed=jnp.asarray(region.whole))
+    is_unchanged = projected == point.in_box
+    unfolded = jnp.where(is_unchanged, point.unfolded, space.unfolded(projected))
+    return AnswerPoint(unfolded=unfolded, in_box=projected)
+
+
+def _visit_corrections(domain: Domain, constraints: ConstraintState, answer: Array) -> Array:
+    """What `constraints.values_at(answer)` must add, to report what the visits predict there."""
+    predicted = predict_constraints(domain, constraints.visits, constraints.linear_model, answer)
+    no_corrections = 0 * predicted.values
+    uncorrected = constraints._replace(visit_corrections=no_corrections).values_at(answer)
+    return predicted.values - uncorrected

@@ -1,4 +1,11 @@
-"""A block of N pairs that is measured over several steps, a slice of it in each."""
+"""A block that is too large for one step, and so is measured a *slice* at a time.
+
+A *block* measures both ends of N probes, and their centre several times. A slice measures some of
+those pairs, and the centre again. Each is a table with a *row* for each point, in the order: plus
+ends, minus ends, centres. A row holds the loss, and then any constraints.
+
+Losses are stored less an *offset*, to keep their precision. Each step has an offset of its own.
+"""
 
 from typing import NamedTuple
 
@@ -6,27 +13,54 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Pending(NamedTuple):
-    signs: Array  # that mix the block's probes
-    rows: Array  # for each slice: its + probes, − probes and centres, with the loss first
-    offset: Array  # of the losses
-    filled: Array  # slices since the first
+class PendingBlock(NamedTuple):
+    """The slices measured so far. The order of the fields is part of the checkpoint format."""
+
+    signs: Array  # (1, 2, N) the random ±1 that mix the probes, drawn once for all slices
+    rows: Array  # (slices, points in a slice, 1 + constraints)
+    offset: Array  # the first slice's, which all stored losses share, in loss units
+    filled: Array  # how many slices are in; it stays 0 until a block's first slice arrives
 
 
-def add_slice(old: Pending, rows: Array, offset: Array, index: Array) -> Pending:
-    first = index == 0
-    rows = rows.at[:, 0].add(jnp.where(first, 0, offset - old.offset))
-    rows = jnp.where((jnp.arange(len(old.rows)) == index)[:, None, None], rows, old.rows)
-    filled = jnp.where(first, 1, old.filled + (old.filled > 0))
-    return Pending(old.signs, rows, jnp.where(first, offset, old.offset), filled)
+def add_slice(pending: PendingBlock, rows: Array, offset: Array, index: Array) -> PendingBlock:
+    """Store slice `index`, whose `rows` have losses less `offset`. Slice 0 opens a block."""
+    is_first = index == 0
+    to_blocks_offset = jnp.where(is_first, 0, offset - pending.offset)
+    rows = rows.at[:, 0].add(to_blocks_offset)
+
+    is_this_slice = jnp.arange(len(pending.rows)) == index
+    # An engine that takes over in the middle of a block must wait for the next one.
+    has_first_slice = pending.filled > 0
+    return PendingBlock(
+        signs=pending.signs,
+        rows=jnp.where(is_this_slice[:, None, None], rows, pending.rows),
+        offset=jnp.where(is_first, offset, pending.offset),
+        filled=jnp.where(is_first, 1, pending.filled + has_first_slice),
+    )
 
 
-def whole_block(pending: Pending, pairs: int, common: bool) -> Array:
-    """Its rows. With `common` seeds each slice has a level of its own, which is taken out."""
-    rows, n = pending.rows, pending.signs.shape[-1]
-    if common:
-        levels = jnp.where(jnp.isfinite(rows[:, -1:]), rows[:, -1:], 0)
-        rows += levels.mean(axis=0) - levels
-    parts = jnp.split(rows, [pairs, 2 * pairs], axis=1)
-    plus, minus, centres = (part.reshape(-1, rows.shape[2]) for part in parts)
-    return jnp.concatenate([plus[:n], minus[:n], centres])
+def whole_block(pending: PendingBlock, pairs: int, common_random_numbers: bool) -> Array:
+    """Join slices of so many `pairs` into one block's rows: N plus ends, N minus ends, centres."""
+    slices = pending.rows
+    if common_random_numbers:
+        slices = _without_seed_effects(slices)
+
+    plus, minus, centres = jnp.split(slices, [pairs, 2 * pairs], axis=1)
+    row_length = slices.shape[2]
+    all_plus = plus.reshape(-1, row_length)
+    all_minus = minus.reshape(-1, row_length)
+    all_centres = centres.reshape(-1, row_length)
+
+    n = pending.signs.shape[-1]  # The last slice may repeat some probes, to fill its step.
+    return jnp.concatenate([all_plus[:n], all_minus[:n], all_centres])
+
+
+def _without_seed_effects(slices: Array) -> Array:
+    """Shift each slice so that all agree at the centre, on the mean of their values there.
+
+    With common random numbers each slice has one seed, which shifts all of its values together.
+    """
+    at_centre = slices[:, -1:]
+    at_centre = jnp.where(jnp.isfinite(at_centre), at_centre, 0)
+    shifts = at_centre.mean(axis=0) - at_centre
+    return slices + shifts

@@ -10,10 +10,11 @@ from rdsa_jax._core.algorithm import Report
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._solvers.auto.slices import Pending
-from rdsa_jax._solvers.constraints.lagrangian import Duals, Limits
-from rdsa_jax._solvers.constraints.visits import Visits, levels_by_visits
-from rdsa_jax._solvers.network import many
+from rdsa_jax._solvers.auto.slices import PendingBlock
+from rdsa_jax._solvers.constraints.prediction import predict_constraints
+from rdsa_jax._solvers.constraints.state import ConstraintState
+from rdsa_jax._solvers.constraints.visits import Visits
+from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton.basin import Rounds, start_rounds
 from rdsa_jax._solvers.statistics import SURE
 
@@ -58,35 +59,31 @@ class AutoState(NamedTuple):
     in_rounds: Array
     smoothness: Array
     basin: Rounds | None
-    network: many.Many | None
-    pending: Pending | None
-    limits: Limits
+    network: NetworkState | None
+    pending: PendingBlock | None
+    limits: ConstraintState
     findings: Findings
 
     @classmethod
     def start(cls, shape: Shape, n: int, dtype: Any) -> "AutoState":
         zero, zeros, no = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.array(False)
         rows = jnp.zeros((shape.slices, shape.cost, 1), dtype)
-        pending = Pending(jnp.ones((1, 2, n), dtype), rows, zero, zero)
+        pending = PendingBlock(jnp.ones((1, 2, n), dtype), rows, zero, zero)
         each = zeros if shape.rounds else zero
         return cls(
             *(zero, zeros, zeros, zero, zero, no, zero),
             start_rounds(zeros, zeros + 1) if shape.rounds else None,
-            many.start(zeros) if shape.many else None,
+            NetworkState.start(zeros) if shape.many else None,
             pending if shape.slices > 1 else None,
-            Limits.start(n if shape.rounds else 0, 0, dtype),
+            ConstraintState.start(n if shape.rounds else 0, 0, dtype),
             Findings(each - 1, each, zero, each + 1, zero - 1, no, zero, no, ~no),
         )
 
-    @property
-    def duals(self) -> Duals:
-        return self.limits.duals
-
     def with_constraints(self, count: int) -> "AutoState":
         n, dtype = self.origin.size, self.origin.dtype
-        limits = Limits.start(len(self.limits.normals), count, dtype)
+        limits = ConstraintState.start(len(self.limits.normals), count, dtype)
         if self.basin is None:
-            limits = limits._replace(visits=Visits.start(n, count, dtype, kept=KEPT_CENTRES))
+            limits = limits._replace(visits=Visits.start(n, count, dtype, slots=KEPT_CENTRES))
         found = self.findings._replace(centre=jnp.zeros(n, dtype))
         state = self._replace(limits=limits, findings=found)
         if self.pending is None:
@@ -97,14 +94,14 @@ class AutoState(NamedTuple):
     def constraints_at(self, domain: Domain, answer: Array, point: Array) -> tuple[Array, Array]:
         """Carried from the `answer` to a `point` whose integers are whole."""
         unfolded = jnp.where(domain.whole, point, self.findings.point + (point - answer))
-        return levels_by_visits(domain, self.limits.visits, self.limits.linear, unfolded)
+        return predict_constraints(domain, self.limits.visits, self.limits.linear_model, unfolded)
 
     def loss_at(self, domain: Domain, point: Array, last: Array) -> tuple[Array, Array]:
         """The `last` centre may round to a point whose value no feasible one has."""
         seen, found = self.limits.visits, self.findings
-        own = seen.nearest_alike(domain, point)
+        own = seen.nearest_with_same_integers(domain, point)
         loss, count = jnp.sum(seen.losses, where=own), jnp.sum(seen.counts, where=own)
-        noise = 2 * self.basin.last.scatter if self.basin else self.network.noise  # type: ignore[union-attr]
+        noise = 2 * self.basin.last.scatter if self.basin else self.network.noise_variance  # type: ignore[union-attr]
         error = self.unit * jnp.sqrt(noise / jnp.maximum(count, 1))
         # Common seeds hide the level's noise, and real parameters differ from visit to visit.
         sure = own.any() & (domain.whole.all() and not domain.common_random_numbers)
@@ -115,10 +112,10 @@ class AutoState(NamedTuple):
         found, limits, unknown = self.findings, self.limits, jnp.nan + self.origin
         error = jnp.where(found.standard_error < 0, unknown, found.standard_error)
         report = Report(unknown, error, runaway=found.runaway, blind=found.blind)
-        if self.duals.prices.size:
-            levels = self.duals.mean_levels + limits.amendment
+        if limits.size:
+            levels = limits.means + limits.visit_corrections
             if self.basin is not None:
-                levels = jnp.where(limits.window > 0, limits.levels_at(found.point), levels)
+                levels = jnp.where(limits.windows > 0, limits.values_at(found.point), levels)
             report = report._replace(
                 constraints=(levels, limits.errors), loss_at=functools.partial(self.loss_at, domain)
             )
@@ -131,7 +128,7 @@ class AutoState(NamedTuple):
         stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
         # The Hessian is that under which every probe has the same bend.
         root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.frame) / stretch
-        if self.duals.prices.size:
+        if limits.size:
             report = report._replace(
                 normals=(limits.normals / stretch).T,
                 constraints_at=functools.partial(self.constraints_at, domain),

@@ -17,8 +17,9 @@ from rdsa_jax._schemes.dense import random_signs
 from rdsa_jax._solvers.auto import choice, engines
 from rdsa_jax._solvers.auto.slices import add_slice, whole_block
 from rdsa_jax._solvers.auto.state import AutoState, Findings, Shape
-from rdsa_jax._solvers.constraints.lagrangian import first_evidence, read_rows
-from rdsa_jax._solvers.network import many
+from rdsa_jax._solvers.constraints.blocks import read_rows
+from rdsa_jax._solvers.constraints.estimates import use_centres_at_first
+from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton import rounds
 from rdsa_jax._solvers.newton.basin import start_rounds
 from rdsa_jax._solvers.statistics import blend, geometric_mean, length
@@ -39,9 +40,9 @@ def begin(state: AutoState, x: Array, space: Space) -> AutoState:
     return state._replace(
         shown=x,
         weights_size=size,
-        in_rounds=again | (size == 0) | (size > choice.LARGEST_WEIGHTS),
+        in_rounds=again | (size == 0) | (size > choice.LARGEST_WEIGHTS_SIZE),
         basin=basin,
-        network=state.network and many.start(z),
+        network=state.network and NetworkState.start(z),
     )
 
 
@@ -92,7 +93,7 @@ def rescale(rows: Array, offset: Any, unit: Array) -> tuple[Array, Array, Array]
 
 def watch_distance(state: AutoState, space: Space, level: Array) -> Findings:
     """A run has run away if it is far off and still flies outwards, or its loss has overflowed."""
-    old, dome = state.findings, state.network is not None and state.network.curves(-1)
+    old, dome = state.findings, state.network is not None and state.network.is_dome()
     distance = jnp.max(
         jnp.where(space.limited, 0, jnp.abs(state.shown - state.origin) / space.usual)
     )
@@ -147,18 +148,19 @@ def hand_over(
 ) -> AutoState:
     """Keep the step of the engine in charge. The other stands ready at its answer."""
     assert stepped.network is not None
-    smoothness = choice.smoothness(state.smoothness, stepped.network)
+    smoothness = choice.update_smoothness(state.smoothness, stepped.network)
     lengths = space._replace(size=engines.weight_sizes(state, space)).first_probes()
     basin = start_rounds(space.off_bounds(space.unfolded(stepped.shown)), lengths)
-    basin = basin._replace(seen=stepped.network.seen)
+    basin = basin._replace(seen=stepped.network.seen_signal)
     stepped = stepped._replace(
-        smoothness=smoothness, in_rounds=smoothness > choice.PROOF, basin=basin
+        smoothness=smoothness, in_rounds=smoothness > choice.HANDOVER_SMOOTHNESS, basin=basin
     )
     stepped = stepped._replace(
         pending=state.pending and state.pending._replace(filled=0 * smoothness)
     )
     settled = settled._replace(
-        in_rounds=~rough, network=many.start(space.off_bounds(space.unfolded(settled.shown)))
+        in_rounds=~rough,
+        network=NetworkState.start(space.off_bounds(space.unfolded(settled.shown))),
     )
     return keep_if(state.in_rounds, settled, stepped)
 
@@ -182,10 +184,12 @@ def ask(shape: Shape, domain: Domain, old: AutoState, step: Step) -> Request:
     # The run loop projects the answer onto known constraints, which must not drag the centre.
     state = old if domain.region is not None else follow(old, x, space, domain.epsilon)
     state = keep_if(first, begin(old, x, space), state)._replace(origin=origin)
-    basin, network = state.basin, None if state.basin and old.duals.prices.size else state.network
+    basin, network = state.basin, None if state.basin and old.limits.size else state.network
     probe: Callable[[Array], Array] = lambda row: row  # noqa: E731
     if network is not None:
-        lengths = jnp.maximum(network.probe * engines.weight_sizes(state, space), domain.whole / 2)
+        lengths = jnp.maximum(
+            network.probe_length * engines.weight_sizes(state, space), domain.whole / 2
+        )
         centre, stored = network.centre, shape.rounds or pairs * n <= STORED_SIGNS
         table, probe, combine = sign_probes(key, lengths.astype(x.dtype), pairs, stored)
     if basin is not None:
@@ -217,12 +221,12 @@ def tell(
     state, space, index, asked, combine = request.memo
     x, first, table, expand = step.x, old.auto_steps == 0, request.table, request.expand
     pairs, repeats = request.rows, request.repeats
-    basin, network = state.basin, None if state.basin and old.duals.prices.size else state.network
+    basin, network = state.basin, None if state.basin and old.limits.size else state.network
     rows = read_rows(domain, request, observed)
     rows, level, unit = (v.astype(x.dtype) for v in rescale(rows, observed.offset, state.unit))
     state = state._replace(unit=unit, auto_steps=state.auto_steps + 1)
-    state = state._replace(limits=first_evidence(state.limits, rows[-repeats:]))
-    if domain.whole.any() and old.duals.prices.size:
+    state = state._replace(limits=use_centres_at_first(state.limits, rows[-repeats:]))
+    if domain.whole.any() and old.limits.size:
         found = state.findings._replace(centre=domain.measured_at(request.centre))
         state = state._replace(findings=found)
     if network is not None:
@@ -259,7 +263,6 @@ def lone_state(shape: Shape, domain: Domain) -> AutoState:
 
 def after_lone_step(old: AutoState, outcome: Outcome) -> Outcome:
     found = outcome.state.limits
-    duals = old.duals._replace(mean_levels=found.duals.mean_levels)
-    limits = old.limits._replace(duals=duals, errors=found.errors)
+    limits = old.limits._replace(means=found.means, errors=found.errors)
     findings = old.findings._replace(blind=outcome.state.findings.blind)
     return outcome._replace(state=old._replace(limits=limits, findings=findings))

@@ -1,94 +1,64 @@
-"""From a method's answer to a point nearby that meets the noisy constraints."""
+"""A last small move of the answer's real parameters, to just inside the noisy constraints.
 
-from typing import Any
+The engine's moves aim inside c(x) ≤ 0, but its answer is a mean of centres with a correction for
+bias, and that need not be inside. *Noisy* constraints are those that the objective returns, and
+*known* ones can be computed anywhere. Distances are *in probes*: they are coefficients of the
+engine's probe vectors.
 
-import jax
+SUSPECT is the number of standard errors at which an effect is taken seriously.
+"""
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsa_jax._core.linalg import divided, matmul
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.region import PRECISION, allowance, multipliers
-from rdsa_jax._solvers.constraints.lagrangian import equalities
-from rdsa_jax._solvers.constraints.visits import SUSPECT, Linear, Visits, levels_by_visits
+from rdsa_jax._domain.region import multipliers
+from rdsa_jax._solvers.constraints.kinds import equality_mask
+from rdsa_jax._solvers.constraints.linear_model import LinearModel
+from rdsa_jax._solvers.constraints.visits import SUSPECT
 
-_NUDGE = 0.5  # in probes, the furthest that the normals are followed without a measurement
-_NEARBY = 3.0  # in probes, how far a measured point may be to become the answer
-_FAINT = 0.05  # of a constraint's steepest slope: less may come from rounding the probes
+LONGEST_NUDGE = 0.5  # in probes, how far the model is followed without a measurement; empirical
 
 
-def nudged(domain: Domain, model: Linear, noisy: Any, frame: Array, answer: Array) -> Array:
-    """`answer`, moved by the least number of probes that puts it an error inside.
+def nudge_inside(
+    domain: Domain, model: LinearModel, noisy: np.ndarray, basis: Array, answer: Array
+) -> Array:
+    """Project `answer` to one standard error inside the constraints that `noisy` marks.
 
-    The centres aim inside, but their mean and its correction for bias need not be.
+    `basis` has a probe in each row. Integers stay as they are.
     """
-    by_integers, frame = matmul(frame * domain.whole, model.normals), frame * ~domain.whole
-    along, excess = matmul(frame, model.normals), model.at(answer) + noisy * model.errors
-    squares, equal = jnp.sum(along**2, axis=0), equalities(domain, len(noisy))
-    # A known constraint is met later on, and so is one that integers move most. Here they only
-    # must not get worse.
-    mendable = noisy & (squares > jnp.sum(by_integers**2, axis=0))
-    excess = jnp.where(mendable, excess, jnp.where(equal, 0, jnp.minimum(excess, 0)))
-    # A normal that hardly stands out of the level's error is not worth following.
-    excess *= divided(squares, squares + (SUSPECT * model.errors) ** 2)
-    move = -matmul(along, multipliers(matmul(along.T, along), excess, equal))
-    return answer + matmul(move / jnp.maximum(1, jnp.linalg.norm(move) / _NUDGE), frame)
+    real_basis = basis * ~domain.whole
+    integer_basis = basis * domain.whole
+    real_slopes = matmul(real_basis, model.normals)
+    integer_slopes = matmul(integer_basis, model.normals)
+    real_energy = jnp.sum(real_slopes**2, axis=0)
+    integer_energy = jnp.sum(integer_slopes**2, axis=0)
+
+    # A known constraint is met later on, and so is one that integers move more than reals do.
+    to_meet_here = noisy & (real_energy > integer_energy)
+    equal = equality_mask(domain, len(noisy))
+    excess = model.at(answer) + noisy * model.errors
+    excess = jnp.where(to_meet_here, excess, _excess_to_do_no_harm(excess, equal))
+
+    # A slope that hardly stands out of the value's error is not worth following.
+    signal_share = divided(real_energy, real_energy + (SUSPECT * model.errors) ** 2)
+    move = _shortest_move(real_slopes, excess * signal_share, equal)
+    return answer + matmul(move, real_basis)
 
 
-def wary_levels(levels: Array, errors: Array, usual: Array) -> Array:
-    """Only the `usual` error excuses a level. Among points measured once, some look met by luck."""
-    return levels + SUSPECT * jnp.maximum(errors - usual, 0) - SUSPECT * jnp.minimum(errors, usual)
+def _excess_to_do_no_harm(excess: Array, equal: np.ndarray) -> Array:
+    """What to ask of a constraint that only must not get worse.
 
-
-def nearest_met(
-    domain: Domain, visits: Visits, model: Linear, noisy: Any, answer: Array, known: Any = None
-) -> tuple[Array, Array]:
-    """The nearest point with whole integers that meets the constraints, and whether any does.
-
-    `known` has the levels and slopes of those that only integers move, at the rounded `answer`.
+    An equality is held where it is. An inequality may use up its slack, and need not improve.
     """
-    nearest = domain.rounded(answer)
-    gaps, slopes = known or (answer[:0], model.normals.T[:0])
-
-    def excess(point: Array) -> Array:
-        levels, errors = levels_by_visits(domain, visits, model, point)
-        slack = allowance(model.normals.T, point, domain.epsilon, 0)
-        levels = jnp.where(noisy, wary_levels(levels, errors, model.errors) - slack, 0)
-        return jnp.concatenate([levels, gaps + matmul(slopes, point - nearest)])
-
-    steepest = jnp.abs(model.normals * visits.spacing[:, None]).max(axis=0)
-    clear = jnp.abs(model.normals) > SUSPECT * model.errors
-    clear &= jnp.abs(model.normals) * visits.spacing[:, None] > _FAINT * steepest
-    normals = jnp.vstack([(clear & noisy).T * domain.whole * model.normals.T, slopes])
-    choices = [nearest, _mended(domain, answer, nearest, excess(nearest), normals), visits.places]
-    if not domain.whole.all():
-        choices.append(jnp.where(domain.whole, visits.places, answer))
-    points, near = jnp.vstack(choices), visits.distances(answer) <= _NEARBY**2
-    met = jnp.all(jax.vmap(excess)(points) <= 0, axis=1)
-    met &= jnp.pad(jnp.tile(near, len(choices) - 2), (2, 0), constant_values=True)
-    distances = jnp.sum(((points - answer) / visits.spacing) ** 2, axis=1)
-    return points[jnp.argmin(jnp.where(met, distances, jnp.inf))], met.any()
+    return jnp.where(equal, 0, jnp.minimum(excess, 0))
 
 
-def _mended(domain: Domain, answer: Array, nearest: Array, excess: Array, normals: Array) -> Array:
-    """Take the move that mends the most for the distance that it adds, until none is left."""
-    steepest = jnp.abs(normals).max(axis=1)
-    # A constraint that no integer moves is not rounding's to mend.
-    excess = jnp.where(steepest > 0, excess / steepest, 0)
-    normals /= jnp.where(steepest > 0, steepest, 1)[:, None]
-    steps = jnp.array([[-1], [1]], nearest.dtype)
-    ends = nearest + steps
-    inside = True if domain.box is None else ends == jnp.clip(ends, *domain.box)
-    added = jnp.maximum((ends - answer) ** 2 - (nearest - answer) ** 2, PRECISION)
-
-    def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, excess, _ = state
-        after = excess[:, None, None] + normals[:, None] * steps
-        gains = (jnp.maximum(excess, 0)[:, None, None] - jnp.maximum(after, 0)).sum(axis=0)
-        worth = jnp.where(inside & (point == nearest), gains / added, 0)
-        side, index = jnp.unravel_index(jnp.argmax(worth), worth.shape)
-        helps = worth[side, index] > 0
-        step = jnp.where(helps, steps[side, 0], 0)
-        return point.at[index].add(step), excess + step * normals[:, index], helps
-
-    return jax.lax.while_loop(lambda s: s[2], move, (nearest, excess, jnp.array(True)))[0]
+def _shortest_move(slopes: Array, excess: Array, equal: np.ndarray) -> Array:
+    """The shortest move with excess + slopesᵀ·move ≤ 0 (or = 0), cut to LONGEST_NUDGE probes."""
+    gram = matmul(slopes.T, slopes)
+    move = -matmul(slopes, multipliers(gram, excess, equal))
+    too_long_by = jnp.linalg.norm(move) / LONGEST_NUDGE
+    return move / jnp.maximum(1, too_long_by)

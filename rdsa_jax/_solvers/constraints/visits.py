@@ -1,129 +1,135 @@
-"""Noisy constraints at whole numbers, where what was measured overrules the linear model.
+"""A small table of what was measured at points whose integer parameters are whole.
 
-Probes of integers cannot shrink, so the model of a curved constraint never becomes exact.
+A *visit* is one slot of the table: a point, with the mean loss and constraints measured there.
+Probes of integers cannot shrink, so a linear model of a curved constraint never becomes exact.
+Where there is a visit, it can overrule that model.
+
+There are V slots, N parameters and M constraints. `domain.whole` marks the integer parameters.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from rdsa_jax._core.algorithm import BROKEN
-from rdsa_jax._core.linalg import divided, matmul
 from rdsa_jax._domain.domain import Domain
 
-SUSPECT = 2  # standard errors at which rounding steers clear, before a constraint counts as broken
-_KEPT = 48  # points
-_ALIKE = 6  # the most that differ only in real parameters, and would crowd out other integers
-_WARY = 3  # times the misfit seen, as rounding picks the moves that the model overrates most
-_CREDIT = 0.5  # the share of a fall along the normals that is believed, as they may be too steep
-_SLOPE_DOUBT = 1 / 8  # the variance of a normal along a probe, over that of one measurement
+# All are empirical.
+SUSPECT = 2  # standard errors at which an answer steers clear, before a constraint counts as broken
+SLOTS = 48  # V for the Newton engine
+MOST_WITH_SAME_INTEGERS = 6  # More visits that differ only in reals would crowd out other integers.
 
 
 class Visits(NamedTuple):
-    """The measured points nearest the centre. It stays empty if no parameter is an integer."""
+    """It stays empty if no parameter is an integer. Its order is part of the checkpoint format."""
 
-    places: Array  # a row for each point
-    counts: Array
-    losses: Array  # the mean at each point
-    means: Array  # a row of levels for each point
-    variances: Array  # of one measurement of each level
-    spacing: Array  # the probes' extents, in which distances are counted
-    unmet: Array  # No whole numbers near the answer are known to meet the constraints.
+    points: Array  # (V, N)
+    counts: Array  # (V,) the measurements behind each visit's means; 0 in an empty slot
+    losses: Array  # (V,) the mean loss, in the objective's own units
+    means: Array  # (V, M) the mean constraints, each in its own units
+    measurement_variances: Array  # (M,) the variance of one measurement of each constraint
+    probe_extents: Array  # (N,) how far one probe can move each parameter: the unit of distance
+    none_feasible: Array  # True while no whole point near the answer is known to be feasible
 
     @classmethod
-    def start(cls, n: int, count: int, dtype: Any, kept: int = _KEPT) -> "Visits":
-        kept = kept if n and count else 0
-        shapes = (kept, n), (kept,), (kept,), (kept, count), (count,)
-        places, counts, losses, means, variances = (jnp.zeros(shape, dtype) for shape in shapes)
-        spacing = jnp.ones(n if kept else 0, dtype)
-        return cls(places, counts, losses, means, variances, spacing, jnp.array(False))
+    def start(cls, n: int, count: int, dtype: DTypeLike, slots: int = SLOTS) -> "Visits":
+        """An empty table for `n` parameters and `count` constraints, with no slots if one is 0."""
+        if n == 0 or count == 0:
+            slots = 0
+        return cls(
+            points=jnp.zeros((slots, n), dtype),
+            counts=jnp.zeros(slots, dtype),
+            losses=jnp.zeros(slots, dtype),
+            means=jnp.zeros((slots, count), dtype),
+            measurement_variances=jnp.zeros(count, dtype),
+            probe_extents=jnp.ones(n if slots else 0, dtype),
+            none_feasible=jnp.array(False),
+        )
 
-    def distances(self, point: Array) -> Array:
-        """Squared, and infinite for an empty row."""
-        squares = jnp.sum(((self.places - point) / self.spacing) ** 2, axis=1)
-        return jnp.where(self.counts > 0, squares, jnp.inf)
+    @property
+    def occupied(self) -> Array:
+        """Marks the slots that hold a visit."""
+        return self.counts > 0
 
-    def share_integers(self, domain: Domain, point: Array) -> Array:
-        return jnp.all((self.places == point) | ~domain.whole, axis=1) & (self.counts > 0)
+    def squared_distances(self, point: Array) -> Array:
+        """From `point` to each visit, in probes². It is infinite for an empty slot."""
+        displacements = (self.points - point) / self.probe_extents
+        return jnp.where(self.occupied, jnp.sum(displacements**2, axis=1), jnp.inf)
 
-    def nearest_alike(self, domain: Domain, point: Array) -> Array:
-        """Marks the nearest row with the integers of `point`, if there is one."""
-        alike = self.share_integers(domain, point)
-        nearest = jnp.argmin(jnp.where(alike, self.distances(point), jnp.inf))
-        return alike & (jnp.arange(len(alike)) == nearest)
+    def with_same_integers(self, domain: Domain, point: Array) -> Array:
+        """Marks the visits that differ from `point` in real parameters at most."""
+        equal_or_real = (self.points == point) | ~domain.whole
+        return jnp.all(equal_or_real, axis=1) & self.occupied
 
-
-class Linear(NamedTuple):
-    """The model of the levels. Its anchors and normals are columns."""
-
-    levels: Array
-    errors: Array
-    anchor: Array
-    normals: Array
-
-    def at(self, point: Array) -> Array:
-        return self.levels + jnp.sum((point[:, None] - self.anchor) * self.normals, axis=0)
+    def nearest_with_same_integers(self, domain: Domain, point: Array) -> Array:
+        """Marks the nearest visit with the integers of `point`, or nothing if there is none."""
+        candidates = self.with_same_integers(domain, point)
+        distances = jnp.where(candidates, self.squared_distances(point), jnp.inf)
+        is_nearest = jnp.arange(len(candidates)) == jnp.argmin(distances)
+        return candidates & is_nearest
 
 
-def record(
-    domain: Domain, visits: Visits, centre: Array, answer: Array, points: Array, rows: Array
+class MeasuredPoints(NamedTuple):
+    """Points and what was measured at them, with the same leading axes, or with none for one."""
+
+    points: Array  # (..., N)
+    rows: Array  # (..., 1 + M) the loss, and then the constraints
+
+
+def add_visits(
+    domain: Domain, visits: Visits, measured: MeasuredPoints, centre: Array, answer: Array
 ) -> Visits:
-    """Add rows of the loss and the levels. A new point takes the place of the farthest.
+    """Enter measurements one by one, so that the table keeps the points nearest the `centre`.
 
-    The `answer`'s own row stays, as it may be the only one that meets the constraints.
+    The `answer`'s own visit is never evicted, as it may be the only feasible one.
     """
-    spare = ~visits.nearest_alike(domain, answer)
+    evictable = ~visits.nearest_with_same_integers(domain, answer)
 
-    def add(old: Visits, measurement: tuple[Array, Array]) -> tuple[Visits, None]:
-        point, row = measurement
-        same = jnp.all(old.places == point, axis=1) & (old.counts > 0)
-        alike = old.share_integers(domain, point)
-        rivals = spare & (alike | (alike.sum() < _ALIKE))
-        farthest = jnp.argmax(jnp.where(rivals, old.distances(centre), -1))
-        slot = jnp.where(same.any(), jnp.argmax(same), farthest)
-        count, mean = same.any() * old.counts[slot] + 1, same.any() * old.means[slot]
-        loss = same.any() * old.losses[slot]
-        written = (jnp.arange(len(same)) == slot) & jnp.isfinite(row).all()
-        return old._replace(
-            places=jnp.where(written[:, None], point, old.places),
-            counts=jnp.where(written, count, old.counts),
-            losses=jnp.where(written, loss + (row[0] - loss) / count, old.losses),
-            means=jnp.where(written[:, None], mean + (row[1:] - mean) / count, old.means),
-        ), None
+    def add_one(table: Visits, new: MeasuredPoints) -> tuple[Visits, None]:
+        at_same_point = jnp.all(table.points == new.points, axis=1) & table.occupied
+        is_repeat = at_same_point.any()
+        evicted = _slot_to_evict(domain, table, new.points, centre, evictable)
+        slot = jnp.where(is_repeat, jnp.argmax(at_same_point), evicted)
+        return _write_slot(table, slot, new, is_repeat), None
 
-    return jax.lax.scan(add, visits, (points, rows))[0]
+    visits, _ = jax.lax.scan(add_one, visits, measured)
+    return visits
 
 
-def levels_by_visits(
-    domain: Domain, visits: Visits, model: Linear, point: Array
-) -> tuple[Array, Array]:
-    """The levels at `point`, and their errors."""
-    misfits = visits.means - jax.vmap(model.at)(visits.places)
-    noise = visits.variances / jnp.maximum(visits.counts, 1)[:, None]
-    distances = visits.distances(point)
-    same = visits.share_integers(domain, point)
+def _slot_to_evict(
+    domain: Domain, visits: Visits, point: Array, centre: Array, evictable: Array
+) -> Array:
+    """The slot for a new `point`: an empty one, or else the visit farthest from the `centre`.
 
-    # Without a measurement, the model may be more hopeful than it surely is next door.
-    near = jax.lax.top_k(-distances, min(2 * point.size, _KEPT))[1]
-    hopeful = misfits - BROKEN * jnp.sqrt(noise + model.errors**2)
-    margin = jnp.max(hopeful[near], axis=0, where=visits.counts[near, None] > 0, initial=0)
-    margin *= _WARY
+    Once the point's integers have their quota of visits, it can only replace one of those.
+    """
+    same_integers = visits.with_same_integers(domain, point)
+    is_below_quota = same_integers.sum() < MOST_WITH_SAME_INTEGERS
+    candidates = evictable & (same_integers | is_below_quota)
+    distances = visits.squared_distances(centre)  # An empty slot is infinitely far.
+    return jnp.argmax(jnp.where(candidates, distances, -1))
 
-    own = jnp.argmax(visits.nearest_alike(domain, point))
-    gap, noise = misfits[own] - margin, noise[own]
-    reach = jnp.sum(((point[:, None] - model.anchor) / visits.spacing[:, None]) ** 2, axis=0)
-    doubt = model.errors**2 + _SLOPE_DOUBT * visits.variances * reach + margin**2
-    agree = gap**2 < BROKEN**2 * (noise + model.errors**2)
-    share = jnp.where(agree, divided(doubt, doubt + noise), 1)
-    # Real parameters carry it here by the normals, whose fault the other such points show.
-    worse = hopeful - misfits[own] - BROKEN * jnp.sqrt(noise)
-    part = jnp.sqrt(divided(distances[own], jnp.where(same, distances, 0)))
-    drift = jnp.max(worse * part[:, None], axis=0, where=same[:, None], initial=0)
-    change = matmul(point - visits.places[own], model.normals)
-    carried = visits.means[own] + jnp.where(change < 0, _CREDIT * change, change)
-    return (
-        jnp.where(same.any(), carried + drift - (1 - share) * gap, model.at(point) + margin),
-        jnp.where(same.any(), jnp.sqrt(share * noise), model.errors),
+
+def _write_slot(visits: Visits, slot: Array, new: MeasuredPoints, is_repeat: Array) -> Visits:
+    """Average one measurement into a `slot`, which starts afresh unless the point is a repeat.
+
+    A measurement that failed changes nothing.
+    """
+    old_count = is_repeat * visits.counts[slot]
+    old_loss = is_repeat * visits.losses[slot]
+    old_means = is_repeat * visits.means[slot]
+
+    count = old_count + 1
+    loss = old_loss + (new.rows[0] - old_loss) / count
+    means = old_means + (new.rows[1:] - old_means) / count
+
+    succeeded = jnp.isfinite(new.rows).all()
+    written = (jnp.arange(len(visits.counts)) == slot) & succeeded
+    return visits._replace(
+        points=jnp.where(written[:, None], new.points, visits.points),
+        counts=jnp.where(written, count, visits.counts),
+        losses=jnp.where(written, loss, visits.losses),
+        means=jnp.where(written[:, None], means, visits.means),
     )
