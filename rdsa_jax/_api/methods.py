@@ -27,7 +27,7 @@ from rdsa_jax._solvers.approximation.natural import NaturalGradient
 from rdsa_jax._solvers.approximation.newton import Projection
 from rdsa_jax._solvers.approximation.stencil import Stencil
 from rdsa_jax._solvers.approximation.warm_start import WarmStart
-from rdsa_jax._solvers.auto.algorithm import NARROWEST
+from rdsa_jax._solvers.auto.shape import NARROWEST
 from rdsa_jax._solvers.default import Default
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs

@@ -19,17 +19,17 @@ from rdsa_jax._storage.checkpoint import FORMAT_VERSION, Checkpoint
 from rdsa_jax._storage.digests import digest
 from rdsa_jax._storage.identity import ATTRIBUTES, Identity, attributes_of, differences, identify
 from rdsa_jax._storage.in_place import glance, unchanged, warn_if_changed
+from rdsa_jax._storage.leaves import Mismatch, plain_leaves
 from rdsa_jax._storage.old_formats.identity import old_differences
+from rdsa_jax._storage.old_formats.version_3 import with_names
 from rdsa_jax._storage.old_formats.versions_1_and_2 import complete_header, migrate
 from rdsa_jax._storage.snapshot import (
     SHOWN,
     Header,
-    Mismatch,
     Snapshot,
     restore,
     settings_then,
     stop_text,
-    stored,
     take,
 )
 
@@ -139,7 +139,8 @@ class Run:
             checkpoint.save(self.snapshot())
 
     def _reopen(self, snapshot: Snapshot) -> None:
-        old_format = snapshot.header.get("version", FORMAT_VERSION) < FORMAT_VERSION
+        version = snapshot.header.get("version", FORMAT_VERSION)  # A result in memory has none.
+        old_format = version < 3  # Those had another identity, and another default method.
         if old_format:
             snapshot = snapshot._replace(header=complete_header(snapshot.header))
         header = snapshot.header
@@ -153,7 +154,7 @@ class Run:
         if old_format:
             session = migrate(session, snapshot, self.build)
         else:
-            restore(session, snapshot)
+            restore(session, with_names(snapshot, session) if version == 3 else snapshot)
         self.session, self.unlogged = session, list(header.get("unlogged", ()))
         then = header["identity"]["budget"], header["stop"]
         now = self.settings.budget, stop_text(self.settings.stop)
@@ -242,7 +243,9 @@ def _includes(ours: Any, theirs: Any) -> bool:
     ahead = ours.reached().nfev - theirs.reached().nfev
     if ahead.any():
         return bool((ahead >= 0).all())
-    same = digest(stored(ours.run_state().params)) == digest(stored(theirs.run_state().params))
+    same = digest(plain_leaves(ours.run_state().params)) == digest(
+        plain_leaves(theirs.run_state().params)
+    )
     return same and all(
         entries.keys() <= ours.ledger.get(at, {}).keys() for at, entries in theirs.ledger.items()
     )

@@ -18,9 +18,10 @@ from rdsa_jax._run.host_session import Ledger
 from rdsa_jax._storage.digests import array_bytes, digest
 from rdsa_jax._storage.directory import local_path, locked, read_bytes, sync, write_bytes
 from rdsa_jax._storage.journal import Journal
-from rdsa_jax._storage.snapshot import Header, Snapshot, describe
+from rdsa_jax._storage.leaves import dtypes_and_shapes
+from rdsa_jax._storage.snapshot import Header, Snapshot
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SAVE = re.compile(r"step-(\d+)")
 _SCRATCH = ".unfinished"
 _JOURNAL = "journal.jsonl"
@@ -80,7 +81,7 @@ class Checkpoint:
     def save(self, snapshot: Snapshot) -> None:
         header, leaves, ledger = snapshot
         began = time.monotonic()
-        header = header | {"version": FORMAT_VERSION, "arrays": describe(leaves)}
+        header = header | {"version": FORMAT_VERSION, "arrays": dtypes_and_shapes(leaves)}
         header["checksum"] = _checksum(header, leaves)
         if header["checksum"] != self._on_disk.get("checksum"):
             if ledger and self._on_disk and _leg_mark(header) != _leg_mark(self._on_disk):

@@ -1,14 +1,11 @@
 """A run's whole state as plain data, and the way back from it to a session."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from rdsa_jax._core.checks import is_key
 from rdsa_jax._door.result import History
 from rdsa_jax._door.stop import Stop
 from rdsa_jax._run.host_session import OWED, HostSession, Ledger
@@ -16,21 +13,17 @@ from rdsa_jax._run.legs import NO_CONDITION
 from rdsa_jax._run.plan import Leg, Settings
 from rdsa_jax._run.run_problem import Kept
 from rdsa_jax._run.session import Earlier, Session
+from rdsa_jax._storage.leaves import names_in, plain_leaves, read_named, under
 
 Header = dict[str, Any]  # as in run.json
-Leaves = Iterator[np.ndarray]
 # The settings that a run's measurements show, rather than the user.
 SHOWN = ("noisy_constraints", "residuals")
 
 
 class Snapshot(NamedTuple):
     header: Header
-    leaves: list[np.ndarray]  # the state, what is kept of an earlier method, and earlier legs
+    leaves: list[np.ndarray]  # named by `header["leaves"]`, since format 4
     ledger: Ledger
-
-
-class Mismatch(ValueError):
-    """The snapshot is of another run. The message names what differs."""
 
 
 def stop_text(stop: Stop | None) -> str | None:
@@ -38,15 +31,6 @@ def stop_text(stop: Stop | None) -> str | None:
         return None
     fields = tuple(getattr(stop, field.name) for field in dataclasses.fields(stop))
     return repr(jax.tree.map(lambda x: np.asarray(x).tolist(), fields))
-
-
-def stored(tree: Any) -> list[np.ndarray]:
-    leaves = jax.tree.leaves(tree)
-    return [np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf) for leaf in leaves]
-
-
-def describe(leaves: list[np.ndarray]) -> list[Any]:
-    return [[leaf.dtype.name, list(leaf.shape)] for leaf in leaves]
 
 
 def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapshot:
@@ -66,7 +50,9 @@ def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapsh
         header |= {"owed": session.owed, "handed_out": handed_out, "form": session.form}
         header["names"] = list(session.names)
         ledger = session.ledger
-    return Snapshot(header, stored((session.run_state(), session.kept, session.earlier)), ledger)
+    parts = {"run": session.run_state(), "kept": session.kept, "earlier": session.earlier}
+    header["leaves"] = [name for prefix, part in parts.items() for name in names_in(part, prefix)]
+    return Snapshot(header, plain_leaves(list(parts.values())), ledger)
 
 
 def settings_then(header: Header, now: Settings) -> Settings:
@@ -80,19 +66,6 @@ def settings_then(header: Header, now: Settings) -> Settings:
     )
 
 
-def read_like(like: Any, leaves: Leaves, name: str = "method") -> Any:
-    """Make a tree of the next leaves, which must have the dtypes and shapes of those in `like`."""
-    expected, treedef = jax.tree.flatten(like)
-    found: list[Any] = list(itertools.islice(leaves, len(expected)))
-    if describe(found) != describe(stored(expected)):
-        raise Mismatch(name)
-    found = [
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(other)) if is_key(other) else leaf
-        for leaf, other in zip(found, expected, strict=True)
-    ]
-    return jax.tree.unflatten(treedef, found)
-
-
 def read_history(params: Any, leaves: list[np.ndarray]) -> History | None:
     if not leaves:
         return None
@@ -103,17 +76,17 @@ def read_history(params: Any, leaves: list[np.ndarray]) -> History | None:
 
 def restore(session: Session, snapshot: Snapshot) -> None:
     """Put a session that was built with `settings_then` where the snapshot was taken."""
-    header, leaves = snapshot.header, iter(snapshot.leaves)
+    header = snapshot.header
+    saved = dict(zip(header["leaves"], snapshot.leaves, strict=True))
     with session.precision():
-        run_state = read_like(session.run_state(), leaves)
+        run_state = read_named(session.run_state(), "run", saved)
         session.restore(header["step"], run_state)
     if header["kept"]:
-        session.kept = Kept(*itertools.islice(leaves, len(Kept._fields)))
+        session.kept = Kept(**{field: saved[f"kept.{field}"] for field in Kept._fields})
     if header["leg"]:
-        arrays = [*itertools.islice(leaves, len(Earlier._fields) - 1)]
-        session.earlier = Earlier._make([*arrays, read_history(run_state.params, list(leaves))])
-    elif any(True for _ in leaves):
-        raise Mismatch("method")
+        history = read_history(run_state.params, list(under("earlier.history", saved).values()))
+        counts = {f: saved[f"earlier.{f}"] for f in Earlier._fields if f != "history"}
+        session.earlier = Earlier(**counts, history=history)
     restore_step_in_hand(session, snapshot)
 
 

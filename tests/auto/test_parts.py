@@ -7,11 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from rdsa_jax._domain.domain import TreeDomain
 from rdsa_jax._domain.fold import Fold
-from rdsa_jax._solvers.auto import engines, step
-from rdsa_jax._solvers.auto.algorithm import shape
+from rdsa_jax._solvers.auto.beginning import begin_at, follow
+from rdsa_jax._solvers.auto.network_step import weight_sizes
+from rdsa_jax._solvers.auto.newton_step import NewtonOutcome
+from rdsa_jax._solvers.auto.report import folded_error
+from rdsa_jax._solvers.auto.runaway import watch_for_runaway
+from rdsa_jax._solvers.auto.shape import usual_shape
 from rdsa_jax._solvers.auto.state import AutoState
-from rdsa_jax._solvers.constraints.lagrangian import Limits
+from rdsa_jax._solvers.auto.step import hand_over
+from rdsa_jax._solvers.constraints.state import ConstraintState
+from rdsa_jax._solvers.network.constrained import fit_to_constraints
 from rdsa_jax._solvers.newton import advance, block_fit, error_bars, planning, probe_limits, rounds
 from rdsa_jax._solvers.newton.move import FinishedRound, RoundMove, shows_signal
 from rdsa_jax._solvers.newton.state import NewtonContext
@@ -25,22 +32,24 @@ HALF_OPEN = SPACE._replace(fold=Fold(0 * ONES, np.inf * ONES, ONES / 5))
 @pytest.fixture(scope="module")
 def state():
     """With both engines."""
-    return jax.device_get(jax.jit(lambda: AutoState.start(shape(20, None), N, "float32"))())
+    return jax.device_get(
+        jax.jit(lambda: AutoState.blank(usual_shape(20, None), TreeDomain().flat(ONES)))()
+    )
 
 
 @pytest.mark.parametrize(
     ("x", "in_rounds"), [([0.3, -0.2, 0.4, -0.1], False), ([5, 6, 7, 8], True)]
 )
 def test_both_engines_begin_at_the_start_and_its_look_picks_one(state, x, in_rounds):
-    new = jax.jit(step.begin)(state, np.float32(x), SPACE)
-    assert_same([new.shown, new.basin.centre, new.network.centre], [np.float32(x)] * 3)
-    assert new.in_rounds == in_rounds
+    new = jax.jit(begin_at)(state, np.float32(x), SPACE)
+    assert_same([new.answer, new.newton.centre, new.network.centre], [np.float32(x)] * 3)
+    assert new.newton_in_charge == in_rounds
 
 
 def test_the_engines_follow_only_a_parameter_that_was_moved_from_outside(state):
-    held = state._replace(shown=ONES, basin=state.basin._replace(centre=1.25 * ONES))
-    new = jax.jit(step.follow)(held, np.float32([3, 1 + 1e-7, 1, 1]), SPACE, 1.2e-7)
-    assert list(new.basin.centre) == [3.25, 1.25, 1.25, 1.25]
+    held = state._replace(answer=ONES, newton=state.newton._replace(centre=1.25 * ONES))
+    new = jax.jit(follow)(held, np.float32([3, 1 + 1e-7, 1, 1]), SPACE, 1.2e-7)
+    assert list(new.newton.centre) == [3.25, 1.25, 1.25, 1.25]
 
 
 @pytest.mark.parametrize(
@@ -48,38 +57,38 @@ def test_the_engines_follow_only_a_parameter_that_was_moved_from_outside(state):
     [(900, 500, SPACE, True), (900, 900, SPACE, False), (50, 5, SPACE, False), (900, 5, BOXED, 0)],
 )
 def test_a_runaway_is_far_off_unbounded_and_still_flying(state, place, lagging, space, runaway):
-    found = state.findings._replace(distance=lagging, blind=False)
-    flying = state._replace(shown=place * ONES, findings=found, auto_steps=50.0)
-    assert jax.jit(step.watch_distance)(flying, space, 0.0).runaway == runaway
+    found = state.findings._replace(mean_distance=lagging, blind=False)
+    flying = state._replace(answer=place * ONES, findings=found, steps=50.0)
+    assert jax.jit(watch_for_runaway)(flying, space, 0.0).runaway == runaway
 
 
 @pytest.mark.parametrize(("in_rounds", "rough"), [(True, False), (True, True), (False, False)])
 def test_the_idle_engine_stands_ready_at_the_others_answer(state, in_rounds, rough):
-    before = state._replace(in_rounds=in_rounds, pending=None)
-    by_rounds, by_many = before._replace(shown=2 * ONES), before._replace(shown=3 * ONES)
-    new = jax.jit(step.hand_over)(before, by_rounds, rough, by_many, SPACE)
-    idle = new.network if in_rounds else new.basin
-    assert_same([new.shown, idle.centre], [(3 - in_rounds) * ONES] * 2)
-    assert new.in_rounds == (in_rounds and not rough)
+    before = state._replace(newton_in_charge=in_rounds, pending=None)
+    by_rounds, by_many = before._replace(answer=2 * ONES), before._replace(answer=3 * ONES)
+    new = jax.jit(hand_over)(before, NewtonOutcome(by_rounds, rough), by_many, SPACE)
+    idle = new.network if in_rounds else new.newton
+    assert_same([new.answer, idle.centre], [(3 - in_rounds) * ONES] * 2)
+    assert new.newton_in_charge == (in_rounds and not rough)
 
 
 def test_weights_share_a_size_unless_a_box_is_smaller(state):
     space = SPACE._replace(size=np.float32([9, 0.01, 0.1, 2]), limited=np.arange(N) > 1)
-    sizes = jax.jit(engines.weight_sizes)(state._replace(weights_size=0.5), space)
+    sizes = jax.jit(weight_sizes)(state._replace(weights_size=0.5), space)
     assert_same(sizes, np.array([0.5, 0.5, 0.1, 0.5]), 1e-6)
 
 
 def test_a_bar_is_unchanged_inside_a_box_and_widens_where_probes_pass_a_bound():
     z = np.float32([2, 2, 0.3, 0.3])
-    found = jax.jit(engines.folded_error)(BOXED.fold, z, z, ONES / 100, np.float32([1, 2, 0.1, 2]))
+    found = jax.jit(folded_error)(BOXED.fold, z, ONES / 100, np.float32([1, 2, 0.1, 2]))
     assert_same(found, np.array([0.01, 0.01, 0.01, 0.26]), 1e-5)
 
 
 def test_a_networks_move_makes_up_part_of_a_violation():
     levels = np.float32([1.5, 1, 0.5, 1, 1, 1])  # 1 at the centre, with a slope on the first probe
-    rows, meter = np.stack([0 * levels, levels], 1), types.SimpleNamespace(region=None)
-    meet = jax.jit(lambda limits: engines.meet_constraints(meter, limits, rows, ONES[:2] * 0, 1, 9))
-    assert_same(meet(Limits.start(0, 1, "float32"))[0], np.array([-0.6, 0]), 1e-3)
+    rows, domain = np.stack([0 * levels, levels], 1), types.SimpleNamespace(region=None, n=9)
+    meet = jax.jit(lambda limits: fit_to_constraints(domain, limits, rows, ONES[:2] * 0, 1))
+    assert_same(meet(ConstraintState.start(0, 1, "float32"))[0], np.array([-0.6, 0]), 1e-3)
 
 
 def test_the_probes_outvote_a_glitch_at_one_of_two_centres():

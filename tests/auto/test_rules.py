@@ -10,10 +10,13 @@ from hypothesis import strategies as st
 
 from rdsa_jax._domain.fold import Fold
 from rdsa_jax._solvers import statistics
-from rdsa_jax._solvers.auto import choice, step
-from rdsa_jax._solvers.auto.algorithm import shape
-from rdsa_jax._solvers.auto.slices import Pending, add_slice, whole_block
-from rdsa_jax._solvers.network import many
+from rdsa_jax._solvers.auto import choice
+from rdsa_jax._solvers.auto.losses import scale_rows
+from rdsa_jax._solvers.auto.network_step import probes_on_demand
+from rdsa_jax._solvers.auto.shape import usual_shape
+from rdsa_jax._solvers.auto.slices import PendingBlock, add_slice, whole_block
+from rdsa_jax._solvers.network import engine, observation, probe_length
+from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton import (
     aim,
     answer,
@@ -72,9 +75,9 @@ def test_only_a_surely_worse_point_loses_to_the_record():
 
 @given(st.integers(1, 300), st.integers(4, 3000))
 def test_a_step_fits_its_width_and_uses_over_a_third_of_it(n, width):
-    form = shape(n, width)
+    form = usual_shape(n, width)
     assert width / 3 < form.cost <= width
-    assert not form.rounds or form.pairs * form.slices >= n
+    assert not form.has_newton or form.pairs * form.slices >= n
 
 
 @given(st.floats(-50, 50, width=32), st.floats(0, 1, width=32))
@@ -92,7 +95,7 @@ def test_the_folds_slope_is_its_derivative(z):
 
 
 def test_slices_make_up_their_block_whatever_their_offsets():
-    pending = Pending(jnp.ones((1, 2, 3)), jnp.zeros((2, 5, 1)), 0.0, 0.0)
+    pending = PendingBlock(jnp.ones((1, 2, 3)), jnp.zeros((2, 5, 1)), 0.0, 0.0)
     for index, (rows, offset) in enumerate([([1, 2, -1, -2, 0], 7.0), ([4, 9, -2, 9, 1], 6.0)]):
         pending = add_slice(pending, jnp.array(rows, float)[:, None], offset, index)
     assert_same(whole_block(pending, 2, False)[:, 0], np.array([1, 2, 3, -1, -2, -3, 0, 0]), 0)
@@ -393,16 +396,18 @@ def test_a_loss_that_most_probes_do_not_feel_is_rough(fresh, slopes, rough):
 def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
     @jax.jit
     def run(y):
-        state = many.start(jnp.zeros(400))
-        state, slopes = jax.lax.scan(lambda s, _: many.observe(s, y, N, 0.0), state, length=9)
-        probe = many.next_probe(
-            state._replace(record=state.record._replace(start_loss=1e4)), slopes[0], 0.3
+        state = NetworkState.start(jnp.zeros(400))
+        state, slopes = jax.lax.scan(
+            lambda s, _: observation.observe(s, y, N, 0.0), state, length=9
+        )
+        probe = probe_length.next_probe_length(
+            state._replace(incumbent=state.incumbent._replace(start_loss=1e4)), slopes[0], 0.3
         )
         return (
             slopes[0],
-            many.weights(state, slopes[0])[0],
+            engine.propose_move(state, slopes[0])[0],
             probe,
-            choice.smoothness(0 * probe, state),
+            choice.update_smoothness(0 * probe, state),
         )
 
     slopes, weights, probe, smoothness = run(block(bends=bends))
@@ -413,20 +418,21 @@ def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
 
 
 def test_a_network_goes_back_when_its_loss_has_surely_risen():
-    state = many.start(ONES)._replace(steps=20.0, level=9.0, jitter=1.0)
+    state = NetworkState.start(ONES)._replace(steps=20.0, loss=9.0, loss_variance=1.0)
     for ceiling, place in ((1.0, 0), (9.0, 1.3)):
-        held = state._replace(record=statistics.Incumbent(0 * ONES, ceiling, 1.0))
-        assert_same(many.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
+        held = state._replace(incumbent=statistics.Incumbent(0 * ONES, ceiling, 1.0))
+        assert_same(engine.advance(held, ONES, 0.3, True).centre, place * ONES, 1e-6)
 
 
 def test_probes_made_one_at_a_time_add_up():
-    table, probe, combine = step.sign_probes(jax.random.key(0), jnp.float32(BENDS), N, False)
+    table, probe, combine = probes_on_demand(jax.random.key(0), jnp.float32(BENDS), N)
     rows = jax.vmap(probe)(table)
     assert_same(np.abs(rows), np.tile(BENDS, (N, 1)), 0)
     assert_same(combine(jnp.float32(SLOPES)), SLOPES @ rows, 1e-5)
 
 
 def test_values_are_rescaled_once_and_failures_marked():
-    rows, level, unit = jax.jit(step.rescale)(np.float32([[3], [5], [11], [np.nan]]), 1.0, 0.0)
+    scale = jax.jit(scale_rows, static_argnums=3)
+    rows, level, unit = scale(np.float32([[3], [5], [11], [np.nan]]), 1.0, 0.0, "float32")
     assert_same([level, unit, *rows[:3, 0]], [1, 4, 0, 0.5, 2], 1e-5)
     assert rows[3, 0] == np.inf

@@ -236,7 +236,7 @@ def test_damage_is_refused_and_nothing_is_overwritten(saved, damage):
     elif damage == "delete":
         header.unlink()
     else:
-        change = {"step": 10} if damage == "edit" else {"version": 4}
+        change = {"step": 10} if damage == "edit" else {"version": 5}
         header.write_text(json.dumps(json.loads(header.read_text()) | change))
     before = contents(saved)
     with pytest.raises(ValueError, match="newer" if damage == "future" else "damaged"):

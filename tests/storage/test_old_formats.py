@@ -71,7 +71,7 @@ def test_a_finished_auto_goes_on_with_a_larger_budget(v2):
     past = v2.then["auto-finished.history.1"]
     assert_same(more.history.x[:, : past.shape[1]], past)
     assert_same(more.x, np.ones((2, 2)), 0.1)
-    assert json.loads(next(path.glob("step-*/run.json")).read_text())["version"] == 3
+    assert json.loads(next(path.glob("step-*/run.json")).read_text())["version"] == 4
 
 
 @pytest.mark.parametrize("name", ["auto", "auto-legs", "auto-series"])

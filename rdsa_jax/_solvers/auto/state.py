@@ -1,139 +1,143 @@
-"""What `auto` carries from step to step. Its arrays are part of the checkpoint format."""
+"""What `auto` carries from step to step. Checkpoints store each leaf under its field's name.
 
-import functools
-from typing import Any, NamedTuple
+It has two engines: a Newton method for a loss with a basin, and SPSA for networks. They work on
+*unfolded* points, which the domain's `Fold` maps smoothly into the bounds. A parameter's *size* is
+the distance over which it is expected to matter. The state holds no NaN, so that wrappers such as
+`optax.apply_if_finite` and `jax_debug_nans` let it pass.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._core.algorithm import Report
-from rdsa_jax._core.linalg import matmul
-from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._solvers.auto.slices import Pending
-from rdsa_jax._solvers.constraints.lagrangian import Duals, Limits
-from rdsa_jax._solvers.constraints.visits import Visits, levels_by_visits
-from rdsa_jax._solvers.network import many
+from rdsa_jax._solvers.auto.shape import StepShape
+from rdsa_jax._solvers.auto.slices import PendingBlock
+from rdsa_jax._solvers.constraints.state import ConstraintState
+from rdsa_jax._solvers.constraints.visits import Visits
+from rdsa_jax._solvers.network.state import NetworkState
+from rdsa_jax._solvers.newton.answer import AnswerAverage
+from rdsa_jax._solvers.newton.axis_curvature import AxisCurvature
+from rdsa_jax._solvers.newton.estimate import RoundEstimate
 from rdsa_jax._solvers.newton.state import NewtonState, start_newton
-from rdsa_jax._solvers.statistics import SURE
 
-KEPT_CENTRES = 8  # by the network engine, each with other integers
+NETWORK_VISITS = 8  # the centres with different integers that the network engine remembers
 
 
-class Shape(NamedTuple):
-    """Of a step, and which engines it may use."""
+class BarEvidence(NamedTuple):
+    """What `report` needs to work out error bars: the Newton engine as it gave its last answer.
 
-    pairs: int
-    centres: int
-    slices: int  # steps to a block
-    blocks: int  # in a step
-    rounds: bool
-    many: bool
+    That answer counts a round that is under way, so the engine's own state would not do.
+    """
 
-    @property
-    def cost(self) -> int:
-        return self.blocks * (2 * self.pairs + self.centres)
+    is_current: Array  # False until that engine answers, and while the other one does
+    average: AnswerAverage  # Its point is the unfolded answer, before any integer was rounded.
+    axis_curvature: AxisCurvature
+    estimate: RoundEstimate
+    extents: Array  # how far one probe moves each parameter
+    # Those of a checkpoint that held the bars themselves, for use until the evidence is current.
+    inherited_errors: Array  # 0 where there is none
+
+    @classmethod
+    def none(cls, like: NewtonState) -> "BarEvidence":
+        return cls(
+            is_current=jnp.array(False),
+            average=like.average,
+            axis_curvature=like.axis_curvature,
+            estimate=like.last_estimate,
+            extents=like.extents,
+            inherited_errors=jnp.zeros_like(like.centre),
+        )
+
+    def renewed(self, newton: NewtonState, unfolded_answer: Array) -> "BarEvidence":
+        return self._replace(
+            is_current=jnp.array(True),
+            average=newton.average._replace(point=unfolded_answer),
+            axis_curvature=newton.axis_curvature,
+            estimate=newton.last_estimate,
+            extents=newton.extents,
+        )
+
+    def withdrawn(self) -> "BarEvidence":
+        return self._replace(
+            is_current=jnp.array(False), inherited_errors=jnp.zeros_like(self.inherited_errors)
+        )
 
 
 class Findings(NamedTuple):
-    """For the result. Negative stands for unknown, so that the state holds no NaN."""
+    """What the steps note for the result. The vectors are scalars where nothing reads them."""
 
-    standard_error: Array
-    point: Array  # the answer before folding
-    centre: Array  # where the last step's was measured, if it has integers and constraints
-    stretch: Array  # of each parameter by the fold
-    trusted_bend: Array
-    steepens: Array  # Far probes bend more than a parabola would.
-    distance: Array  # a running mean of that from the origin, in sizes
-    runaway: Array
-    blind: Array
+    unfolded_answer: Array  # the Newton engine's
+    measured_centre: Array  # the last step's, with integers rounded; kept only under constraints
+    fold_slope: Array  # how far each parameter moves with its unfolded twin, at the answer
+    mean_distance: Array  # a running mean of the answer's distance from the origin, in sizes
+    runaway: Array  # whether the run is flying off, with no minimum in sight
+    blind: Array  # whether it has not yet told any point from another
 
 
 class AutoState(NamedTuple):
-    auto_steps: Array
-    origin: Array
-    shown: Array  # the answer as it was last given
-    unit: Array  # of the loss, which keeps its squares within float32's range
-    weights_size: Array
-    in_rounds: Array
-    smoothness: Array
-    basin: NewtonState | None
-    network: many.Many | None
-    pending: Pending | None
-    limits: Limits
+    steps: Array  # since the engines last began; at 0, the next step begins them
+    origin: Array  # the run's start, from which the parameters' sizes are read
+    answer: Array  # as it was last given, within the bounds
+    loss_unit: Array  # Losses are divided by it, to keep their squares in range. 0 if unknown.
+    has_outgrown_unit: Array  # whether the loss fell so far below it that the engines begin again
+    weights_size: Array  # the start's root mean square if it looks like weights, and else 0
+    newton_in_charge: Array  # which engine takes the next step, if there are two
+    smoothness: Array  # the share of the network engine's recent steps that saw a smooth loss
+    newton: NewtonState | None  # None for very many parameters
+    network: NetworkState | None  # None for a few
+    pending: PendingBlock | None  # the Newton engine's block, if it takes several steps
+    constraints: ConstraintState
     findings: Findings
+    bar_evidence: BarEvidence | None  # None without a Newton engine
 
     @classmethod
-    def start(cls, shape: Shape, n: int, dtype: Any) -> "AutoState":
-        zero, zeros, no = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.array(False)
-        rows = jnp.zeros((shape.slices, shape.cost, 1), dtype)
-        pending = Pending(jnp.ones((1, 2, n), dtype), rows, zero, zero)
-        each = zeros if shape.rounds else zero
+    def blank(cls, shape: StepShape, domain: Domain) -> "AutoState":
+        """Of the right shapes. The first step fills it in, as only that knows the bounds."""
+        zero = jnp.zeros((), domain.dtype)
+        zeros = jnp.zeros(domain.n, domain.dtype)
+        newton = start_newton(zeros, jnp.ones_like(zeros)) if shape.has_newton else None
         return cls(
-            *(zero, zeros, zeros, zero, zero, no, zero),
-            start_newton(zeros, zeros + 1) if shape.rounds else None,
-            many.start(zeros) if shape.many else None,
-            pending if shape.slices > 1 else None,
-            Limits.start(n if shape.rounds else 0, 0, dtype),
-            Findings(each - 1, each, zero, each + 1, zero - 1, no, zero, no, ~no),
+            steps=zero,
+            origin=zeros,
+            answer=zeros,
+            loss_unit=zero,
+            has_outgrown_unit=jnp.array(False),
+            weights_size=zero,
+            newton_in_charge=jnp.array(False),
+            smoothness=zero,
+            newton=newton,
+            network=NetworkState.start(zeros) if shape.has_network else None,
+            pending=_blank_block(shape, domain) if shape.slices > 1 else None,
+            constraints=_blank_constraints(shape, domain),
+            findings=Findings(
+                unfolded_answer=zeros if shape.has_newton else zero,
+                measured_centre=zeros if domain.constraints else zero,
+                fold_slope=jnp.ones_like(zeros if shape.has_newton else zero),
+                mean_distance=zero,
+                runaway=jnp.array(False),
+                blind=jnp.array(True),
+            ),
+            bar_evidence=None if newton is None else BarEvidence.none(newton),
         )
 
-    @property
-    def duals(self) -> Duals:
-        return self.limits.duals
 
-    def with_constraints(self, count: int) -> "AutoState":
-        n, dtype = self.origin.size, self.origin.dtype
-        limits = Limits.start(len(self.limits.normals), count, dtype)
-        if self.basin is None:
-            limits = limits._replace(visits=Visits.start(n, count, dtype, kept=KEPT_CENTRES))
-        found = self.findings._replace(centre=jnp.zeros(n, dtype))
-        state = self._replace(limits=limits, findings=found)
-        if self.pending is None:
-            return state
-        rows = jnp.zeros((*self.pending.rows.shape[:2], 1 + count), dtype)
-        return state._replace(pending=self.pending._replace(rows=rows))
+def _blank_block(shape: StepShape, domain: Domain) -> PendingBlock:
+    return PendingBlock(
+        signs=jnp.ones((1, 2, domain.n), domain.dtype),
+        rows=jnp.zeros((shape.slices, shape.cost, 1 + domain.constraints), domain.dtype),
+        offset=jnp.zeros((), domain.dtype),
+        filled=jnp.zeros((), domain.dtype),
+    )
 
-    def constraints_at(self, domain: Domain, answer: Array, point: Array) -> tuple[Array, Array]:
-        """Carried from the `answer` to a `point` whose integers are whole."""
-        unfolded = jnp.where(domain.whole, point, self.findings.point + (point - answer))
-        return levels_by_visits(domain, self.limits.visits, self.limits.linear, unfolded)
 
-    def loss_at(self, domain: Domain, point: Array, last: Array) -> tuple[Array, Array]:
-        """The `last` centre may round to a point whose value no feasible one has."""
-        seen, found = self.limits.visits, self.findings
-        own = seen.nearest_alike(domain, point)
-        loss, count = jnp.sum(seen.losses, where=own), jnp.sum(seen.counts, where=own)
-        noise = 2 * self.basin.last_estimate.slope_variance if self.basin else self.network.noise  # type: ignore[union-attr]
-        error = self.unit * jnp.sqrt(noise / jnp.maximum(count, 1))
-        # Common seeds hide the level's noise, and real parameters differ from visit to visit.
-        sure = own.any() & (domain.whole.all() and not domain.common_random_numbers)
-        apart = jnp.where(own.any(), loss, last), jnp.where(sure, loss + SURE * error, jnp.inf)
-        return keep_if(jnp.any(domain.whole & (found.centre != point)), apart, (last, last))
-
-    def report(self, domain: Domain) -> Report:
-        found, limits, unknown = self.findings, self.limits, jnp.nan + self.origin
-        error = jnp.where(found.standard_error < 0, unknown, found.standard_error)
-        report = Report(unknown, error, runaway=found.runaway, blind=found.blind)
-        if self.duals.prices.size:
-            levels = self.duals.mean_levels + limits.amendment
-            if self.basin is not None:
-                levels = jnp.where(limits.window > 0, limits.levels_at(found.point), levels)
-            report = report._replace(
-                constraints=(levels, limits.errors), loss_at=functools.partial(self.loss_at, domain)
-            )
-        if self.basin is None:
-            return report
-        # A flat valley that curves bends under straight probes, along parameters that are coupled.
-        units = self.basin.basis / self.basin.extents
-        coupled = jnp.sum(matmul(units.T, units) ** 2, axis=0) > 4 / 3
-        error = jnp.where(found.steepens & coupled, unknown, error)
-        stretch = jnp.where(found.stretch > 0, found.stretch, jnp.inf)[:, None]
-        # The Hessian is that under which every probe has the same bend.
-        root = jnp.sqrt(found.trusted_bend) * jnp.linalg.inv(self.basin.basis) / stretch
-        if self.duals.prices.size:
-            report = report._replace(
-                normals=(limits.normals / stretch).T,
-                constraints_at=functools.partial(self.constraints_at, domain),
-            )
-        return report._replace(hessian=matmul(root, root.T), standard_error=error)
+def _blank_constraints(shape: StepShape, domain: Domain) -> ConstraintState:
+    if shape.has_newton:
+        return ConstraintState.start(domain.n, domain.constraints, domain.dtype)
+    # The network engine stores no normals, which would take as much memory as the model each.
+    without_normals = ConstraintState.start(0, domain.constraints, domain.dtype)
+    if not domain.constraints:
+        return without_normals
+    visits = Visits.start(domain.n, domain.constraints, domain.dtype, slots=NETWORK_VISITS)
+    return without_normals._replace(visits=visits)

@@ -1,267 +1,212 @@
-"""One step of `auto`: choose the probes, measure them, and give the values to an engine."""
+"""One step of `auto`, which has a Newton engine for basins and a network engine for rough losses.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+    ask:   begin the engines if they have not begun, and let the one in charge choose its probes
+    tell:  scale the losses to the run's unit
+           give them to the engine in charge, which moves and gives an answer
+           hand over to the other engine, if the loss suits that better
+           begin again if no centre could be measured, or if the loss has outgrown its unit
 
-import jax
+A step measures the centre ± each *probe*, and the centre a few times. Where a run has both
+engines, both are computed and one is selected, so that a batch of runs can share a program.
+"""
+
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._core.algorithm import Outcome, Step
-from rdsa_jax._core.linalg import matmul
 from rdsa_jax._core.request import Observed, Request, both_ways
 from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.space import FAR_OFF, Space, read_space
-from rdsa_jax._schemes.dense import random_signs
-from rdsa_jax._solvers.auto import choice, engines
-from rdsa_jax._solvers.auto.slices import add_slice, whole_block
-from rdsa_jax._solvers.auto.state import AutoState, Findings, Shape
-from rdsa_jax._solvers.constraints.lagrangian import first_evidence, read_rows
-from rdsa_jax._solvers.network import many
-from rdsa_jax._solvers.newton import planning
+from rdsa_jax._domain.space import Space, read_space
+from rdsa_jax._solvers.auto import choice
+from rdsa_jax._solvers.auto.beginning import begin_at, follow, starting_point
+from rdsa_jax._solvers.auto.losses import ScaledRows, scale_rows
+from rdsa_jax._solvers.auto.network_step import SignProbes, ask_network, tell_network, weight_sizes
+from rdsa_jax._solvers.auto.newton_step import NewtonOutcome, NewtonProbes, ask_newton, tell_newton
+from rdsa_jax._solvers.auto.runaway import watch_for_runaway
+from rdsa_jax._solvers.auto.shape import StepShape
+from rdsa_jax._solvers.auto.state import AutoState
+from rdsa_jax._solvers.constraints.blocks import read_rows
+from rdsa_jax._solvers.constraints.estimates import use_centres_at_first
+from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton.state import start_newton
-from rdsa_jax._solvers.statistics import blend, geometric_mean, length
 
-FADED = 1e-13  # in units, a range of values whose squares are about to vanish
-OUTGROWN = -1.0  # takes the place of that unit until the next step finds one
-LONG = 1e-3  # in sizes, probes too long for that to be convergence
-STORED_SIGNS = 2**22  # Beyond this many, a step's probes are made one at a time.
+VANISHING_RANGE = 1e-13  # in units, a range of losses whose squares are about to underflow
+CONVERGED_PROBES = 1e-3  # in sizes; with longer probes, such a range is not from convergence
 
 
-def begin(state: AutoState, x: Array, space: Space) -> AutoState:
-    """Rounds that begin again for a new unit keep their probes' length, or it would be the old."""
-    size, z, basin = choice.weights_size(x), space.off_bounds(space.unfolded(x)), state.basin
-    again = state.unit == OUTGROWN
-    if basin is not None:
-        lengths = jnp.where(again, basin.extents, space.first_probes())
-        basin = start_newton(z, lengths)._replace(has_seen_signal=again & basin.has_seen_signal)
-    return state._replace(
-        shown=x,
-        weights_size=size,
-        in_rounds=again | (size == 0) | (size > choice.LARGEST_WEIGHTS),
-        basin=basin,
-        network=state.network and many.start(z),
-    )
+class AutoMemo(NamedTuple):
+    """What `ask` hands to `tell`."""
+
+    state: AutoState  # with the engines begun
+    is_first: Array  # whether they began in this step
+    space: Space  # the parameters' sizes, and the fold into their bounds
+    newton: NewtonProbes | None  # None for an engine that this run does not use
+    network: SignProbes | None
 
 
-def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> AutoState:
-    """Keep our own, more precise points, unless something else has moved the parameters."""
-    shift, basin, network = x - state.shown, state.basin, state.network
-    moved = jnp.abs(shift) > 4 * epsilon * jnp.maximum(jnp.abs(x), jnp.abs(state.shown))
-
-    def shifted(z: Array) -> Array:
-        return jnp.where(moved, space.unfolded(space.inside(z) + shift), z)
-
-    if basin is not None:
-        average = basin.average._replace(point=shifted(basin.average.point))
-        basin = basin._replace(centre=shifted(basin.centre), average=average)
-    if network is not None:
-        network = network._replace(centre=shifted(network.centre), answer=shifted(network.answer))
-    return state._replace(shown=jnp.where(moved, x, state.shown), basin=basin, network=network)
-
-
-def sign_probes(
-    key: Array, lengths: Array, pairs: int, stored: bool
-) -> tuple[Array, Callable[[Array], Array], Callable[[Array], Array]]:
-    """A table, the probe that each of its rows stands for, and the probes' weighted sum."""
-    n, dtype = lengths.size, lengths.dtype
-    if stored:
-        table = lengths * random_signs(jax.random.fold_in(key, 1), pairs, n, dtype)
-        return table, lambda row: row, lambda weights: matmul(weights, table)
-
-    def probe(index: Array) -> Array:
-        return lengths * random_signs(jax.random.fold_in(key, index), 1, n, dtype)[0]
-
-    def combine(weights: Array) -> Array:
-        return jax.lax.fori_loop(0, pairs, lambda j, v: v + weights[j] * probe(j), 0 * lengths)
-
-    return jnp.arange(pairs), probe, combine
-
-
-def rescale(rows: Array, offset: Any, unit: Array) -> tuple[Array, Array, Array]:
-    """Losses over their lowest in `unit`s, failures as infinity, that lowest, and a first unit."""
-    y, finite = rows[:, 0], jnp.isfinite(rows).all(axis=1)
-    lowest = jnp.nan_to_num(jnp.min(y, where=finite, initial=jnp.inf), posinf=0)
-    for guess in geometric_mean(y - lowest, finite), jnp.abs(lowest + offset), 1:
-        unit = jnp.where(unit > 0, unit, guess)
-    finite &= jnp.abs(y / unit) < float(jnp.finfo(y.dtype).max) ** 0.4
-    y = jnp.where(finite, (y - lowest) / unit, jnp.inf)
-    return jnp.column_stack([y, rows[:, 1:]]), (offset + lowest) / unit, unit
-
-
-def watch_distance(state: AutoState, space: Space, level: Array) -> Findings:
-    """A run has run away if it is far off and still flies outwards, or its loss has overflowed."""
-    old, dome = state.findings, state.network is not None and state.network.curves(-1)
-    distance = jnp.max(
-        jnp.where(space.limited, 0, jnp.abs(state.shown - state.origin) / space.usual)
-    )
-    # A network's moves are bounded, but a dome gives it away.
-    far = jnp.where(dome, FAR_OFF**0.5, FAR_OFF)
-    overflowed = level < -(float(jnp.finfo(level.dtype).max) ** 0.3)
-    runaway = (distance > far) & ((distance > 1.05 * old.distance) | overflowed)
-    if (basin := state.basin) is not None:  # The lagging mean is slow to show an arrival.
-        runaway &= (
-            (basin.last_estimate.curvature_low <= 0) | (length(basin.last_move) > 1) | overflowed
-        )
-    lagging = blend(old.distance, distance, jnp.minimum(8 / state.auto_steps, 0.3))
-    return old._replace(distance=lagging, runaway=runaway & ~old.blind)
-
-
-def tell_blocks(
-    shape: Shape,
-    domain: Domain,
-    space: Space,
-    state: AutoState,
-    asked: Any,
-    rows: Array,
-    level: Array,
-    index: Array,
-) -> tuple[AutoState, Array]:
-    """Give the rounds any whole blocks, and also return whether those show a rough loss."""
-
-    def tell(asked: Any, blocks: Array, offset: Array) -> tuple[AutoState, Array]:
-        told = engines.tell_rounds(domain, space, state, asked, blocks, offset)
-        assert told.basin is not None
-        rough = shape.many and choice.is_rough(told.basin, blocks[0, :, 0])
-        return told, rough & (state.smoothness == 0)
-
-    if state.pending is None:
-        sides = jnp.split(rows, [k * shape.blocks * shape.pairs for k in (1, 2)])
-        sides = [side.reshape(shape.blocks, -1, rows.shape[1]) for side in sides]
-        return tell(asked, jnp.concatenate(sides, axis=1), level)
-    pending = add_slice(state.pending, rows, level, index)
-    state = state._replace(pending=pending)
-    waiting = state, jnp.array(False)
-
-    def tell_whole() -> tuple[AutoState, Array]:
-        assert state.basin is not None
-        block = whole_block(pending, shape.pairs, domain.common_random_numbers)
-        told = tell(planning.ask(state.basin, pending.signs, space), block[None], pending.offset)
-        return keep_if(pending.filled == shape.slices, told, waiting)
-
-    # Every run of a batch is at the same slice, so the others skip this work.
-    return jax.lax.cond(index == shape.slices - 1, tell_whole, lambda: waiting)
-
-
-def hand_over(
-    state: AutoState, settled: AutoState, rough: Array, stepped: AutoState, space: Space
-) -> AutoState:
-    """Keep the step of the engine in charge. The other stands ready at its answer."""
-    assert stepped.network is not None
-    smoothness = choice.smoothness(state.smoothness, stepped.network)
-    lengths = space._replace(size=engines.weight_sizes(state, space)).first_probes()
-    basin = start_newton(space.off_bounds(space.unfolded(stepped.shown)), lengths)
-    basin = basin._replace(has_seen_signal=stepped.network.seen)
-    stepped = stepped._replace(
-        smoothness=smoothness, in_rounds=smoothness > choice.PROOF, basin=basin
-    )
-    stepped = stepped._replace(
-        pending=state.pending and state.pending._replace(filled=0 * smoothness)
-    )
-    settled = settled._replace(
-        in_rounds=~rough, network=many.start(space.off_bounds(space.unfolded(settled.shown)))
-    )
-    return keep_if(state.in_rounds, settled, stepped)
-
-
-class Memo(NamedTuple):
-    state: AutoState
-    space: Space
-    slice_index: Array
-    asked: Any
-    combine: Any
-
-
-def ask(shape: Shape, domain: Domain, old: AutoState, step: Step) -> Request:
-    x, key = step.x, step.key
-    n, first, index = x.size, old.auto_steps == 0, step.number % shape.slices
-    asked: Any = None
-    combine: Any = None
-    origin = jnp.where(first & jnp.all(old.origin == 0), x, old.origin)
+def ask(shape: StepShape, domain: Domain, state: AutoState, step: Step) -> Request:
+    is_first = state.steps == 0
+    # A run that begins again keeps its origin, and so the sizes of its parameters.
+    has_no_origin = is_first & jnp.all(state.origin == 0)
+    origin = jnp.where(has_no_origin, step.x, state.origin)
     space = read_space(domain, origin)
-    pairs, repeats = shape.blocks * shape.pairs, shape.blocks * shape.centres
-    # The run loop projects the answer onto known constraints, which must not drag the centre.
-    state = old if domain.region is not None else follow(old, x, space, domain.epsilon)
-    state = keep_if(first, begin(old, x, space), state)._replace(origin=origin)
-    basin, network = state.basin, None if state.basin and old.duals.prices.size else state.network
-    probe: Callable[[Array], Array] = lambda row: row  # noqa: E731
-    if network is not None:
-        lengths = jnp.maximum(network.probe * engines.weight_sizes(state, space), domain.whole / 2)
-        centre, stored = network.centre, shape.rounds or pairs * n <= STORED_SIGNS
-        table, probe, combine = sign_probes(key, lengths.astype(x.dtype), pairs, stored)
-    if basin is not None:
-        signs = random_signs(key, 2 * shape.blocks, n, x.dtype).reshape(-1, 2, n)
+    # The driver projects the answer onto known constraints, which must not drag the centre.
+    going_on = state if domain.region else follow(state, step.x, space, domain.epsilon)
+    state = keep_if(is_first, begin_at(state, step.x, space), going_on)._replace(origin=origin)
+
+    newton = network = None
+    if state.newton is not None:
+        newton = ask_newton(shape, space, state, step.key, step.number)
         if state.pending is not None:
-            signs = jnp.where(index == 0, signs, state.pending.signs)
-            state = state._replace(pending=state.pending._replace(signs=signs))
-        part = (index * pairs + jnp.arange(pairs)) % n if state.pending else None
-        asked = planning.ask(basin, signs, space, part)
-        mine = asked[2].reshape(-1, n), basin.centre
-        table, centre = keep_if(state.in_rounds, mine, (table, centre)) if network else mine
+            state = state._replace(pending=state.pending._replace(signs=newton.signs))
+    # Under constraints the engines keep different records, so a run has the Newton engine alone.
+    if state.network is not None and not (state.newton and domain.constraints):
+        network = ask_network(shape, domain, space, state, step.key)
+    table, centre = _probes_in_charge(state, newton, network)
 
     def expand(row: Array) -> Array:
-        return space.inside(both_ways(centre, probe(row)))
+        probe = row if network is None else network.probe_of(row)
+        return space.inside(both_ways(centre, probe))
 
     return Request(
         table=table,
         expand=expand,
         points_per_row=2,
         centre=space.inside(centre),
-        repeats=repeats,
-        memo=Memo(state, space, index, asked, combine),
+        repeats=shape.all_centres,
+        memo=AutoMemo(state=state, is_first=is_first, space=space, newton=newton, network=network),
     )
+
+
+def _probes_in_charge(
+    state: AutoState, newton: NewtonProbes | None, network: SignProbes | None
+) -> tuple[Array, Array]:
+    """The table of probes, and the unfolded centre, of the engine that is in charge."""
+    choices = []
+    if newton is not None and state.newton is not None:
+        choices.append((newton.plan.probes.reshape(-1, state.answer.size), state.newton.centre))
+    if network is not None and state.network is not None:
+        choices.append((network.table, state.network.centre))
+    return choices[0] if len(choices) == 1 else keep_if(state.newton_in_charge, *choices)
 
 
 def tell(
-    shape: Shape, domain: Domain, old: AutoState, step: Step, request: Request, observed: Observed
+    shape: StepShape, domain: Domain, step: Step, request: Request, observed: Observed
 ) -> Outcome:
-    state, space, index, asked, combine = request.memo
-    x, first, table, expand = step.x, old.auto_steps == 0, request.table, request.expand
-    pairs, repeats = request.rows, request.repeats
-    basin, network = state.basin, None if state.basin and old.duals.prices.size else state.network
+    memo: AutoMemo = request.memo
     rows = read_rows(domain, request, observed)
-    rows, level, unit = (v.astype(x.dtype) for v in rescale(rows, observed.offset, state.unit))
-    state = state._replace(unit=unit, auto_steps=state.auto_steps + 1)
-    state = state._replace(limits=first_evidence(state.limits, rows[-repeats:]))
-    if domain.whole.any() and old.duals.prices.size:
-        found = state.findings._replace(centre=domain.measured_at(request.centre))
-        state = state._replace(findings=found)
-    if network is not None:
-        new = engines.tell_many(domain, space, state, combine, rows, pairs, level)
-    if basin is not None:
-        settled, rough = tell_blocks(shape, domain, space, state, asked, rows, level, index)
-        new = hand_over(state, settled, rough, new, space) if network else settled
+    measured = scale_rows(rows, observed.offset, memo.state.loss_unit, domain.dtype)
+    state = _tell_engines(shape, domain, _noted(domain, request, measured), memo, measured)
 
-    # Until a centre has been measured, the run starts again from the best probe.
-    good, best = rows[:, 0] < jnp.inf, jnp.argmin(rows[:, 0])
-    started, usable = good[-repeats:].any() | ~first, good.any()
-    plus, minus = expand(jnp.sum(table.T, axis=-1, where=jnp.arange(pairs) == best % pairs))
-    shown = jnp.where(started, new.shown, jnp.where(best < pairs, plus, minus))
-    new = new._replace(shown=jnp.where(usable, shown, x))
-    unit_next = unit * started
-    if basin is not None:  # It also starts again, with a new unit, once the loss has fallen far.
-        faded = (rows[:, 0].max() > 0) & (rows[:, 0].max() < FADED) & (index == shape.slices - 1)
-        faded &= jnp.all(basin.extents > LONG * space.size) & (state.in_rounds | (network is None))
-        unit_next = jnp.where(faded, OUTGROWN, unit_next)
-    new = new._replace(
-        findings=watch_distance(new, space, level),
-        auto_steps=new.auto_steps * (unit_next > 0),
-        unit=unit_next,
+    succeeded = measured.losses < jnp.inf
+    centre_succeeded = succeeded[-request.repeats :]
+    # Until a centre has been measured, the run begins again from its best probe.
+    has_begun = centre_succeeded.any() | ~memo.is_first
+    answer = jnp.where(has_begun, state.answer, _best_probe(request, measured.losses))
+    usable = succeeded.any()
+    state = state._replace(answer=jnp.where(usable, answer, step.x))
+
+    has_outgrown_unit = jnp.array(False)
+    if memo.newton is not None:
+        has_outgrown_unit = _has_outgrown_unit(shape, memo, measured)
+    state = state._replace(
+        findings=watch_for_runaway(state, memo.space, measured.offset),
+        steps=jnp.where(has_begun & ~has_outgrown_unit, state.steps, 0),
+        has_outgrown_unit=has_outgrown_unit,
     )
-    value = jnp.mean(request.split(observed.values)[1], where=good[-repeats:]) + observed.offset
-    value = jnp.where(jnp.isfinite(value), value, level * unit)
-    return Outcome(new.shown - x, new, value, observed.failures, usable)
+
+    _, centres = request.split(observed.values)
+    centre_loss = jnp.mean(centres, where=centre_succeeded) + observed.offset
+    lowest_loss = measured.offset * measured.unit
+    return Outcome(
+        update=state.answer - step.x,
+        state=state,
+        value=jnp.where(jnp.isfinite(centre_loss), centre_loss, lowest_loss),
+        failures=observed.failures,
+        usable=usable,
+    )
 
 
-def lone_state(shape: Shape, domain: Domain) -> AutoState:
-    """For a budget below a whole step: one move, after which the run starts afresh."""
-    return AutoState.start(shape, domain.n, domain.dtype).with_constraints(domain.constraints)
+def _noted(domain: Domain, request: Request, measured: ScaledRows) -> AutoState:
+    """The state that `ask` prepared, with what holds whichever engine takes the step."""
+    state: AutoState = request.memo.state
+    findings = state.findings
+    if domain.whole.any() and domain.constraints:
+        findings = findings._replace(measured_centre=domain.measured_at(request.centre))
+    centre_rows = measured.rows[-request.repeats :]
+    return state._replace(
+        steps=state.steps + 1,
+        loss_unit=measured.unit,
+        constraints=use_centres_at_first(state.constraints, centre_rows),
+        findings=findings,
+    )
 
 
-def after_lone_step(old: AutoState, outcome: Outcome) -> Outcome:
-    found = outcome.state.limits
-    duals = old.duals._replace(mean_levels=found.duals.mean_levels)
-    limits = old.limits._replace(duals=duals, errors=found.errors)
-    findings = old.findings._replace(blind=outcome.state.findings.blind)
-    return outcome._replace(state=old._replace(limits=limits, findings=findings))
+def _tell_engines(
+    shape: StepShape, domain: Domain, state: AutoState, memo: AutoMemo, measured: ScaledRows
+) -> AutoState:
+    space = memo.space
+    if memo.newton is None:
+        assert memo.network is not None
+        return tell_network(domain, space, state, memo.network, measured)
+    by_newton = tell_newton(shape, domain, space, state, memo.newton, measured)
+    if memo.network is None:
+        return by_newton.state
+    by_network = tell_network(domain, space, state, memo.network, measured)
+    return hand_over(state, by_newton, by_network, space)
+
+
+def hand_over(
+    before: AutoState, by_newton: NewtonOutcome, by_network: AutoState, space: Space
+) -> AutoState:
+    """Keep the step of the engine that was in charge, and choose the engine for the next.
+
+    The idle one stands ready at the other's answer, so that it can take over at any step.
+    """
+    after_newton = by_newton.state._replace(
+        newton_in_charge=~by_newton.is_rough,
+        network=NetworkState.start(starting_point(by_newton.state.answer, space)),
+    )
+
+    network = by_network.network
+    assert network is not None
+    smoothness = choice.update_smoothness(before.smoothness, network)
+    lengths = space._replace(size=weight_sizes(before, space)).first_probes()
+    newton = start_newton(starting_point(by_network.answer, space), lengths)
+    pending = before.pending
+    after_network = by_network._replace(
+        newton_in_charge=smoothness > choice.HANDOVER_SMOOTHNESS,
+        smoothness=smoothness,
+        newton=newton._replace(has_seen_signal=network.seen_signal),
+        pending=None
+        if pending is None
+        else pending._replace(filled=jnp.zeros_like(pending.filled)),
+    )
+    return keep_if(before.newton_in_charge, after_newton, after_network)
+
+
+def _best_probe(request: Request, losses: Array) -> Array:
+    """The end of a probe at which the loss was lowest. It does not write out the others."""
+    best = jnp.argmin(losses)
+    is_its_row = jnp.arange(request.rows) == best % request.rows
+    row = jnp.sum(request.table.T, axis=-1, where=is_its_row)  # Faster than a gather under `vmap`.
+    plus, minus = request.expand(row)
+    return jnp.where(best < request.rows, plus, minus)
+
+
+def _has_outgrown_unit(shape: StepShape, memo: AutoMemo, measured: ScaledRows) -> Array:
+    """Whether the loss has fallen so far below its unit that the Newton engine must begin again.
+
+    That waits for the end of a block.
+    """
+    newton = memo.state.newton
+    assert newton is not None and memo.newton is not None
+    loss_range = measured.losses.max()  # The lowest is 0.
+    is_vanishing = (loss_range > 0) & (loss_range < VANISHING_RANGE)
+    ends_block = memo.newton.slice_index == shape.slices - 1
+    has_long_probes = jnp.all(newton.extents > CONVERGED_PROBES * memo.space.size)
+    is_in_charge = memo.state.newton_in_charge | (memo.network is None)
+    return is_vanishing & ends_block & (has_long_probes & is_in_charge)

@@ -153,7 +153,7 @@ def _after_acceptance(
     damping = control.damping / easing
     # After a short move, a damping above 1 also falls to its square root.
     damping = jnp.where(proposal.is_long, damping, jnp.minimum(damping, jnp.sqrt(damping)))
-    no_rejections = 0 * control.rejections
+    no_rejections = jnp.zeros_like(control.rejections)
     return MoveControl(
         damping=jnp.maximum(damping, jnp.finfo(damping.dtype).eps),
         restoration_share=jnp.minimum(RESTORATION_GROWTH * control.restoration_share, 1),

@@ -99,7 +99,7 @@ def _shrinkage_if_alone(scaled_slopes: Array, extents: Array, is_integer: Array)
     This is the root of the scaled metric's diagonal, adjusted so that an integer's probe is whole.
     """
     shrinkage = jnp.sqrt(1 + squared_norm(scaled_slopes))
-    whole_length = jnp.maximum((extents / shrinkage) // 1, 1)
+    whole_length = jnp.maximum(jnp.floor(extents / shrinkage), 1)
     return jnp.where(is_integer, extents / whole_length, shrinkage)
 
 

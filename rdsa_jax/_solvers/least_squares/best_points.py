@@ -52,7 +52,7 @@ def guard_with_best_iterate(state: FitState, domain: Domain) -> FitState:
     staying = state._replace(best_iterate=keep_if(is_better, current, best))
 
     is_surely_worse = (loss - margin > best.ceiling) & state.noise.is_reliable
-    no_weight = 0 * count
+    no_weight = jnp.zeros_like(count)
     return keep_if(is_surely_worse, _return_to_best_iterate(state, no_weight), staying)
 
 

@@ -94,7 +94,7 @@ def _first_sample(
     if not domain.common_random_numbers:
         return sample
     # Repeats with the same random numbers are one measurement, and show no noise.
-    no_degrees = 0 * sample.size
+    no_degrees = jnp.zeros_like(sample.size)
     return sample._replace(size=jnp.minimum(sample.size, 1), degrees_of_freedom=no_degrees)
 
 

@@ -44,7 +44,7 @@ def local_fit(state: FitState, residuals: Array) -> LocalFit:
     gradient = matmul(slopes, residuals)
 
     # The gradient is a product of two independent averages, and each adds to its variance.
-    without_constraints = 0 * state.multipliers
+    without_constraints = jnp.zeros_like(state.multipliers)
     product_variance = state.noise.std_of_product(residuals, without_constraints) ** 2
     variance_from_slopes = product_variance / state.derivatives.slope_precisions
     centre_count = jnp.maximum(state.intercept.weight, 1)

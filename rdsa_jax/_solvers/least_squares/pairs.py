@@ -87,7 +87,7 @@ def _parabola_coefficients(positions: Array) -> ParabolaCoefficients:
     denominator = jnp.where(is_degenerate, 1, a * b * (b - a))
 
     reciprocal_of_a = divided(a, a**2)  # 0 where a is
-    one_sided_slope = jnp.stack([reciprocal_of_a, 0 * b])
+    one_sided_slope = jnp.stack([reciprocal_of_a, jnp.zeros_like(b)])
     slope_numerator = jnp.stack([b**2, -(a**2)])
     curvature_numerator = 2 * jnp.stack([-b, a])
     return ParabolaCoefficients(

@@ -77,7 +77,7 @@ def _attainable_box(domain: Domain, is_integer: Array, point: Array) -> Box:
     lower, upper = domain.box or (-infinite, infinite)
     return Box(
         lower=jnp.where(is_integer, jnp.ceil(lower), lower),
-        upper=jnp.where(is_integer, upper // 1, upper),
+        upper=jnp.where(is_integer, jnp.floor(upper), upper),
     )
 
 

@@ -83,8 +83,6 @@ class FitState(NamedTuple):
     # (N + C, N + C), of the estimates of half the loss's gradient and of the constraints' values
     covariance: Array
     multipliers: Array  # (C,), Lagrange's, in half the loss per unit of each constraint
-    unused_a: Array  # (C,), zeros that hold a place in the checkpoint format
-    unused_b: Array  # likewise
 
     integer_or_fixed: Array  # (N,), the parameters that cannot move continuously
     rounding_steps: Array  # (N,), the spacing of floating-point numbers at the iterate
@@ -171,15 +169,14 @@ def blank_state(domain: Domain) -> FitState:
     covariance_size = domain.n + domain.constraints
 
     zero = jnp.zeros((), dtype)
-    one = zero + 1
+    one = jnp.ones((), dtype)
     false = jnp.array(False)
     zeros = jnp.zeros(domain.n, dtype)
-    ones = zeros + 1
-    no_parameters = zeros > 0
+    ones = jnp.ones_like(zeros)
+    no_parameters = jnp.zeros(domain.n, bool)
     zero_outputs = jnp.zeros(output_count, dtype)
     is_residual = jnp.arange(output_count) < domain.residuals
-    no_point = BestPoint(point=zeros, ceiling=zero + jnp.inf)
-    multipliers, unused_a, unused_b = jnp.zeros((3, domain.constraints), dtype)
+    no_point = BestPoint(point=zeros, ceiling=jnp.full((), jnp.inf, dtype))
     return FitState(
         start=zeros,
         iterate=zeros,
@@ -211,13 +208,13 @@ def blank_state(domain: Domain) -> FitState:
             halving_damping=zero,
             bound_multipliers=zeros,
         ),
-        control=MoveControl(damping=zero + FIRST_DAMPING, restoration_share=one, rejections=zero),
+        control=MoveControl(
+            damping=jnp.full((), FIRST_DAMPING, dtype), restoration_share=one, rejections=zero
+        ),
         best_iterate=no_point,
         best_probe=no_point,
         covariance=jnp.zeros((covariance_size, covariance_size), dtype),
-        multipliers=multipliers,
-        unused_a=unused_a,
-        unused_b=unused_b,
+        multipliers=jnp.zeros(domain.constraints, dtype),
         integer_or_fixed=no_parameters,
         rounding_steps=zeros,
         may_leave_start=false,
@@ -242,7 +239,7 @@ def with_start(state: FitState, domain: Domain, start: Array, iterate: Array) ->
     """
     ranges = read_ranges(domain, start, iterate)
     extents = ranges.clip_extents(FIRST_PROBE * sizes(domain, start))
-    extents = jnp.where(domain.whole, extents // 1, extents)
+    extents = jnp.where(domain.whole, jnp.floor(extents), extents)
     return state._replace(
         start=start,
         iterate=iterate,

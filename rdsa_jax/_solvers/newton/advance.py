@@ -201,7 +201,7 @@ def carry_over(
     stalls = count_stalls(state, estimate)
     must_be_long = needs_long_round(finished, stalls, common_seeds)
     round_length = next_round_length(state, estimate, move.mean_square_slope, must_be_long, growth)
-    no_retreats = 0 * stalls  # a zero of the right dtype
+    no_retreats = jnp.zeros_like(stalls)
     return state._replace(
         round_length=round_length,
         last_estimate=rescale_estimate(estimate, growth, common_seeds),

@@ -118,7 +118,7 @@ def unconstrained_move(
     are_probes_short = jnp.all(space.limited | (extents < LONGEST_BLIND_PROBE * space.usual))
     may_move = state.has_seen_signal | are_probes_short
     step *= may_move
-    no_variance = 0 * mean_square_slope  # a zero of the right dtype
+    no_variance = jnp.zeros_like(mean_square_slope)
     return RoundMove(
         step=step,
         pace=step,

@@ -91,7 +91,7 @@ def start_newton(centre: Array, lengths: Array) -> NewtonState:
 
     def scalar(value: float) -> Array:
         """The value in the parameters' dtype."""
-        return zero + value
+        return jnp.full((), value, centre.dtype)
 
     unmeasured = scalar(jnp.inf)
     return NewtonState(

@@ -45,7 +45,7 @@ class AxisSurvey(NamedTuple):
         """No blocks yet, and every axis in question."""
         zero = jnp.zeros((), centre.dtype)
         zeros = jnp.zeros_like(centre)
-        all_true = zeros == 0
+        all_true = jnp.ones_like(zeros, bool)
         return cls(
             blocks=zero,
             noise_variance=zero,

@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -21,19 +22,20 @@ from rdsa_jax._run.legs import Build, next_leg
 from rdsa_jax._run.remeasure import Remeasured
 from rdsa_jax._run.run_problem import Kept
 from rdsa_jax._run.session import Compiled, Earlier, Session
+from rdsa_jax._storage.leaves import as_tree
 from rdsa_jax._storage.old_formats.identity import is_auto
-from rdsa_jax._storage.snapshot import (
-    Header,
-    Leaves,
-    Snapshot,
-    read_history,
-    read_like,
-    restore_step_in_hand,
-)
+from rdsa_jax._storage.old_formats.version_3 import coupling
+from rdsa_jax._storage.snapshot import Header, Snapshot, read_history, restore_step_in_hand
 
 _TALLY_LEAVES = {1: 6, 2: 8}
 _AUTO_LEAVES = {1: 19, 2: 42}
 _ORIGIN = {1: 0, 2: 1}
+Leaves = Iterator[np.ndarray]
+
+
+def read_like(like: Any, leaves: Leaves, what: str = "method") -> Any:
+    """These versions stored leaves by position. Make a tree like `like` of the next ones."""
+    return as_tree(like, list(itertools.islice(leaves, len(jax.tree.leaves(like)))), what)
 
 
 def complete_header(header: Header) -> Header:
@@ -155,9 +157,7 @@ def _findings(tally: Tally, state: list[np.ndarray], version: int) -> Kept:
 def _coupling(probes: np.ndarray) -> np.ndarray:
     if probes.ndim == 2:
         return np.zeros_like(probes)
-    extents = np.sqrt((probes**2).sum(axis=1, keepdims=True))
-    units = probes / np.where(extents > 0, extents, 1)
-    return ((units.swapaxes(1, 2) @ units) ** 2).sum(axis=1) - 1
+    return coupling(probes)
 
 
 def _hand_over(old: _OldAuto, origin: np.ndarray, snapshot: Snapshot, build: Build) -> Session:

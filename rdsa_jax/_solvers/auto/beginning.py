@@ -1,0 +1,70 @@
+"""Where the engines stand when a step begins: at a fresh start, or wherever the parameters went.
+
+The engines work on *unfolded* points, which `space.inside` maps into the bounds.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._domain.space import Space
+from rdsa_jax._solvers.auto import choice
+from rdsa_jax._solvers.auto.state import AutoState
+from rdsa_jax._solvers.network.state import NetworkState
+from rdsa_jax._solvers.newton.state import start_newton
+
+ROUNDING_STEPS = 4  # A parameter that is off by more of these was moved, and not just rounded.
+
+
+def starting_point(x: Array, space: Space) -> Array:
+    """The unfolded point at which an engine starts for the parameters `x`."""
+    return space.off_bounds(space.unfolded(x))
+
+
+def begin_at(state: AutoState, x: Array, space: Space) -> AutoState:
+    """Start both engines at `x`, and let its look choose the one in charge.
+
+    A run that has outgrown its unit of loss begins again in order to find a new one. Its Newton
+    engine stays in charge, and keeps its probes' lengths, or it would find the old unit again.
+    """
+    is_again = state.has_outgrown_unit
+    centre = starting_point(x, space)
+    newton = state.newton
+    if newton is not None:
+        lengths = jnp.where(is_again, newton.extents, space.first_probes())
+        has_seen_signal = is_again & newton.has_seen_signal
+        newton = start_newton(centre, lengths)._replace(has_seen_signal=has_seen_signal)
+
+    weights_size = choice.weights_size(x)
+    suits_network = (weights_size > 0) & (weights_size <= choice.LARGEST_WEIGHTS_SIZE)
+    return state._replace(
+        answer=x,
+        loss_unit=jnp.zeros_like(state.loss_unit),
+        weights_size=weights_size,
+        newton_in_charge=is_again | ~suits_network,
+        newton=newton,
+        network=None if state.network is None else NetworkState.start(centre),
+    )
+
+
+def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> AutoState:
+    """Shift the engines' points by as much as something else has moved the parameters `x`.
+
+    An Optax chain may clip or decay them. Where `x` is only the last answer rounded to its dtype,
+    with the relative precision `epsilon`, the engines keep their own more precise points.
+    """
+    shift = x - state.answer
+    magnitude = jnp.maximum(jnp.abs(x), jnp.abs(state.answer))
+    was_moved = jnp.abs(shift) > ROUNDING_STEPS * epsilon * magnitude
+
+    def shifted(unfolded: Array) -> Array:
+        return jnp.where(was_moved, space.unfolded(space.inside(unfolded) + shift), unfolded)
+
+    newton = state.newton
+    if newton is not None:
+        average = newton.average._replace(point=shifted(newton.average.point))
+        newton = newton._replace(centre=shifted(newton.centre), average=average)
+    network = state.network
+    if network is not None:
+        network = network._replace(centre=shifted(network.centre), answer=shifted(network.answer))
+    answer = jnp.where(was_moved, x, state.answer)
+    return state._replace(answer=answer, newton=newton, network=network)
