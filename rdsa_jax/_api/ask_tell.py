@@ -14,7 +14,7 @@ from rdsa_jax._api.run import Run
 from rdsa_jax._api.sessions import host_session, read_settings
 from rdsa_jax._core.jax_settings import is_tracing, on_host, without_mesh
 from rdsa_jax._core.trees import PyTree
-from rdsa_jax._door.inputs import Problem, match_stop, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, match_stop, read_inputs
 from rdsa_jax._door.labels import dress, is_series, series_in
 from rdsa_jax._door.matching import in_point_order
 from rdsa_jax._door.measured import Measured, as_measurements, as_row, as_values, has_measured
@@ -80,7 +80,8 @@ class AskTell:
         self._deadline = time.monotonic() + ((stop and stop.seconds) or np.inf)
         with on_host():
             inputs = read_inputs(
-                Problem(x0, (), runs, key, bounds, scale, mask, constraints, maximize), on_host=True
+                ProblemArguments(x0, (), runs, key, bounds, scale, mask, constraints, maximize),
+                on_host=True,
             )
         self._run = Run(functools.partial(host_session, inputs), settings, None, ())
         if resume is not None:

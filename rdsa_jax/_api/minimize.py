@@ -12,7 +12,7 @@ from rdsa_jax._api.driver import Attention, Callback, drive
 from rdsa_jax._api.hosting import Hosting
 from rdsa_jax._api.run import Run
 from rdsa_jax._api.sessions import (
-    Placement,
+    Hardware,
     device_session,
     host_session,
     make_loop,
@@ -23,7 +23,7 @@ from rdsa_jax._core.jax_settings import is_tracing, on_host, without_mesh
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._door.calling import random_argument
 from rdsa_jax._door.host import Host
-from rdsa_jax._door.inputs import Problem, as_args, match_stop, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, as_args, match_stop, read_inputs
 from rdsa_jax._door.result import Result
 from rdsa_jax._door.runs import args_by_run
 from rdsa_jax._door.stop import Stop
@@ -113,7 +113,7 @@ def minimize(
     args, hosted, seconds = as_args(args), isinstance(fun, Host), stop and stop.seconds
     if hosted:  # Tracing checks any other objective.
         random_argument(fun.fun, len(args))
-    problem = Problem(x0, args, runs, key, bounds, scale, mask, constraints, maximize)
+    problem = ProblemArguments(x0, args, runs, key, bounds, scale, mask, constraints, maximize)
     attended = any(option is not None for option in (callback, checkpoint, resume, seconds))
 
     if is_tracing():
@@ -131,15 +131,15 @@ def minimize(
             inputs = read_inputs(problem, on_host=True)
         run = Run(functools.partial(host_session, inputs), settings, fun, args)
     else:
-        placement = Placement(as_devices(devices), chunk_size, run_chunk_size)
-        if attended and spans_processes(placement.devices):
+        hardware = Hardware(as_devices(devices), chunk_size, run_chunk_size)
+        if attended and spans_processes(hardware.devices):
             raise ValueError(
                 "callback and checkpoint need all runs in one process, as do resume and "
                 "Stop(seconds=). Leave out devices=, and give each process its own key and "
                 "checkpoint directory."
             )
         inputs = read_inputs(problem)
-        run = Run(functools.partial(device_session, fun, inputs, placement), settings, fun, args)
+        run = Run(functools.partial(device_session, fun, inputs, hardware), settings, fun, args)
     with run.opened(checkpoint, resume) as store:
         hosting = Hosting(run, fun, args_by_run(args, inputs.runs), store) if hosted else None
         deadline = began + (seconds or float("inf"))

@@ -28,7 +28,7 @@ from rdsa_jax._run.tiles import Loop
 _UNCHANGING = (type(None), bool, str, bytes, np.dtype, types.FunctionType, jax.stages.Wrapped)
 
 
-class Placement(NamedTuple):
+class Hardware(NamedTuple):
     devices: tuple[Any, ...]
     chunk_size: int | None
     run_chunk_size: int | None
@@ -64,16 +64,16 @@ def host_session(inputs: Inputs, settings: Settings) -> HostSession:
 
 
 def device_session(
-    fun: Any, inputs: Inputs, placement: Placement, settings: Settings
+    fun: Any, inputs: Inputs, hardware: Hardware, settings: Settings
 ) -> DeviceSession:
-    (devices, chunk_size, run_chunk_size), values = placement, (inputs.shared, inputs.own)
+    (devices, chunk_size, run_chunk_size), values = hardware, (inputs.shared, inputs.own)
 
     def build() -> CompiledLoop:
         loop = make_loop(fun, inputs, settings, chunk_size, devices)
         if (general := loop.program.general) is not None:
             # Each new budget reads the objective anew, and shares the steps if that is unchanged.
             now = contents or fingerprint(_trace(fun, inputs))
-            static = (fun, now, *general.settings, inputs.form, inputs.runs, *placement)
+            static = (fun, now, *general.settings, inputs.form, inputs.runs, *hardware)
             fresh = functools.partial(Loop, general, loop.evaluator_for)
             loop = dataclasses.replace(loop, general=cached(fresh, static, values, STEPS))
         return CompiledLoop(loop, inputs, devices, run_chunk_size)
@@ -81,7 +81,7 @@ def device_session(
     # An object's attributes are compiled in and may have changed, which only a trace can show.
     changeable = not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
     contents = fingerprint(_trace(fun, inputs)) if changeable else None
-    static = (fun, contents, *settings, inputs.form, inputs.runs, *placement)
+    static = (fun, contents, *settings, inputs.form, inputs.runs, *hardware)
     return DeviceSession(cached(build, static, values), inputs)
 
 

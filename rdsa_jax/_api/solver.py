@@ -13,7 +13,7 @@ from rdsa_jax._api.sessions import read_settings
 from rdsa_jax._core.checks import as_key, is_traced
 from rdsa_jax._core.jax_settings import is_tracing, without_mesh
 from rdsa_jax._core.trees import PyTree
-from rdsa_jax._door.inputs import Inputs, Problem, read_another_start, read_inputs
+from rdsa_jax._door.inputs import Inputs, ProblemArguments, read_another_start, read_inputs
 from rdsa_jax._door.labels import dress, needs_host
 from rdsa_jax._door.measured import has_measured
 from rdsa_jax._door.result import Result
@@ -63,7 +63,7 @@ class Solver:
         settings = read_settings(
             method, AMPLE_BUDGET, history=0, remeasure=0, common=common_random_numbers
         )
-        problem = Problem(
+        problem = ProblemArguments(
             x0, bounds=bounds, scale=scale, mask=mask, constraints=constraints, maximize=maximize
         )
         inputs = read_inputs(problem)

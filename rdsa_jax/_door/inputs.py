@@ -27,7 +27,7 @@ from rdsa_jax._door.stop import Stop
 _key_data = jax.jit(jax.random.key_data)  # A compiled call dispatches faster.
 
 
-class Problem(NamedTuple):
+class ProblemArguments(NamedTuple):
     """What the user said about the problem, unchecked."""
 
     x0: PyTree
@@ -96,7 +96,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def read_inputs(problem: Problem, on_host: bool = False) -> Inputs:
+def read_inputs(problem: ProblemArguments, on_host: bool = False) -> Inputs:
     """A run `on_host` computes in float64, and its args go to the objective untouched."""
     start = read_start(problem.x0)
     entries = jax.tree.leaves(start)

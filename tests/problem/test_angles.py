@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
-from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from tests.helpers import NEWTON, PERM, Recorder, assert_same
 
 BEST = np.array([2.9, -2.8])
@@ -59,7 +59,7 @@ def test_a_long_delta_does_not_wrap_onto_its_opposite(scheme):
 @given(st.floats(-100, 100), st.floats(-5, 5), st.floats(0.5, 9))
 def test_a_start_is_wrapped(start, lower, period):
     kind = rdsa.real(rdsa.per_run([start]), lower, lower + period, periodic=True)
-    ((found,),) = read_inputs(Problem(kind)).own.leaves
+    ((found,),) = read_inputs(ProblemArguments(kind)).own.leaves
     assert lower - 1e-6 <= found <= lower + period + 1e-6
     assert apart(2 * np.pi * found / period, 2 * np.pi * start / period) < 1e-4
 
@@ -70,7 +70,7 @@ def test_a_start_is_wrapped(start, lower, period):
         (lambda: rdsa.real(0, 0, None, periodic=True), "must be finite"),
         (lambda: rdsa.real(0, 1, 1, periodic=True), "above 0"),
         (lambda: rdsa.real(2, 1, 3, log=True, periodic=True), "both log=True and periodic"),
-        (lambda: read_inputs(Problem(START, bounds=(0, None))), "range of a periodic"),
+        (lambda: read_inputs(ProblemArguments(START, bounds=(0, None))), "range of a periodic"),
     ],
 )
 def test_bad_periods_are_refused(make, message):

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import rdsa_jax as rdsa
-from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from tests.helpers import PERM, assert_same, bowl
 
 START = pd.Series({"z": 1.0, "a": 2.0})
@@ -19,7 +19,7 @@ Pair = collections.namedtuple("Pair", "z a")
 
 
 def figures(fun, upper, start=START):
-    problem = Problem(start, constraints=NonlinearConstraint(fun, -np.inf, upper))
+    problem = ProblemArguments(start, constraints=NonlinearConstraint(fun, -np.inf, upper))
     form, shared, own, _ = read_inputs(problem)
     return sorted(form.known.figures(form.assemble(shared, own)[0]).tolist())
 
@@ -83,7 +83,7 @@ def test_limits_that_cannot_be_matched_are_refused(fun, upper, message):
 
 def test_a_gap_in_a_series_of_bounds_is_named():
     with pytest.raises(ValueError, match=r"x\['a'\].*np.inf"):
-        read_inputs(Problem(START, bounds=(None, pd.Series({"a": None, "z": 3.0}))))
+        read_inputs(ProblemArguments(START, bounds=(None, pd.Series({"a": None, "z": 3.0}))))
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import rdsa_jax as rdsa
 from rdsa_jax._core.jaxprs import footprint
 from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.domain import TreeDomain
-from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from rdsa_jax._run.feasibility import Evidence
 from rdsa_jax._solvers.constraints.linear_model import LinearModel
 from rdsa_jax._solvers.constraints.rounding import RoundingProblem, nearest_feasible
@@ -289,7 +289,7 @@ def test_a_sparse_matrix_is_refused_before_it_is_filled():
     for lower, message in [(0, "500 rows"), (-np.inf, "entries")]:
         rows = LinearConstraint(scipy.sparse.eye(10**6), lower, np.inf)
         with pytest.raises(ValueError, match=message):
-            read_inputs(Problem(np.ones(10**6), constraints=rows))
+            read_inputs(ProblemArguments(np.ones(10**6), constraints=rows))
 
 
 @pytest.mark.parametrize("kind", [dict, pd.Series])
@@ -299,5 +299,5 @@ def test_a_constraints_sides_follow_its_labels(kind):
         -np.inf,
         pd.Series({"a": 1, "b": 2})[:: -1 if kind is dict else 1],
     )
-    known = read_inputs(Problem([0.0, 0.0], constraints=limit)).form.known
+    known = read_inputs(ProblemArguments([0.0, 0.0], constraints=limit)).form.known
     assert known.rows(jnp.array([1.0, 2.0])).tolist() == [0, 0]

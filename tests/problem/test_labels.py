@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
-from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from tests.helpers import PERM, assert_same, bowl
 
 START = pd.Series({"a": 0.0, "b": 0.0, "c": 0.0})
@@ -58,7 +58,7 @@ def test_bounds_and_scale_follow_labels_at_any_depth(start, order, nests, pair):
     upper = UPPER[list(order)]
     for nest in nests:
         start, upper = nest(start), nest(upper)
-    shared = read_inputs(Problem(start, bounds=pair([None, upper]), scale=upper)).shared
+    shared = read_inputs(ProblemArguments(start, bounds=pair([None, upper]), scale=upper)).shared
     assert flat(shared.box.upper).tolist() == flat(shared.scale).tolist() == [1, 2, 3]
 
 
@@ -94,18 +94,18 @@ def test_pandas_in_a_kind_is_aligned_with_other_pandas(wrap):
 
 def test_a_table_of_bounds_follows_a_table_of_starts():
     upper = pd.DataFrame([[1.0, 2], [3, 4]], ["x", "y"], ["a", "b"])
-    box = read_inputs(Problem(0 * upper, bounds=(None, upper.iloc[::-1, ::-1]))).shared.box
+    box = read_inputs(ProblemArguments(0 * upper, bounds=(None, upper.iloc[::-1, ::-1]))).shared.box
     assert box.upper.tolist() == [[1, 2], [3, 4]]
 
 
 @pytest.mark.parametrize(
     ("problem", "message"),
     [
-        (Problem((START,), bounds=(None, (UPPER[:2],))), "no entry 'c'"),
-        (Problem({"a": [0, 0], "z": [0, 0]}, scale=UPPER[:2]), "no entry 'z'"),
-        (Problem(START, scale=pd.concat([UPPER, UPPER])), "label twice"),
-        (Problem(np.zeros(3), bounds=(-UPPER, UPPER[::-1])), "different orders"),
-        (Problem(rdsa.per_run(UPPER), (rdsa.per_run(UPPER[::-1]),)), "different orders"),
+        (ProblemArguments((START,), bounds=(None, (UPPER[:2],))), "no entry 'c'"),
+        (ProblemArguments({"a": [0, 0], "z": [0, 0]}, scale=UPPER[:2]), "no entry 'z'"),
+        (ProblemArguments(START, scale=pd.concat([UPPER, UPPER])), "label twice"),
+        (ProblemArguments(np.zeros(3), bounds=(-UPPER, UPPER[::-1])), "different orders"),
+        (ProblemArguments(rdsa.per_run(UPPER), (rdsa.per_run(UPPER[::-1]),)), "different orders"),
     ],
 )
 def test_what_cannot_be_matched_is_refused(problem, message):
@@ -248,7 +248,9 @@ def test_values_under_their_coordinates_or_times_go_by_position():
 def test_a_named_tuple_with_other_fields_is_not_taken_in_silence():
     def upper(fields):
         start, given = namedtuple("Start", "rate size"), namedtuple("Given", fields)
-        return flat(read_inputs(Problem(start(0, 0), bounds=(None, given(1, 2)))).shared.box.upper)
+        return flat(
+            read_inputs(ProblemArguments(start(0, 0), bounds=(None, given(1, 2)))).shared.box.upper
+        )
 
     assert upper("size rate").tolist() == [2, 1]
     with pytest.raises(ValueError, match="rte"):
@@ -259,7 +261,7 @@ def test_a_named_tuple_with_other_fields_is_not_taken_in_silence():
 
 def test_a_kind_matches_a_dict_of_bounds():
     start = rdsa.real(START, -9, {"c": 3, "a": 1, "b": None})
-    assert flat(read_inputs(Problem(start)).shared.box.upper).tolist() == [1, np.inf, 3]
+    assert flat(read_inputs(ProblemArguments(start)).shared.box.upper).tolist() == [1, np.inf, 3]
     with pytest.raises(ValueError, match="no entry 'b'"):
         rdsa.integer(START, {"a": 0, "c": 0})
     with pytest.raises(TypeError, match="start has no labels"):
@@ -278,5 +280,5 @@ def test_a_mask_freezes_entries_of_a_series_of_objects_even_outside_the_bounds()
 def test_a_per_run_table_in_another_order_than_the_start_gets_a_warning(start, on_host):
     table = pd.DataFrame({"c": [3.0, 6], "a": [1.0, 4], "b": [2.0, 5]})
     with pytest.warns(UserWarning, match="one order"):
-        read_inputs(Problem(start, args=({"targets": rdsa.per_run(table)},)), on_host)
-    read_inputs(Problem(start, args=(rdsa.per_run(table[[*"abc"]]),)), on_host)
+        read_inputs(ProblemArguments(start, args=({"targets": rdsa.per_run(table)},)), on_host)
+    read_inputs(ProblemArguments(start, args=(rdsa.per_run(table[[*"abc"]]),)), on_host)

@@ -10,7 +10,7 @@ import pytest
 from flax import nnx
 
 import rdsa_jax as rdsa
-from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from tests.helpers import PERM, assert_same
 
 INPUTS = np.array([[1.0], [-1.0]], "float32")
@@ -50,14 +50,14 @@ def test_a_mask_may_be_a_model_a_function_of_one_or_a_dict():
         return eqx.tree_at(lambda m: m.layer.bias, jax.tree.map(lambda _: False, model), True)
 
     for mask in (only_bias, only_bias(network()), {"layer": {"weight": False, "bias": True}}):
-        assert read_inputs(Problem(network(), mask=mask)).form.free == (False, True, False)
+        assert read_inputs(ProblemArguments(network(), mask=mask)).form.free == (False, True, False)
 
 
 def test_a_module_of_plain_numbers_is_still_optimized():
     class Dials(eqx.Module):
         gain: float
 
-    assert read_inputs(Problem(Dials(1.0))).form.free == (True,)
+    assert read_inputs(ProblemArguments(Dials(1.0))).form.free == (True,)
 
 
 class Normed(nnx.Module):

@@ -21,7 +21,7 @@ import rdsa_jax as rdsa
 from rdsa_jax._api.run import Run
 from rdsa_jax._api.sessions import host_session, read_settings
 from rdsa_jax._core.jax_settings import on_host
-from rdsa_jax._door.inputs import Form, Problem, read_inputs
+from rdsa_jax._door.inputs import Form, ProblemArguments, read_inputs
 from rdsa_jax._storage.digests import digest
 from rdsa_jax._storage.identity import differences
 from tests.helpers import PERM, assert_same, bowl
@@ -40,7 +40,7 @@ class Colour(enum.Enum):
 
 def identity(x0=(0.0, 0.0), method=None, change=lambda inputs: inputs, **problem):
     with on_host():
-        inputs = change(read_inputs(Problem(x0, **problem), on_host=True))
+        inputs = change(read_inputs(ProblemArguments(x0, **problem), on_host=True))
     build = functools.partial(host_session, inputs)
     run = Run(build, read_settings(method, 100, None, 0, False), None, ())
     return run.identity(run.session)

@@ -18,7 +18,7 @@ from rdsa_jax._api.cli import ranking
 from rdsa_jax._api.cli.task import USER_MODULE, Task, read_task
 from rdsa_jax._api.sessions import read_settings
 from rdsa_jax._core.checks import check_name, import_extra
-from rdsa_jax._door.inputs import Problem, read_inputs
+from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from rdsa_jax._run.plan import Plan
 
 _SELF_TUNING: dict[str, Callable[[], Any]] = {
@@ -84,7 +84,7 @@ def _methods(options: argparse.Namespace, task: Task) -> dict[str, Any]:
     if not chosen:
         own = ":" in options.problem
         names = list(_METHODS if names else _SELF_TUNING if own else _FOR_THE_PAPER)
-    inputs = read_inputs(Problem(task.x0, (), options.runs, options.seed))
+    inputs = read_inputs(ProblemArguments(task.x0, (), options.runs, options.seed))
     methods = {}
     for name in names:
         check_name("method", name, _METHODS)

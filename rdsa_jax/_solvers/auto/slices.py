@@ -14,7 +14,7 @@ from jax import Array
 
 
 class PendingBlock(NamedTuple):
-    """The slices measured so far. The order of the fields is part of the checkpoint format."""
+    """The slices measured so far."""
 
     signs: Array  # (1, 2, N) the random ±1 that mix the probes, drawn once for all slices
     rows: Array  # (slices, points in a slice, 1 + constraints)

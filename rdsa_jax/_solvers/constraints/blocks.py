@@ -32,7 +32,7 @@ class MeasuredBlock(NamedTuple):
     rounding_shifts: Array  # (points, N) how far rounding its integers moved each point
 
 
-class BlockReading(NamedTuple):
+class ConstraintReading(NamedTuple):
     """What one block shows, in each constraint's own units."""
 
     values: Array  # (M,) the mean at the centre
@@ -58,7 +58,7 @@ def read_rows(domain: Domain, request: Request, observed: Observed) -> Array:
     return jnp.hstack([column.astype(dtype) for column in columns])
 
 
-def read_block(state: ConstraintState, rows: Array, pairs: int) -> BlockReading:
+def read_block(state: ConstraintState, rows: Array, pairs: int) -> ConstraintReading:
     """Read a block of K = `pairs` probes.
 
     Failures give no news: a failed probe has no slope, and a failed centre has the running mean.
@@ -73,7 +73,7 @@ def read_block(state: ConstraintState, rows: Array, pairs: int) -> BlockReading:
     centres = jnp.where(succeeded[2 * pairs :], centres, state.means)
     deviations = centres - centres[0]  # so that equal values have a variance of exactly 0
     measurement_variances = jnp.var(deviations, axis=0, ddof=1)
-    return BlockReading(
+    return ConstraintReading(
         values=centres.mean(axis=0),
         noise_variances=measurement_variances / len(centres),
         slopes=slopes,
@@ -89,7 +89,7 @@ def _loss_steepness(losses: Array, pairs: int) -> Array:
     return column_norms(slopes)
 
 
-def as_sums(state: ConstraintState, reading: BlockReading, normals: Array) -> ConstraintSums:
+def as_sums(state: ConstraintState, reading: ConstraintReading, normals: Array) -> ConstraintSums:
     """One block's terms in the sums that are kept until the next move."""
     return ConstraintSums(
         blocks=jnp.ones((), reading.values.dtype),

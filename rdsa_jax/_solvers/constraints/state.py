@@ -4,7 +4,7 @@ A *block* measures a centre several times, and both ends of some probes around i
 blocks between two moves of that centre. A constraint's *normal* is its gradient.
 
 Arrays have one entry for each constraint, in that constraint's own units, unless a field says
-otherwise. The order of the fields is part of the checkpoint format.
+otherwise.
 """
 
 from typing import NamedTuple

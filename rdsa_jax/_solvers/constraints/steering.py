@@ -36,7 +36,7 @@ TRUSTED_PROBES = 3  # how far a linear model holds when it sets a multiplier; em
 RIDGE_OVERSHOOT = 2  # The excess is raised by this many times the share that the solver leaves.
 
 
-class Subproblem(NamedTuple):
+class LinearizedProblem(NamedTuple):
     """The local model for which a move is solved."""
 
     values: Array  # (M,) c: the constraints at the centre
@@ -55,7 +55,11 @@ class SteeredMove(NamedTuple):
 
 
 def project_move(
-    domain: Domain, state: ConstraintState, move: Array, problem: Subproblem, share: float = 1
+    domain: Domain,
+    state: ConstraintState,
+    move: Array,
+    problem: LinearizedProblem,
+    share: float = 1,
 ) -> SteeredMove:
     """Project a `move` down the Lagrangian onto the constraints, as in the pseudocode above.
 
@@ -98,7 +102,7 @@ def _solve_dual(domain: Domain, slopes: Array, excess: Array) -> Array:
     return region.multipliers(gram, excess + overshoot, equality_mask(domain, count))
 
 
-def _largest_multipliers(state: ConstraintState, problem: Subproblem) -> Array:
+def _largest_multipliers(state: ConstraintState, problem: LinearizedProblem) -> Array:
     """The limit on each |λ|: the loss's change over TRUSTED_PROBES, over the constraint's slope.
 
     At a minimum, λ × normal balances the loss's slope, so a far larger λ comes from a normal that
@@ -149,7 +153,7 @@ def make_steer(
         slope_sums = matmul(basis, state.sums.normals)
         state = update_estimates(state, slope_sums)
         state = move_anchors(state, centre)
-        problem = Subproblem(
+        problem = LinearizedProblem(
             values=jnp.maximum(round_means(state.sums), value_floors),
             slopes=matmul(basis, state.normals),
             curvature=curvature,

@@ -23,7 +23,7 @@ MOST_WITH_SAME_INTEGERS = 6  # More visits that differ only in reals would crowd
 
 
 class Visits(NamedTuple):
-    """It stays empty if no parameter is an integer. Its order is part of the checkpoint format."""
+    """It stays empty if no parameter is an integer."""
 
     points: Array  # (V, N)
     counts: Array  # (V,) the measurements behind each visit's means; 0 in an empty slot

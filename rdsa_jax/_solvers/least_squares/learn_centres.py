@@ -24,7 +24,7 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.least_squares.acceptance import judge_centre
 from rdsa_jax._solvers.least_squares.measurements import CentreSample
 from rdsa_jax._solvers.least_squares.merit import noise_norm
-from rdsa_jax._solvers.least_squares.model import Derivatives, broyden_update
+from rdsa_jax._solvers.least_squares.model import ModelDerivatives, broyden_update
 from rdsa_jax._solvers.least_squares.noise import (
     NoiseEstimate,
     add_deviations,
@@ -110,7 +110,7 @@ def _restart_averages(state: FitState, sample: CentreSample) -> FitState:
     )
 
 
-def _derivatives_after_move(state: FitState, move: Array, error: Array) -> Derivatives:
+def _derivatives_after_move(state: FitState, move: Array, error: Array) -> ModelDerivatives:
     """Correct the slopes by the model's `error` after a long `move`, and lower their weight."""
     noise = noise_norm(state)
     axis_curvatures = state.basis.axis_curvatures

@@ -50,7 +50,7 @@ class Intercept(NamedTuple):
         )
 
 
-class Derivatives(NamedTuple):
+class ModelDerivatives(NamedTuple):
     """The outputs' averaged derivatives, and how many pairs of probes stand behind them."""
 
     slopes: Array  # (N, M + C), the transposed Jacobian, in outputs per unit of each parameter
@@ -66,7 +66,7 @@ class Derivatives(NamedTuple):
         """
         return 2 * self.slope_weights + TINY_WEIGHT
 
-    def discounted(self, factor: Array, most_weight: float = jnp.inf) -> "Derivatives":
+    def discounted(self, factor: Array, most_weight: float = jnp.inf) -> "ModelDerivatives":
         """The same estimates, with their weights cut to `most_weight` and then multiplied."""
         return self._replace(
             slope_weights=factor * jnp.minimum(self.slope_weights, most_weight),
@@ -82,8 +82,8 @@ class SlopeCorrection(NamedTuple):
 
 
 def broyden_update(
-    derivatives: Derivatives, move: Array, error: Array, axis_curvatures: Array
-) -> Derivatives:
+    derivatives: ModelDerivatives, move: Array, error: Array, axis_curvatures: Array
+) -> ModelDerivatives:
     """Correct the slopes so that they explain the model's `error` at the end of a `move`.
 
     With K = diag(axis_curvatures), they change by K·move·errorᵀ / (moveᵀ·K·move). So the error
@@ -94,7 +94,7 @@ def broyden_update(
 
 
 def slope_correction(
-    derivatives: Derivatives, basis: ProbeBasis, pairs: PairDifferences
+    derivatives: ModelDerivatives, basis: ProbeBasis, pairs: PairDifferences
 ) -> SlopeCorrection:
     """Fit the slopes to new pairs by weighted least squares, with the old slopes as a prior.
 
@@ -114,8 +114,8 @@ def slope_correction(
 
 
 def add_pairs(
-    derivatives: Derivatives, pairs: PairDifferences, correction: SlopeCorrection
-) -> Derivatives:
+    derivatives: ModelDerivatives, pairs: PairDifferences, correction: SlopeCorrection
+) -> ModelDerivatives:
     """Apply the pairs' `correction` to the slopes, and average their curvatures in."""
     slopes = derivatives.slopes + matmul(correction.gains, correction.innovations)
 
@@ -125,7 +125,7 @@ def add_pairs(
     measured_sums = matmul(weights_by_direction, pairs.curvatures(slopes))
     predicted_sums = added_weights[:, None] * derivatives.curvatures
     curvature_change = divided(measured_sums - predicted_sums, curvature_weights[:, None])
-    return Derivatives(
+    return ModelDerivatives(
         slopes=slopes,
         curvatures=derivatives.curvatures + curvature_change,
         slope_weights=derivatives.slope_weights + added_weights,
@@ -133,7 +133,9 @@ def add_pairs(
     )
 
 
-def change_basis(derivatives: Derivatives, old: ProbeBasis, new: ProbeBasis) -> Derivatives:
+def change_basis(
+    derivatives: ModelDerivatives, old: ProbeBasis, new: ProbeBasis
+) -> ModelDerivatives:
     """Restate the curvatures and the weights for directions of a new length.
 
     A slope's precision goes with the square of a probe's length, and a curvature's with the fourth
@@ -141,7 +143,7 @@ def change_basis(derivatives: Derivatives, old: ProbeBasis, new: ProbeBasis) -> 
     """
     growth = new.own_lengths / old.own_lengths
     old_pair_worth = jnp.minimum(1 / growth, MUCH_LONGER * growth) ** 2
-    return Derivatives(
+    return ModelDerivatives(
         slopes=derivatives.slopes,
         curvatures=derivatives.curvatures * growth[:, None] ** 2,
         slope_weights=derivatives.slope_weights * old_pair_worth,

@@ -1,4 +1,4 @@
-"""What a fit carries from step to step. The order of its arrays is part of the checkpoint format.
+"""What a fit carries from step to step. Checkpoints store each leaf under its field's name.
 
 There are N parameters. A measurement's outputs are M residuals and then C constraints, the known
 ones before the noisy ones. The loss is the sum of the squared mean residuals, and the merit adds
@@ -18,7 +18,7 @@ from rdsa_jax._core.linalg import matmul
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import FIRST_PROBE, sizes
 from rdsa_jax._solvers.least_squares.basis import ProbeBasis, axis_basis
-from rdsa_jax._solvers.least_squares.model import Derivatives, Intercept
+from rdsa_jax._solvers.least_squares.model import Intercept, ModelDerivatives
 from rdsa_jax._solvers.least_squares.noise import NoiseEstimate
 from rdsa_jax._solvers.least_squares.norms import norm
 from rdsa_jax._solvers.least_squares.ranges import read_ranges
@@ -64,7 +64,7 @@ class FitState(NamedTuple):
     sweep_position: Array  # which of the movable parameters' directions is probed next
 
     intercept: Intercept  # the linear model's value, averaged over the centres
-    derivatives: Derivatives  # its slopes, and the curvatures, averaged over the pairs
+    derivatives: ModelDerivatives  # its slopes, and the curvatures, averaged over the pairs
     noise: NoiseEstimate  # of one measurement
 
     basis: ProbeBasis  # the directions that the pairs follow
@@ -223,11 +223,11 @@ def blank_state(domain: Domain) -> FitState:
     )
 
 
-def _blank_derivatives(parameters: int, outputs: int, dtype: DTypeLike) -> Derivatives:
+def _blank_derivatives(parameters: int, outputs: int, dtype: DTypeLike) -> ModelDerivatives:
     """Slopes and curvatures of zero, with no weight behind them."""
     zeros = jnp.zeros((parameters, outputs), dtype)
     no_weights = jnp.zeros(parameters, dtype)
-    return Derivatives(
+    return ModelDerivatives(
         slopes=zeros, curvatures=zeros, slope_weights=no_weights, curvature_weights=no_weights
     )
 

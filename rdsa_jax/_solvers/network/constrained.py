@@ -13,7 +13,7 @@ from rdsa_jax._solvers.constraints.blocks import as_sums, read_block
 from rdsa_jax._solvers.constraints.estimates import round_means, update_estimates
 from rdsa_jax._solvers.constraints.kinds import noisy_mask
 from rdsa_jax._solvers.constraints.state import ConstraintState
-from rdsa_jax._solvers.constraints.steering import Subproblem, project_move
+from rdsa_jax._solvers.constraints.steering import LinearizedProblem, project_move
 from rdsa_jax._solvers.network.engine import MOMENTUM
 from rdsa_jax._solvers.network.state import MEMORY
 from rdsa_jax._solvers.statistics import blend, length
@@ -35,7 +35,7 @@ def fit_to_constraints(
     values = round_means(sums)
     state = state._replace(extra_margins=_next_margins(domain, state, values, block.slopes))
 
-    subproblem = Subproblem(
+    subproblem = LinearizedProblem(
         values=values + state.extra_margins, slopes=block.slopes, curvature=curvature
     )
     steered = project_move(domain, state, weights, subproblem, RESTORED_SHARE)

@@ -21,7 +21,7 @@ BOWL_RATIO = 3.0  # a mean curvature over the curvatures' scatter that no networ
 
 
 class NetworkState(NamedTuple):
-    """Means are running means over recent steps. The order is part of the checkpoint format."""
+    """Means are running means over recent steps."""
 
     centre: Array  # (N,) where the next step measures
     answer: Array  # (N,) the mean of the latest centres

@@ -4,7 +4,7 @@ The engine measures the loss at a centre ± each of N *probes*, and at the centr
 *block*. A *round* is the blocks measured at one centre, and ends with a move. A vector "in probes"
 holds coordinates in the basis of the probes, so `vector @ basis` is in the parameters' units.
 
-The order of the state's leaves is part of the checkpoint format. Counts are stored as floats.
+Checkpoints store each leaf under its field's name. Counts are stored as floats.
 """
 
 from collections.abc import Callable
