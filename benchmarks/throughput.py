@@ -187,8 +187,9 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the cases whose name contains this")
     options = parser.parse_args()
     print(f"{describe_machine()}; medians of {options.rounds} interleaved rounds\n")
-    print("| case | ours, ns | theirs, ns | speed-up (range) | compile, s: ours / theirs |")
-    print("|---|--:|--:|--:|--:|")
+    columns = "speed-up (range) | in processor time | compile, s: ours / theirs"
+    print(f"| case | ours, ns | theirs, ns | {columns} |")
+    print("|---|--:|--:|--:|--:|--:|")
     for name, build in CASES.items():
         if options.only not in name:
             continue
@@ -199,9 +200,11 @@ def main() -> None:
             continue
         ours, theirs = race(contenders, options.rounds).values()
         ratios = theirs.nanoseconds / ours.nanoseconds
+        in_processor_time = np.median(theirs.processor_nanoseconds / ours.processor_nanoseconds)
         print(
             f"| {name} | {np.median(ours.nanoseconds):,.0f} | {np.median(theirs.nanoseconds):,.0f} "
             f"| {np.median(ratios):,.2f}× ({ratios.min():,.2f}–{ratios.max():,.2f}) "
+            f"| {in_processor_time:,.2f}× "
             f"| {ours.compile_seconds:.1f} / {theirs.compile_seconds:.1f} |",
             flush=True,
         )

@@ -15,6 +15,7 @@ class Contender(NamedTuple):
 
 class Timing(NamedTuple):
     nanoseconds: np.ndarray  # for one measurement, in each round
+    processor_nanoseconds: np.ndarray  # the same, summed over the cores that were busy
     compile_seconds: float
 
 
@@ -23,10 +24,11 @@ def describe_machine() -> str:
     return f"jax {jax.__version__} on {len(devices)} × {devices[0].device_kind}"
 
 
-def _seconds(contender: Contender, seed: int) -> float:
-    began = time.perf_counter()
+def _seconds(contender: Contender, seed: int) -> tuple[float, float]:
+    """On the clock, and of processor time."""
+    began, processor_began = time.perf_counter(), time.process_time()
     answers = jax.block_until_ready(contender.run(seed))
-    elapsed = time.perf_counter() - began
+    elapsed = time.perf_counter() - began, time.process_time() - processor_began
     answers = np.asarray(jax.tree.leaves(answers)[0])
     # Identical runs would be computed once under vmap, and a diverged run may skip work.
     if not np.isfinite(answers).all() or (len(answers) > 1 and (answers[0] == answers[1]).all()):
@@ -41,7 +43,11 @@ def race(contenders: dict[str, Contender], rounds: int) -> dict[str, Timing]:
     later = [{name: _seconds(c, 1 + i) for name, c in contenders.items()} for i in range(rounds)]
     timings = {}
     for name, contender in contenders.items():
-        seconds = np.array([each[name] for each in later])
-        extra = max(first[name] - float(np.median(seconds)), 0)
-        timings[name] = Timing(seconds / contender.measurements * 1e9, extra)
+        seconds, processor_seconds = np.transpose([each[name] for each in later])
+        extra = max(first[name][0] - float(np.median(seconds)), 0)
+        timings[name] = Timing(
+            nanoseconds=seconds / contender.measurements * 1e9,
+            processor_nanoseconds=processor_seconds / contender.measurements * 1e9,
+            compile_seconds=extra,
+        )
     return timings

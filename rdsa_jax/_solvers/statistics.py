@@ -21,6 +21,11 @@ def strict_chi_square_bound(n: int, errors: float) -> Array | float:
     return chi_square_bound(n, errors) + 2 * errors / n
 
 
+def power(base: Array, exponent: Array | float) -> Array:
+    """`base ** exponent` for a base above 0. A CPU vectorizes `exp` and `log`, but not `pow`."""
+    return jnp.exp(exponent * jnp.log(base))
+
+
 def length(vector: Array) -> Array:
     """The Euclidean norm, kept above 0 so that it can divide."""
     return jnp.sqrt(jnp.sum(vector**2) + TINY)
@@ -58,7 +63,7 @@ def geometric_mean(values: Array, among: Array | bool = True) -> Array:
 
 def blend_geometric(old: Array, new: Array, rate: Array | float) -> Array:
     """`blend` of the logarithms. Zero on either side stands for unknown."""
-    blended = old * (new / (old + TINY)) ** rate
+    blended = old * power(new / (old + TINY), rate)
     return jnp.where(new > 0, jnp.where(old > 0, blended, new), old)
 
 

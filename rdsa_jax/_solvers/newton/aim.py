@@ -27,7 +27,7 @@ from rdsa_jax._solvers.newton.estimate import RoundEstimate
 from rdsa_jax._solvers.newton.move import FinishedRound
 from rdsa_jax._solvers.newton.probe_limits import crowding, is_cramped
 from rdsa_jax._solvers.newton.state import NewtonContext, NewtonState
-from rdsa_jax._solvers.statistics import TINY, chi_square_bound
+from rdsa_jax._solvers.statistics import TINY, chi_square_bound, power
 
 EFFORT_POWER = 1 / 3  # Squared bias goes as aim² and variance as 1/(aim·t), which balance at t^−⅓.
 
@@ -80,8 +80,8 @@ def balanced_curvature(
 
     fall_in_sigmas = jnp.clip((start_loss - estimate.loss) / sigma, 1, 1 / TINY)
     aim_in_sigmas = AIM_COMMON_SEEDS if common_seeds else AIM
-    first_aim = aim_in_sigmas * sigma * fall_in_sigmas**FALL_POWER
-    return first_aim / (1 + blocks_per_parameter) ** EFFORT_POWER
+    first_aim = aim_in_sigmas * sigma * power(fall_in_sigmas, FALL_POWER)
+    return first_aim / power(1 + blocks_per_parameter, EFFORT_POWER)
 
 
 def curvature_gap_error(average: AnswerAverage, estimate: RoundEstimate, crowded: Array) -> Array:

@@ -28,6 +28,7 @@ from rdsa_jax._solvers.statistics import (
     TINY,
     blend,
     chi_square_bound,
+    power,
     strict_chi_square_bound,
 )
 
@@ -121,7 +122,7 @@ def kept_share(
     agreement = jnp.minimum(by_chance / squared_distance, 1) ** 2
 
     earlier_share_of_run = 1 - blocks / (blocks_spent + 1)
-    fade = (blocks > 1) * earlier_share_of_run**FADE_POWER
+    fade = (blocks > 1) * power(earlier_share_of_run, FADE_POWER)
     return agreement * fade
 
 

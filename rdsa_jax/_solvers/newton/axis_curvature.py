@@ -85,5 +85,5 @@ def axis_stretches(axes: AxisCurvature, axis_blocks: Array, estimate: RoundEstim
     ratio_at_most = jnp.abs(axes.ratio) + LOW_RATIO_ERRORS / jnp.sqrt(axes.precision + TINY)
     has_clear_curvature = estimate.curvature > CURVATURE_ERRORS * estimate.curvature_error
     is_too_short = (ratio_at_most < LOW_RATIO) & has_clear_curvature & (axis_blocks > 0)
-    stretches = jnp.minimum(ratio_at_most**-0.5, MOST_STRETCH)
+    stretches = jnp.minimum(1 / jnp.sqrt(ratio_at_most), MOST_STRETCH)
     return jnp.where(is_too_short, stretches, 1)

@@ -73,7 +73,7 @@ def secant_shear(direction: Array, response: Array) -> Array:
     across = (response - along * direction) / jnp.maximum(along, 1 / MOST_SECANT_RATIO)
     limited_across = across / jnp.maximum(1, length(across))
     limited_along = jnp.clip(along, 1 / MOST_SECANT_RATIO, MOST_SECANT_RATIO)
-    return limited_across + (1 - limited_along**-0.5) * direction
+    return limited_across + (1 - 1 / jnp.sqrt(limited_along)) * direction
 
 
 def change_of_basis(

@@ -26,7 +26,7 @@ from rdsa_jax._solvers.newton.tails import (
     deviation_scales,
     find_outliers,
 )
-from rdsa_jax._solvers.statistics import TINY, least_magnitude
+from rdsa_jax._solvers.statistics import TINY, least_magnitude, power
 
 # Found by tuning.
 DROP = 4.0  # scales beyond which a value is dropped, once outliers are known to lie on both sides
@@ -69,7 +69,7 @@ def scale_of_each_value(fit: BlockFit, scales: DeviationScales) -> Array:
 
 def skewed_clip_limit(prior: CleaningPrior, scales: DeviationScales) -> Array:
     """One-sided outliers are part of the mean, so their limit grows until it lets them all in."""
-    growth = (1 + prior.blocks_spent) ** SKEWED_CLIP_POWER
+    growth = power(1 + prior.blocks_spent, SKEWED_CLIP_POWER)
     return SKEWED_CLIP * growth * (scales.typical + prior.tails.rms_deviation)
 
 

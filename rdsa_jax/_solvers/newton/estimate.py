@@ -114,7 +114,7 @@ def earlier_variances(
     Noise may fall with the loss. The median deviation shows that, whatever the outliers do.
     """
     slopes_measured = means.slope.size * means.blocks
-    chance_margin = 1 + slopes_measured**-0.5
+    chance_margin = 1 + 1 / jnp.sqrt(slopes_measured)
     noise_ratio = chance_margin * tails.typical_deviation / (last.typical_deviation + TINY)
     noise_ratio = jnp.where(means.blocks > 1, jnp.minimum(noise_ratio, 1), 1)
     variances = noise_ratio**2 * jnp.stack([last.centre_noise, last.slope_variance])

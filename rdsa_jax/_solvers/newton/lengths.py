@@ -101,7 +101,7 @@ def roughness_ceiling(estimate: RoundEstimate, blocks: Array) -> Array:
     Noise at the probes is taken to grow with their length. 1/√blocks allows for chance.
     """
     allowed_variance = ROUGHNESS**2 * (estimate.centre_noise + TINY)
-    return jnp.log(allowed_variance / estimate.slope_variance) / 2 + blocks**-0.5
+    return jnp.log(allowed_variance / estimate.slope_variance) / 2 + 1 / jnp.sqrt(blocks)
 
 
 def settle_log_growth(
@@ -141,7 +141,7 @@ def growth_for_constraints(constraint_variance: Array) -> Array:
 
     `constraint_variance` is what that noise added to the move, in probes squared.
     """
-    wanted = (CONSTRAINT_NOISE_GAIN * constraint_variance) ** 0.5
+    wanted = jnp.sqrt(CONSTRAINT_NOISE_GAIN * constraint_variance)
     return jnp.minimum(wanted, MOST_CONSTRAINT_GROWTH)
 
 

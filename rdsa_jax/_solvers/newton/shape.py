@@ -108,7 +108,7 @@ def limit_eigenvalues(matrix: Array, largest: Array) -> Array:
 
     (Σλ⁴)^¼ bounds them from above, and needs no factorization.
     """
-    bound = jnp.sum(matmul(matrix, matrix) ** 2) ** 0.25
+    bound = jnp.sqrt(jnp.sqrt(jnp.sum(matmul(matrix, matrix) ** 2)))
     return matrix / jnp.maximum(1, bound / largest)
 
 
