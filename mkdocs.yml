@@ -14,6 +14,7 @@ nav:
   - objectives.md
   - fitting.md
   - experiments.md
+  - details.md
   - checkpoints.md
   - methods.md
   - auto.md
