@@ -11,6 +11,7 @@ nav:
   - choosing.md
   - switching.md
   - minimize.md
+  - loops.md
   - objectives.md
   - fitting.md
   - experiments.md
@@ -23,6 +24,7 @@ nav:
   - devices.md
   - paper.md
   - reference.md
+  - glossary.md
   - development.md
 validation:
   anchors: warn
