@@ -11,9 +11,11 @@ nav:
   - choosing.md
   - switching.md
   - minimize.md
+  - loops.md
   - objectives.md
   - fitting.md
   - experiments.md
+  - details.md
   - checkpoints.md
   - methods.md
   - auto.md
@@ -22,6 +24,7 @@ nav:
   - devices.md
   - paper.md
   - reference.md
+  - glossary.md
   - development.md
 validation:
   anchors: warn
