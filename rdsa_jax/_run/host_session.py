@@ -1,4 +1,23 @@
-"""The driver for an objective outside JAX: a compiled `ask`, Python, and a compiled `tell`."""
+"""The driver for an objective outside JAX: a compiled `ask`, Python, and a compiled `tell`.
+
+A step's values may come one by one, in any order, and with a save between any two:
+
+    points, seeds = session.ask()
+    while not session.complete:
+        session.enter(...)  # measurements at some of the places that are `missing()`
+    session.tell(session.rows())
+
+Its terms are these:
+
+    place      a run, and the index of one of its step's points
+    moment     a stage and a step
+    ledger     the measurements of steps that are not yet taken, by moment and place
+    in hand    the step that is to be taken next
+    good       a measurement whose value is finite
+    owed       a step that an earlier release's method may have handed out before it was saved. Its
+               points are gone, so its values are counted before the leg's first step, and move
+               nothing.
+"""
 
 import dataclasses
 import functools
@@ -23,11 +42,11 @@ from rdsa_jax._run.cache import STEPS, cached
 from rdsa_jax._run.program import AllRuns, OneRun, Program, RunState
 from rdsa_jax._run.session import Compiled, Session
 
-Place = tuple[int, int]  # a run, and the index of one of its step's points
-# For a stage and step, the measurements that are in. A ledger never outlives its leg, within which
-# a place always stands for one point and seed.
-Ledger = dict[tuple[int, int], dict[Place, Row]]
-OWED = -1  # in a ledger, the stage of a step that is `owed`
+Place = tuple[int, int]  # (run, point)
+Moment = tuple[int, int]  # (stage, step)
+# A ledger never outlives its leg, within which a moment and place stand for one point and seed.
+Ledger = dict[Moment, dict[Place, Row]]
+OWED = -1  # the stage in the moment of an owed step
 
 
 class _CompiledStage:
@@ -35,11 +54,11 @@ class _CompiledStage:
 
     def __init__(self, program: Program, stage: int) -> None:
         def ask(common: AllRuns, own: Values, state: RunState) -> tuple[PyTree, Array]:
-            run = OneRun(own, program.run_key(common.shared, own), state)
+            run = OneRun(own=own, key=program.run_key(common.shared, own), state=state)
             return points_and_seeds(program.ask(stage, common, run).batch)
 
         def tell(common: AllRuns, own: Values, state: RunState, rows: Array) -> RunState:
-            run = OneRun(own, program.run_key(common.shared, own), state)
+            run = OneRun(own=own, key=program.run_key(common.shared, own), state=state)
             asked = program.ask(stage, common, run)  # Asking again is cheaper than storing it.
             observed = Observed.from_rows(rows, program.settings.residuals)
             return program.tell(stage, common, run, asked, observed)
@@ -61,11 +80,14 @@ def _for_each_run(function: Callable[..., Any], runs: int) -> Callable[..., Any]
 
 
 class CompiledForHost(Compiled):
+    """Adds each stage's `ask` and `tell`. Where the plan allows it, all budgets share them."""
+
     def __init__(self, program: Program, inputs: Inputs) -> None:
         super().__init__(program, inputs)
 
         def compiled(stage: int) -> _CompiledStage:
-            if (general := program.general) is None or not program.is_general(stage):
+            general = program.general
+            if general is None or not program.is_general(stage):
                 return _CompiledStage(program, stage)
             static = *general.settings, inputs.form, inputs.runs, stage
             build = functools.partial(_CompiledStage, general, stage)
@@ -76,23 +98,26 @@ class CompiledForHost(Compiled):
 
 @dataclasses.dataclass
 class _InHand:
-    """What is known of the step in hand, so that entering a value costs the same at any size."""
+    """What is known of the step in hand, so that entering a value costs the same at any size.
 
-    position: tuple[int, Any]
-    wanted: np.ndarray
-    left: int
-    outputs: tuple[int, int] | None  # the numbers of constraints and residuals, once they show
-    request: Any = None
+    All of it can be worked out again from the session's position and ledger.
+    """
+
+    position: tuple[int, Any]  # the session's, for which this holds
+    wanted: np.ndarray  # whether each place still needs a value, shaped (runs, size)
+    left: int  # how many do
+    outputs: tuple[int, int] | None  # the numbers of constraints and residuals, once they are known
+    request: tuple[PyTree, Array] | None = None  # the points and seeds, once they were asked for
 
 
 class HostSession(Session):
+    """A session that is given its measurements, by `Hosting` or by the user of an `AskTell`."""
+
     compiled: CompiledForHost
     on_host = True
-    # The size of a step that an earlier release's method may have handed out. Its points are gone,
-    # so its values are counted before this leg's first step, and move nothing.
-    owed = 0
-    handed_out: tuple[int, int] | None = None  # the latest moment whose points the user has
-    _in_hand: _InHand | None = None
+    owed = 0  # the number of points in the owed step, or 0 if there is none
+    handed_out: Moment | None = None  # the latest one whose points the user has
+    _in_hand: _InHand | None = None  # It may be stale, so read it through `_step_in_hand`.
 
     def __init__(self, compiled: CompiledForHost, inputs: Inputs) -> None:
         super().__init__(compiled, inputs)
@@ -109,8 +134,10 @@ class HostSession(Session):
         return super().done and not self.owed
 
     @property
-    def moment(self) -> tuple[int, int]:
-        return OWED if self.owed else self.program.stage_at(self.step), self.step
+    def moment(self) -> Moment:
+        """That of the step in hand."""
+        stage = OWED if self.owed else self.program.stage_at(self.step)
+        return stage, self.step
 
     @property
     def entries(self) -> dict[Place, Row]:
@@ -135,12 +162,15 @@ class HostSession(Session):
             super().skip_if_stopped()
 
     def _operands(self) -> tuple[_CompiledStage, tuple[AllRuns, Values, RunState]]:
+        """The present stage, and the arguments that its `ask` and `tell` both take."""
         step, run_state = self.position
         stage = self.program.stage_at(step)
-        common = AllRuns(self._shared, np.int32(step), self.program.cadence(stage))
+        common = AllRuns(
+            shared=self._shared, step=np.int32(step), cadence=self.program.cadence(stage)
+        )
         return self.compiled.stages[stage], (common, self._own, run_state.for_steps())
 
-    def _ask_method(self) -> Any:
+    def _ask_method(self) -> tuple[PyTree, Array]:
         compiled, operands = self._operands()
         with self.precision():
             return compiled.ask(*operands)
@@ -152,44 +182,66 @@ class HostSession(Session):
 
     def ask(self) -> tuple[PyTree, np.ndarray]:
         """The next step's points and seeds, with leading axes (runs, size)."""
-        step = self._step_in_hand()
-        if step.request is None:
-            step.request = self._ask_owed() if self.owed else self._ask_method()
-        return jax.tree.map(np.array, step.request)
+        in_hand = self._step_in_hand()
+        if in_hand.request is None:
+            in_hand.request = self._ask_owed() if self.owed else self._ask_method()
+        return jax.tree.map(np.array, in_hand.request)
 
     def hand_out(self) -> tuple[PyTree, np.ndarray]:
         """Ask on behalf of a user, who may come back with the values after a save."""
-        request, self.handed_out = self.ask(), self.moment
+        request = self.ask()
+        self.handed_out = self.moment
         return request
 
-    def _ask_owed(self) -> Any:
+    def _ask_owed(self) -> tuple[PyTree, Array]:
         """The answer stands in for each point, as it does in remeasuring."""
         settings = self.program.settings._replace(remeasure=self.owed)
         program = dataclasses.replace(self.program, settings=settings)
-        ask = _CompiledStage(program, len(program.description.stages)).ask
+        remeasuring = _CompiledStage(program, stage=len(program.description.stages))
+        common = AllRuns(shared=self._shared, step=np.int32(self.step - 1))
         with self.precision():
-            return ask(AllRuns(self._shared, np.int32(self.step - 1)), self._own, self.run_state())
+            return remeasuring.ask(common, self._own, self.run_state())
 
     def _step_in_hand(self) -> _InHand:
         if self._in_hand is None or self._in_hand.position is not self.position:
-            size = self.owed or self.program.cost_at(self.step)
-            wanted = np.repeat(self._taking_part()[:, None], size, axis=1)
-            settings, tally = self.program.settings, method_state(self.run_state().state).tally
-            outputs = settings.noisy_constraints, settings.residuals
-            shown = any(outputs) or np.isfinite(tally.last_value).any()
-            step = _InHand(self.position, wanted, int(wanted.sum()), outputs if shown else None)
-            self._note(step, self.entries)
-            self._in_hand = step
+            self._in_hand = self._work_out_step_in_hand()
         return self._in_hand
 
+    def _work_out_step_in_hand(self) -> _InHand:
+        size = self.owed or self.program.cost_at(self.step)
+        wanted = np.repeat(self._taking_part()[:, None], size, axis=1)
+        in_hand = _InHand(
+            position=self.position,
+            wanted=wanted,
+            left=int(wanted.sum()),
+            outputs=self._known_outputs(),
+        )
+        self._note(in_hand, self.entries)
+        return in_hand
+
+    def _known_outputs(self) -> tuple[int, int] | None:
+        """The numbers of constraints and residuals, if an earlier step has shown them."""
+        settings = self.program.settings
+        outputs = settings.noisy_constraints, settings.residuals
+        if any(outputs):
+            return outputs
+        # The settings start at (0, 0), which stands only once a step has had a good value.
+        last_value = method_state(self.run_state().state).tally.last_value
+        return outputs if np.isfinite(last_value).any() else None
+
     def _taking_part(self) -> np.ndarray:
+        """For each run, whether it is measured in the step in hand."""
         if self.owed:
             return self.running()
-        if self.step >= self.program.iterations:
+        is_remeasuring = self.step >= self.program.iterations
+        if is_remeasuring:
             everyone = np.ones(self.inputs.runs or 1, bool)
             return everyone if self.earlier is None else ~self.earlier.settled
         watch = self.watch()
-        return self.running() & (watch is None or np.asarray(watch.stopped_at) <= self.step)
+        if watch is None:
+            return self.running()
+        has_joined = np.asarray(watch.stopped_at) <= self.step
+        return self.running() & has_joined
 
     def missing(self) -> np.ndarray:
         """Which of the step's points, by run, still need a value. Do not write to it."""
@@ -197,6 +249,7 @@ class HostSession(Session):
 
     @property
     def complete(self) -> bool:
+        """Whether the step has all the values that it needs."""
         return not self._step_in_hand().left
 
     def outputs(self) -> tuple[int, int]:
@@ -204,48 +257,66 @@ class HostSession(Session):
         return self._step_in_hand().outputs or (0, 0)
 
     def enter(self, rows: dict[Place, Row]) -> None:
-        step = self._step_in_hand()
+        """Add measurements to the ledger. If one of them is refused, none is added."""
+        in_hand = self._step_in_hand()
         self._in_hand = None  # Should Ctrl-C come now, it is made again from the ledger.
-        self._note(step, rows)
+        self._note(in_hand, rows)
         self.ledger.setdefault(self.moment, {}).update(rows)
-        self._in_hand = step
+        self._in_hand = in_hand
 
-    def _note(self, step: _InHand, rows: dict[Place, Row]) -> None:
+    def _note(self, in_hand: _InHand, rows: dict[Place, Row]) -> None:
+        """Check the rows, put their constraints in the run's order, and tick off their places."""
         told = list(rows.values())
         if good := [row for row in told if math.isfinite(row[0])]:
-            outputs = step.outputs or (good[0].constraints, good[0].residuals)
-            form = good[0].form if self.form is None else self.form
-            for row in good:
-                row.check_like(*outputs, form)
-            self.program.check_residuals(outputs[1])
-            names = list(self.names) or next((row.names for row in good if row.names), [])
-            for row in good:
-                row.arrange(names)
-            step.outputs, self.form, self.names = outputs, form, names
+            self._check_alike(in_hand, good)
         for row in told:  # The log shows a failed measurement's constraints too.
             row.arrange(list(self.names))
         for place in rows:
-            step.left -= bool(step.wanted[place])
-            step.wanted[place] = False
+            if in_hand.wanted[place]:
+                in_hand.left -= 1
+                in_hand.wanted[place] = False
+
+    def _check_alike(self, in_hand: _InHand, good: list[Row]) -> None:
+        """Refuse measurements unlike the run's first good one, which may be among these."""
+        first = good[0]
+        constraints, residuals = in_hand.outputs or (first.constraints, first.residuals)
+        form = first.form if self.form is None else self.form
+        for row in good:
+            row.check_like(constraints, residuals, form)
+        self.program.check_residuals(residuals)
+        names = list(self.names) or next((row.names for row in good if row.names), [])
+        for row in good:
+            row.arrange(names)
+
+        # Only now, so that a measurement that was refused sets no standard for later ones.
+        in_hand.outputs = constraints, residuals
+        self.form = form
+        self.names = names
 
     def rows(self) -> np.ndarray:
         """The step's measurements, shaped (runs, size, outputs). NaN fills the gaps."""
         good = {place: row for place, row in self.entries.items() if math.isfinite(row[0])}
-        rows = np.full((*self.missing().shape, 1 + sum(self.outputs())), np.nan)
+        runs, size = self.missing().shape
+        rows = np.full((runs, size, 1 + sum(self.outputs())), np.nan)
         if good:
-            rows[tuple(zip(*good, strict=True))] = list(good.values())
+            run_indices, point_indices = zip(*good, strict=True)
+            rows[run_indices, point_indices] = list(good.values())
         return rows
 
     def take_over(self, other: "HostSession") -> None:
         """Stand in for a session in which every measurement so far has failed."""
-        run_state, theirs = self.run_state(), other.run_state()
-        state = with_method_state(run_state.state, tally=method_state(theirs.state).tally)
-        self.position = other.step, run_state._replace(state=state, watch=theirs.watch)
-        self.ledger, self.form, self.names = other.ledger, other.form, other.names
+        ours = self.run_state()
+        theirs = other.run_state()
+        state = with_method_state(ours.state, tally=method_state(theirs.state).tally)
+        self.position = other.step, ours._replace(state=state, watch=theirs.watch)
+        self.ledger = other.ledger
+        self.form = other.form
+        self.names = other.names
         if other.earlier is not None:  # What was remeasured had failed too, and has another width.
-            self.earlier = other.earlier._replace(settled=other.earlier.settled & False)
+            self.earlier = other.earlier._replace(settled=np.zeros_like(other.earlier.settled))
 
     def tell(self, rows: np.ndarray) -> None:
+        """Take the step in hand, and only then drop its measurements from the ledger."""
         moment = self.moment
         if self.owed:
             self._count_owed(rows[..., 0])
@@ -255,11 +326,15 @@ class HostSession(Session):
         self.ledger = {at: entries for at, entries in self.ledger.items() if at != moment}
 
     def _count_owed(self, values: np.ndarray) -> None:
-        assert self.earlier is not None
-        earlier, running = self.earlier, self.running()
+        """Count the owed step as part of the leg before this one."""
+        earlier = self.earlier
+        assert earlier is not None
+        running = self.running()
+        failures = (~np.isfinite(values)).sum(axis=1)
         earlier = earlier._replace(
-            nfev=earlier.nfev + running * self.owed,
-            nit=earlier.nit + running,
-            nfailed=earlier.nfailed + running * (~np.isfinite(values)).sum(axis=1),
+            nfev=earlier.nfev + np.where(running, self.owed, 0),
+            nit=np.where(running, earlier.nit + 1, earlier.nit),
+            nfailed=earlier.nfailed + np.where(running, failures, 0),
         )
+        # Together, so that Ctrl-C cannot leave the step both counted and owed.
         self.earlier, self.owed, self._in_hand = earlier, 0, None

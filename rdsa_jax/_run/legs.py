@@ -1,4 +1,9 @@
-"""Going on under other settings: a new leg, which each run joins from where it had got to."""
+"""Going on under other settings: a new leg, which each run joins from where it had got to.
+
+A *leg* is the part of a run since its budget or `stop` last changed. All runs step together, but
+a `Stop` may have ended some sooner than others. So a leg begins at the step of the run that has
+spent least, and each other run *joins* it once the leg has spent as much as that run was ahead.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +13,10 @@ import numpy as np
 from rdsa_jax._core.method import method_state, with_method_state
 from rdsa_jax._door.stop import Stop
 from rdsa_jax._run.plan import Leg, Plan, Settings
+from rdsa_jax._run.program import RunState
 from rdsa_jax._run.session import Earlier, Session
 
-Build = Callable[[Settings], Session]
+Build = Callable[[Settings], Session]  # makes a session that stands at its leg's first step
 # It stops nothing, but gives each run a step count of its own.
 NO_CONDITION = Stop()
 
@@ -33,37 +39,68 @@ def next_leg(
         reached: What to count as done, if that is more than `old` knows of.
         set_aside: Steps and measurements that the leg must leave unused.
     """
-    run_state, reached = old.run_state(), reached or old.reached()
-    going = old.running() if same_stop else np.ones_like(reached.settled)
-    # The leg starts with the run that has spent least.
-    first = np.argmin(np.where(going, reached.nfev, np.inf))
-    ahead = going * (reached.nfev - reached.nfev[first])
-    step, spent = int(reached.nit[first]) + set_aside[0], int(reached.nfev[first]) + set_aside[1]
-    stop = settings.stop or (NO_CONDITION if ahead.any() or not going.all() else None)
-    session = build(settings._replace(leg=Leg(step, spent, old.program.planned_budget), stop=stop))
+    old_state = old.run_state()
+    if reached is None:
+        reached = old.reached()
+    goes_on = old.running() if same_stop else np.ones_like(reached.settled)
+    hindmost = np.argmin(np.where(goes_on, reached.nfev, np.inf))
+    measurements_ahead = np.where(goes_on, reached.nfev - reached.nfev[hindmost], 0)
 
-    fresh = session.run_state()
-    joins_at: Any = _step_after_spending(session.program, ahead)
-    watch = fresh.watch and ((same_stop and run_state.watch) or fresh.watch)._replace(
-        stopped_at=joins_at
+    unused_steps, unused_measurements = set_aside
+    leg = Leg(
+        first_step=int(reached.nit[hindmost]) + unused_steps,
+        spent=int(reached.nfev[hindmost]) + unused_measurements,
+        planned_budget=old.program.planned_budget,
     )
-    state = run_state.state
-    if restart:
-        state = with_method_state(state, algorithm_state=method_state(fresh.state).algorithm_state)
-    of_the_leg = {
-        name: getattr(fresh, name) for name in ("past_params", "past_values", "remeasured")
-    }
+    stop = settings.stop
+    if stop is None and (measurements_ahead.any() or not goes_on.all()):
+        stop = NO_CONDITION
+    session = build(settings._replace(leg=leg, stop=stop))
+
+    fresh_state = session.run_state()
+    joins_at = _step_after_spending(session.program, measurements_ahead)
+    run_state = _carried_over(old_state, fresh_state, joins_at, same_stop, restart)
     with session.precision():
-        session.restore(step, run_state._replace(state=state, watch=watch, **of_the_leg))
-    moves = session.running() & (joins_at < session.program.iterations)
-    session.earlier = reached._replace(joins_at=joins_at, settled=reached.settled & ~moves)
-    session.kept, session.form, session.names = old.kept, old.form, old.names
+        session.restore(leg.first_step, run_state)
+
+    will_move = session.running() & (joins_at < session.program.iterations)
+    session.earlier = reached._replace(joins_at=joins_at, settled=reached.settled & ~will_move)
+    session.kept = old.kept
+    session.form = old.form
+    session.names = old.names
     return session
 
 
+def _carried_over(
+    old: RunState, fresh: RunState, joins_at: Any, same_stop: bool, restart: bool
+) -> RunState:
+    """The state at the start of a leg. Its history and its remeasurement always begin afresh."""
+    watch = fresh.watch
+    if watch is not None:
+        if same_stop and old.watch is not None:
+            watch = old.watch
+        watch = watch._replace(stopped_at=joins_at)
+
+    state = old.state
+    if restart:
+        state = with_method_state(state, algorithm_state=method_state(fresh.state).algorithm_state)
+
+    return RunState(
+        params=old.params,
+        state=state,
+        past_params=fresh.past_params,
+        past_values=fresh.past_values,
+        remeasured=fresh.remeasured,
+        watch=watch,
+    )
+
+
 def _step_after_spending(plan: Plan, measurements: np.ndarray) -> np.ndarray:
+    """The first step by which the leg has spent so many measurements, or else its `iterations`."""
     steps = np.full(measurements.shape, plan.first_step)
     for stage, start, stop in plan.pieces(plan.first_step, plan.iterations):
-        left, cost = measurements - plan.spent(start), plan.stages[stage].cost
-        steps += np.clip(-(-left // cost), 0, stop - start)
+        left = measurements - plan.spent(start)
+        cost = plan.stages[stage].cost
+        steps_to_spend_it = -(-left // cost)  # rounded up
+        steps += np.clip(steps_to_spend_it, 0, stop - start)
     return steps.astype("int32")
