@@ -1,4 +1,13 @@
-"""Measuring a plain Python function, here or on an executor."""
+"""Measuring a plain Python function, here or on an executor.
+
+A *host* objective runs outside JAX, on NumPy values. There are two ways to it:
+
+    evaluate    from Python, for all runs of a step, with each measurement kept as it finishes
+    measure     as the evaluator of one batch, through a callback if the caller is being traced
+
+A *job* is one call of the function. Its *pick* is the index of the point that it measures, or a
+list of indices if the function is batched.
+"""
 
 import dataclasses
 import functools
@@ -21,7 +30,7 @@ from rdsa_jax._door.calling import call_on_host, random_argument, wants_generato
 from rdsa_jax._door.labels import dress, has_labels, series_in
 from rdsa_jax._door.matching import in_point_order
 from rdsa_jax._door.measured import Measured, as_measurement, as_measurements
-from rdsa_jax._evaluate.executor import side_by_side
+from rdsa_jax._evaluate.executor import Job, Pick, side_by_side
 from rdsa_jax._evaluate.guard import Failure, guarded
 from rdsa_jax._evaluate.seeds import points_and_seeds
 
@@ -31,6 +40,8 @@ Keep = Callable[[int, list[int], list[Measured], str | None], None]
 
 @dataclasses.dataclass(frozen=True)
 class Host:
+    """An objective that JAX does not trace. `host` makes one, and describes the fields."""
+
     fun: Callable[..., Any]
     batched: bool
     executor: Executor | None
@@ -41,31 +52,17 @@ class Host:
     def evaluate(
         self, points: PyTree, seeds: np.ndarray, args: Sequence[Any], wanted: np.ndarray, keep: Keep
     ) -> None:
-        """Measure the `wanted` points, and `keep` each as it finishes. Axes: (runs, size, ...)."""
-        where = random_argument(self.fun, len(args[0]))
-        task = functools.partial(call_on_host, self.fun, where, wants_generator(self.fun, where))
-        if self.timeout is not None or self.catch:
-            task = functools.partial(guarded, task, self.timeout, self.catch)
-        leaves, treedef = jax.tree.flatten(points)
-        leaves = [np.array(leaf, _host_dtype(leaf)) for leaf in leaves]
-        labelled, jobs = has_labels(points), []
-        for run, row in enumerate(wanted):
-            indices = np.flatnonzero(row).tolist()
-            for pick in [indices] * bool(indices) if self.batched else indices:
-                x = jax.tree.unflatten(treedef, [leaf[run, pick] for leaf in leaves])
-                seed = seeds[run, pick].astype(int) if self.batched else int(seeds[run, pick])
-                jobs.append((run, pick, (dress(x) if labelled else x, seed, args[run])))
+        """Measure the `wanted` points, and `keep` each as it finishes.
 
-        def finish(run: int, pick: Any, found: Any) -> None:
-            indices = pick if self.batched else [pick]
-            if isinstance(found, Failure):
-                keep(run, indices, [Measured(np.nan)] * len(indices), found.report)
-            elif self.batched:
-                rows = np.arange(len(pick))[:, None]
-                found = in_point_order("the objective", found, rows, any(series_in(points)))
-                keep(run, indices, as_measurements("The objective", found, (len(pick),)), None)
-            else:
-                keep(run, indices, [as_measurement("The objective", found)], None)
+        `points`, `seeds` and `wanted` have leading axes (runs, size). Each run has its own `args`.
+        """
+        task = self._task(arg_count=len(args[0]))
+        jobs = self._jobs(points, seeds, args, wanted)
+        finish: Callable[..., None]
+        if self.batched:
+            finish = functools.partial(_finish_batch, keep, points)
+        else:
+            finish = functools.partial(_finish_point, keep)
 
         if self.executor is not None:
             side_by_side(self.executor, task, jobs, finish)
@@ -73,51 +70,124 @@ class Host:
         for run, pick, arguments in jobs:
             finish(run, pick, task(*arguments))
 
+    def _task(self, arg_count: int) -> Callable[..., Any]:
+        """What a job calls with `(x, seed, args)`. It is no closure, so that it can be pickled."""
+        seed_argument = random_argument(self.fun, arg_count)
+        as_generator = wants_generator(self.fun, seed_argument)
+        task = functools.partial(call_on_host, self.fun, seed_argument, as_generator)
+        if self.timeout is None and not self.catch:
+            return task
+        return functools.partial(guarded, task, self.timeout, self.catch)
+
+    def _jobs(
+        self, points: PyTree, seeds: np.ndarray, args: Sequence[Any], wanted: np.ndarray
+    ) -> list[Job]:
+        leaves, treedef = jax.tree.flatten(points)
+        # Copies, as the objective may write to what it is given.
+        leaves = [np.array(leaf, _host_dtype(leaf)) for leaf in leaves]
+        labelled = has_labels(points)
+        jobs: list[Job] = []
+        for run, wanted_in_run in enumerate(wanted):
+            for pick in self._picks(wanted_in_run):
+                x = jax.tree.unflatten(treedef, [leaf[run, pick] for leaf in leaves])
+                seed = seeds[run, pick].astype(int) if self.batched else int(seeds[run, pick])
+                arguments = dress(x) if labelled else x, seed, args[run]
+                jobs.append((run, pick, arguments))
+        return jobs
+
+    def _picks(self, wanted: np.ndarray) -> Sequence[Pick]:
+        """How one run's wanted points are divided among calls."""
+        indices = np.flatnonzero(wanted).tolist()
+        if not self.batched:
+            return indices
+        return [indices] if indices else []
+
     def measure(self, args: tuple[Any, ...], batch: Batch, keywords: Any = None) -> Observed:
         """Measure from inside an `update`, which may be compiled."""
         leaves, treedef = jax.tree.flatten(sortable(keywords))
-        request = *points_and_seeds(batch), [leaf if is_traced(leaf) else None for leaf in leaves]
-        # A callback's thread sees only the global x64 setting, not that of a host run.
-        dtype = (
-            batch.request.centre.dtype
-            if x64_is_global() or not is_traced(request)
-            else np.dtype("float32")
-        )
+        # Only the keywords' traced leaves pass through JAX. The others arrive untouched.
+        traced_leaves = [leaf if is_traced(leaf) else None for leaf in leaves]
+        operands = *points_and_seeds(batch), traced_leaves
+        needs_callback = is_traced(operands)
+        size = batch.request.size
+        dtype = batch.request.centre.dtype
+        if needs_callback and not x64_is_global():
+            # A callback's thread sees only the global x64 setting, not that of a host run.
+            dtype = np.dtype("float32")
         if self.log is not None:
             raise ValueError("log= needs minimize, called outside jit and vmap. Leave it out.")
 
         def on_host(points: PyTree, seeds: Array, passed: list[Any]) -> Observed:
-            values, named = np.empty(batch.request.size), keywords
+            named = keywords
             if jax.tree.leaves(passed):
-                pairs = zip(leaves, passed, strict=True)
-                named = jax.tree.unflatten(
-                    treedef, [a if b is None else _to_numpy(b) for a, b in pairs]
+                named = jax.tree.unflatten(treedef, _with_passed_values(leaves, passed))
+            values = self._with_keywords(named)._values_at(points, seeds, args, size)
+            return _about_their_median(values, dtype)
+
+        if not needs_callback:
+            return jax.tree.map(jnp.asarray, on_host(*operands))
+        shapes = Observed(
+            values=jax.ShapeDtypeStruct((size,), dtype),  # type: ignore[arg-type]
+            offset=jax.ShapeDtypeStruct((), dtype),  # type: ignore[arg-type]
+        )
+        return jax.pure_callback(on_host, shapes, *operands, vmap_method="sequential")
+
+    def _with_keywords(self, keywords: dict[str, Any] | None) -> "Host":
+        if not keywords:
+            return self
+        return dataclasses.replace(self, fun=functools.partial(self.fun, **keywords))
+
+    def _values_at(
+        self, points: PyTree, seeds: Array, args: tuple[Any, ...], size: int
+    ) -> np.ndarray:
+        """The values, in float64, at all `size` points of a single run."""
+        values = np.empty(size)
+
+        def keep(run: int, indices: list[int], found: list[Measured], failure: str | None) -> None:
+            if any(len(each.constraints) for each in found):
+                raise ValueError(
+                    "A host objective's noisy constraints need minimize, called outside jit."
                 )
-            bound = (
-                dataclasses.replace(self, fun=functools.partial(self.fun, **named))
-                if named
-                else self
-            )
+            if failure is not None:
+                warnings.warn(f"A measurement failed.\n{failure}", RuntimeWarning, stacklevel=1)
+            values[indices] = [each.value for each in found]
 
-            def keep(run: int, indices: list[int], found: list[Measured], failure: Any) -> None:
-                if any(len(each.constraints) for each in found):
-                    raise ValueError(
-                        "A host objective's noisy constraints need minimize, called outside jit."
-                    )
-                if failure is not None:
-                    warnings.warn(f"A measurement failed.\n{failure}", RuntimeWarning, stacklevel=1)
-                values[indices] = [each.value for each in found]
+        run_points, run_seeds = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (points, seeds))
+        every_point = np.ones(run_seeds.shape, bool)
+        self.evaluate(run_points, run_seeds, [args], every_point, keep)
+        return values
 
-            points, stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (points, seeds))
-            bound.evaluate(points, stacked, [args], np.ones(stacked.shape, bool), keep)
-            finite = values[np.isfinite(values)]
-            offset = np.array(np.median(finite) if finite.size else 0, dtype)
-            return Observed((values - offset).astype(dtype), offset)  # type: ignore[arg-type]
 
-        if not is_traced(request):
-            return jax.tree.map(jnp.asarray, on_host(*request))
-        shapes = Observed(*(jax.ShapeDtypeStruct(s, dtype) for s in ((batch.request.size,), ())))  # type: ignore[arg-type]
-        return jax.pure_callback(on_host, shapes, *request, vmap_method="sequential")
+def _finish_point(keep: Keep, run: int, index: int, found: Any) -> None:
+    """Keep what a call for one point has returned."""
+    if isinstance(found, Failure):
+        keep(run, [index], [Measured(np.nan)], found.report)
+    else:
+        keep(run, [index], [as_measurement("The objective", found)], None)
+
+
+def _finish_batch(keep: Keep, points: PyTree, run: int, indices: list[int], found: Any) -> None:
+    """Keep what a batched call has returned. If it failed, each of its points has."""
+    count = len(indices)
+    if isinstance(found, Failure):
+        keep(run, indices, [Measured(np.nan)] * count, found.report)
+        return
+    row_labels = np.arange(count)[:, None]
+    found = in_point_order("the objective", found, row_labels, any(series_in(points)))
+    keep(run, indices, as_measurements("The objective", found, (count,)), None)
+
+
+def _with_passed_values(leaves: list[Any], passed: list[Any]) -> list[Any]:
+    """Replace each traced leaf by the value that the callback was passed for it."""
+    pairs = zip(leaves, passed, strict=True)
+    return [leaf if value is None else _to_numpy(value) for leaf, value in pairs]
+
+
+def _about_their_median(values: np.ndarray, dtype: np.dtype) -> Observed:
+    """Take a common offset out of float64 values, so that their differences survive `dtype`."""
+    finite = values[np.isfinite(values)]
+    offset = np.array(np.median(finite) if finite.size else 0, dtype)
+    return Observed(values=(values - offset).astype(dtype), offset=offset)  # type: ignore[arg-type]
 
 
 def _to_numpy(value: Any) -> Any:
@@ -168,4 +238,6 @@ def host(
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
         raise TypeError(f"catch takes exception types, such as (RuntimeError,), not {catch!r}.")
     log = None if str(log) == os.devnull else log
-    return Host(fun, bool(batched), executor, timeout, kinds, log)
+    return Host(
+        fun=fun, batched=bool(batched), executor=executor, timeout=timeout, catch=kinds, log=log
+    )

@@ -1,4 +1,9 @@
-"""Measuring a JAX function: one `vmap` call, in chunks or over devices when the step is large."""
+"""Measuring a JAX function: one `vmap` call, in chunks or over devices when the step is large.
+
+A *chunk* is the points that are measured at once. A step of several chunks is never written out:
+each chunk's points are made from the request's table as they are needed. Devices *share* a step by
+measuring an equal part of it each. Sizes count array elements, not bytes.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,18 +20,23 @@ from rdsa_jax._core.jaxprs import Footprint, footprint
 from rdsa_jax._core.request import Batch, Observed, Request
 from rdsa_jax._core.trees import PyTree
 
-_CHUNK_ELEMENTS = 2**22
+_CHUNK_ELEMENTS = 2**22  # the most in any one array of a chunk
 CACHE_ELEMENTS = 2**17  # about what a core's cache holds
 # Fewer measurements at once would no longer share a matrix product.
 _LEAST_IN_CACHE = 32
+# Chunks take longer to compile, which so few of them do not repay in use of the cache.
+_TOO_FEW_CHUNKS = 4
 # Below this much work a step, waiting for other devices costs more than they save.
 _WORTH_SHARING = 2**18
+
+# From a flat point and its index in the step, to what `Traceable.outputs` gives there.
+_Measure = Callable[[Array, Array], Array]
 
 
 def count_outputs(trace: Any) -> tuple[int, int]:
     """The numbers of noisy constraints and of residuals in what `Traceable.trace` gave."""
-    first, *residuals = trace.out_avals
-    return first.size - 1, sum(part.size for part in residuals)
+    loss_and_constraints, *residuals = trace.out_avals
+    return loss_and_constraints.size - 1, sum(part.size for part in residuals)
 
 
 def _default_platform() -> str:
@@ -36,6 +46,8 @@ def _default_platform() -> str:
 
 
 class Traceable(Protocol):
+    """An objective that JAX can trace, with its further arguments already given."""
+
     def outputs(self, params: PyTree, key: Array) -> Array:
         """The loss, then any noisy constraints, then any residuals."""
 
@@ -48,25 +60,35 @@ class Vectorized:
     """The evaluator of a JAX objective."""
 
     objective: Traceable
-    chunk_size: int | None = None
+    chunk_size: int | None = None  # the user's, or None to have one chosen
     devices: tuple[Any, ...] = ()  # those that may share a step
     platform: str | None = None  # where the run is, if that is known
 
     def __call__(self, batch: Batch) -> Observed:
         trace = self.objective.trace(*batch.example())
         _, residuals = count_outputs(trace)
-        return Observed.from_rows(self._rows(batch, footprint(trace.jaxpr)), residuals)
+        rows = self._rows(batch, footprint(trace.jaxpr))
+        return Observed.from_rows(rows, residuals)
 
     def _chunk_size(self, largest: int, request: Request) -> int:
-        """As many as memory allows, or as a CPU's cache holds if the objective has large arrays."""
-        most = _CHUNK_ELEMENTS // max(largest, request.centre.size)
-        cached = max(CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
+        """As many as memory allows, or as a CPU's cache holds if the objective has large arrays.
+
+        `largest` is the size of the objective's largest array. It returns 0 if no point fits.
+        """
+        point_size = request.centre.size
+        in_memory = _CHUNK_ELEMENTS // max(largest, point_size)
+        in_cache = max(CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
         on_cpu = (self.platform or _default_platform()) == "cpu"
-        # Chunks take longer to compile, which a few of them do not repay.
-        pays = on_cpu and largest > request.centre.size and request.size > 4 * cached
-        return min(most, cached) if pays else most
+        cache_pays = on_cpu and largest > point_size and request.size > _TOO_FEW_CHUNKS * in_cache
+        return min(in_memory, in_cache) if cache_pays else in_memory
+
+    def _should_share(self, one: Footprint, request: Request) -> bool:
+        if one.observable:  # Its calls of the host would show the padding.
+            return False
+        return len(self.devices) > 1 and one.work * request.size >= _WORTH_SHARING
 
     def _rows(self, batch: Batch, one: Footprint) -> Array:
+        """A row of outputs for each point, given the footprint of `one` measurement."""
         request = batch.request
 
         def measure(point: Array, index: Array) -> Array:
@@ -74,52 +96,55 @@ class Vectorized:
             return value.astype(jnp.promote_types(value.dtype, point.dtype))
 
         chunk = self.chunk_size or self._chunk_size(one.largest, request)
-        share = len(self.devices) > 1 and one.work * request.size >= _WORTH_SHARING
-        share &= not one.observable
+        share = self._should_share(one, request)
         if request.size <= chunk:
             return self._map(jax.vmap(measure), share, request.points(), batch.indices())
+        return self._rows_in_chunks(measure, batch, max(1, chunk), share)
 
-        def measure_points(points: Array, indices: Array) -> Array:
-            return jax.lax.map(lambda pair: measure(*pair), (points, indices), batch_size=at_once)
-
-        def measure_rows(table: PyTree, indices: Array) -> Array:
-            return jax.lax.map(
-                lambda row: measure_points(request.expand(row[0]), row[1]),
-                (table, indices),
-                batch_size=max(1, chunk // request.points_per_row),
-            )
-
-        def measure_alone(index: Array) -> Array:
-            row = jax.tree.map(
-                lambda column: jnp.asarray(column)[index % request.rows], request.table
-            )
-            return measure(request.expand(row)[index // request.rows], index)
-
-        at_once = max(1, chunk)
-        probes, centres = jnp.split(batch.indices(), [request.size - request.repeats])
-        if (
-            at_once == 1
-            and request.points_per_row * request.centre.size > _CHUNK_ELEMENTS
-            and not share
-        ):
-            # XLA then computes just one of a row's large points, and stores no other.
-            parts = [jax.lax.map(measure_alone, probes)]
+    def _rows_in_chunks(self, measure: _Measure, batch: Batch, chunk: int, share: bool) -> Array:
+        """Measure the probes, and then the repeats of the centre."""
+        request = batch.request
+        probes, repeats = jnp.split(batch.indices(), [request.size - request.repeats])
+        row_is_too_large = request.points_per_row * request.centre.size > _CHUNK_ELEMENTS
+        if chunk == 1 and row_is_too_large and not share:
+            parts = [_probes_one_by_one(measure, request, probes)]
         else:
-            values = self._map(
-                measure_rows, share, request.table, probes.reshape(request.points_per_row, -1).T
-            )
-            parts = [values.swapaxes(0, 1).reshape(-1, values.shape[-1])]
+            parts = [self._probes_by_row(measure, request, probes, chunk, share)]
+
+        def measure_centre(index: Array) -> Array:
+            return measure(request.centre, index)
+
         if request.repeats:
-            at_centre = lambda index: measure(request.centre, index)  # noqa: E731
-            parts.append(jax.lax.map(at_centre, centres, batch_size=at_once))
+            parts.append(jax.lax.map(measure_centre, repeats, batch_size=chunk))
         return jnp.concatenate(parts)
+
+    def _probes_by_row(
+        self, measure: _Measure, request: Request, probes: Array, chunk: int, share: bool
+    ) -> Array:
+        """Expand as many of the table's rows at a time as make a chunk, and at least one."""
+        rows_at_once = max(1, chunk // request.points_per_row)
+
+        def measure_row(row: PyTree, indices: Array) -> Array:
+            points = request.expand(row)
+            return jax.lax.map(lambda pair: measure(*pair), (points, indices), batch_size=chunk)
+
+        def measure_table(table: PyTree, indices: Array) -> Array:
+            return jax.lax.map(
+                lambda pair: measure_row(*pair), (table, indices), batch_size=rows_at_once
+            )
+
+        # A request's order is every row's first point, then every row's second, and so on.
+        indices_by_row = probes.reshape(request.points_per_row, -1).T
+        by_row = self._map(measure_table, share, request.table, indices_by_row)
+        return by_row.swapaxes(0, 1).reshape(-1, by_row.shape[-1])
 
     def _map(self, measure: Callable[..., Array], share: bool, *rows: PyTree) -> Array:
         """Apply `measure` to the rows, giving each device an equal part if they are to share."""
         if not share:
             return measure(*rows)
         count = len(rows[-1])
-        padded = np.minimum(np.arange(count + -count % len(self.devices)), count - 1)
+        padding = -count % len(self.devices)
+        padded = np.minimum(np.arange(count + padding), count - 1)  # The last row is repeated.
         on_devices = jax.shard_map(
             lambda part: jax.lax.all_gather(measure(*part), "points", tiled=True),
             mesh=Mesh(np.array(self.devices), ("points",)),
@@ -128,3 +153,14 @@ class Vectorized:
             check_vma=False,
         )
         return on_devices(jax.tree.map(lambda column: column[padded], rows))[:count]
+
+
+def _probes_one_by_one(measure: _Measure, request: Request, probes: Array) -> Array:
+    """Expand a row anew for each point. XLA then computes just that one, and stores no other."""
+
+    def measure_alone(index: Array) -> Array:
+        row = jax.tree.map(lambda column: jnp.asarray(column)[index % request.rows], request.table)
+        point = request.expand(row)[index // request.rows]
+        return measure(point, index)
+
+    return jax.lax.map(measure_alone, probes)
