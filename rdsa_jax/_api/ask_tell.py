@@ -1,4 +1,9 @@
-"""Stepping a run by hand, for experiments that happen elsewhere."""
+"""Stepping a run by hand, for experiments that happen elsewhere.
+
+A *place* is a pair: a run, and the index of one of its step's points. Without `runs=` the user
+sees no axis of runs, but the session has one run all the same. *Bare* values are plain numbers,
+with no constraints or residuals.
+"""
 
 import functools
 import os
@@ -20,7 +25,7 @@ from rdsa_jax._door.matching import in_point_order
 from rdsa_jax._door.measured import Measured, as_measurements, as_row, as_values, has_measured
 from rdsa_jax._door.result import Result, Status
 from rdsa_jax._door.stop import Stop
-from rdsa_jax._run.host_session import HostSession
+from rdsa_jax._run.host_session import HostSession, Place
 from rdsa_jax._storage.checkpoint import Checkpoint
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -39,6 +44,15 @@ def _from_python(method: F) -> F:
         return method(*args, **keywords)
 
     return without_mesh(cast(F, checked))
+
+
+def _in_every_run(points: np.ndarray, runs: int) -> np.ndarray:
+    """The places of the same points in each run, shaped (runs, points, 2)."""
+    return np.stack(np.broadcast_arrays(np.arange(runs)[:, None], points), axis=-1)
+
+
+def _has_duplicates(rows: np.ndarray) -> bool:
+    return len(np.unique(rows, axis=0)) < len(rows)
 
 
 class AskTell:
@@ -77,18 +91,27 @@ class AskTell:
     ) -> None:
         settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)
         settings = settings._replace(stop=match_stop(settings.stop, x0))
-        self._deadline = time.monotonic() + ((stop and stop.seconds) or np.inf)
+        seconds = None if stop is None else stop.seconds
+        self._deadline = time.monotonic() + (seconds or np.inf)
+        problem = ProblemArguments(
+            x0=x0,
+            runs=runs,
+            key=key,
+            bounds=bounds,
+            scale=scale,
+            mask=mask,
+            constraints=constraints,
+            maximize=maximize,
+        )
         with on_host():
-            inputs = read_inputs(
-                ProblemArguments(x0, (), runs, key, bounds, scale, mask, constraints, maximize),
-                on_host=True,
-            )
-        self._run = Run(functools.partial(host_session, inputs), settings, None, ())
+            inputs = read_inputs(problem, on_host=True)
+        build = functools.partial(host_session, inputs)
+        self._run = Run(build=build, settings=settings, fun=None, args=())
         if resume is not None:
             self._run.resume(resume)
         self._session.skip_if_stopped()
-        self._out_of_time = False
-        self._told_index: list[Any] = []
+        self._out_of_time = False  # whether the last step ended after the deadline
+        self._last_labels: list[str] = []  # of the last Series of values that had text labels
         self._has_points = False  # whether the user has ever asked, here or before a save
         self._last_values: np.ndarray | None = None  # of a complete step, until the next ask
 
@@ -104,11 +127,13 @@ class AskTell:
 
     def ask(self) -> PyTree:
         """Return the next step's points. Until all their values are told, the same ones."""
-        return dress(self._request()[0])
+        points, _ = self._request()
+        return dress(points)
 
     def seeds(self) -> np.ndarray:
         """Return a seed for each point of `ask`: the ones that `rdsa.host` would pass."""
-        return self._request()[1]
+        _, seeds = self._request()
+        return seeds
 
     @_from_python
     def missing(self) -> np.ndarray:
@@ -130,33 +155,41 @@ class AskTell:
         """
         self._check_unfinished()
         session = self._session
-        size = session.missing().shape
-        points = self._points(indices, size)
-        labels, shape = points if session.inputs.runs else points[..., 1:], points.shape[:-1]
-        given, labelled = values, any(series_in(session.run_state().params))
-        values = in_point_order("tell()", given, labels, labelled)
-        if indices is None:
-            self._check_not_resorted(given)
-        if indices is None and session.takes_bare_values and not has_measured(values):
-            values = as_values("tell()", values, shape).reshape(size)
-            self._check_not_repeated(points, values)
-            self._run.complete_step(values)
-            return self._after_step(values)
-        places = [(run, point) for run, point in points.reshape(-1, 2).tolist()]
-        rows = list(map(as_row, as_measurements("tell()", values, shape)))
-        self._check_not_repeated(points, [row[0] for row in rows])
-        told = session.entries
-        if repeated := [place for place in places if place in told]:
-            raise ValueError(
-                f"Point {repeated[0][1]} of run {repeated[0][0]} already has a value. missing() "
-                "lists those that do not."
-            )
-        session.enter(dict(zip(places, rows, strict=True)))
+        places = self._places(indices)
+        is_whole_step = indices is None
+
+        # Without `runs`, the user labels a value by its point alone.
+        labels = places if session.inputs.runs else places[..., 1:]
+        asked_with_labels = any(series_in(session.run_state().params))
+        in_order = in_point_order("tell()", values, labels, asked_with_labels)
+        if is_whole_step:
+            self._check_not_resorted(values)
+
+        if is_whole_step and session.takes_bare_values and not has_measured(in_order):
+            self._tell_bare_values(places, in_order)
+        else:
+            self._tell_measurements(places, in_order)
+
+    def _tell_bare_values(self, places: np.ndarray, given: Any) -> None:
+        """The quick way: a whole step as one array, with no entry in the ledger for each value."""
+        values = as_values("tell()", given, places.shape[:-1])
+        values = values.reshape(self._session.missing().shape)
+        self._check_not_repeated(places, values)
+        self._run.complete_step(values)
+        self._after_step(values)
+
+    def _tell_measurements(self, places: np.ndarray, given: Any) -> None:
+        """Enter each one in the ledger, and take the step if that completes it."""
+        session = self._session
+        pairs = [(run, point) for run, point in places.reshape(-1, 2).tolist()]
+        rows = list(map(as_row, as_measurements("tell()", given, places.shape[:-1])))
+        self._check_not_repeated(places, [row[0] for row in rows])
+        self._check_not_entered(pairs)
+        session.enter(dict(zip(pairs, rows, strict=True)))
         if session.complete:
             values = session.rows()[..., 0]
             self._run.complete_step()
             self._after_step(values)
-        return None
 
     @_from_python
     def result(self) -> Result:
@@ -173,7 +206,7 @@ class AskTell:
         """Continue from a saved run that had the same arguments, or a smaller budget."""
         if not self._run.load(Checkpoint(path)):
             raise FileNotFoundError(f"There is no checkpoint in {path}. Write one with save().")
-        self._has_points, self._last_values = True, None
+        self._note_points_given()
         return self
 
     def _check_not_resorted(self, values: Any) -> None:
@@ -181,50 +214,75 @@ class AskTell:
         values = values.value if isinstance(values, Measured) else values
         if not is_series(values) or not all(isinstance(label, str) for label in values.index):
             return
-        index = list(values.index)
-        if index != self._told_index and sorted(index) == sorted(self._told_index):
+        labels = list(values.index)
+        if labels != self._last_labels and sorted(labels) == sorted(self._last_labels):
             raise ValueError(
                 "The values in tell() have the last step's labels in another order, and text "
                 "labels go by position. Index them by the points' numbers, or pass "
                 "values.to_numpy() in the order of the points."
             )
-        self._told_index = index
+        self._last_labels = labels
 
-    def _check_not_repeated(self, points: np.ndarray, values: Any) -> None:
-        """Other values for points that were not asked for may be a replay of saved ones."""
-        last, places = self._last_values, points.reshape(-1, 2).T
-        if last is None or not places.size or places[1].max() >= last.shape[1]:
+    def _check_not_repeated(self, places: np.ndarray, values: Any) -> None:
+        """Refuse the last step's values a second time, unless new points were asked for since.
+
+        Other values for points that were not asked for pass: they may be a replay of saved ones.
+        """
+        last = self._last_values
+        if last is None or not places.size:
             return
-        if np.array_equal(last[tuple(places)], np.ravel(values)):
+        runs, points = places.reshape(-1, 2).T
+        if points.max() >= last.shape[1]:  # The last step was smaller.
+            return
+        if np.array_equal(last[runs, points], np.ravel(values)):
             raise RuntimeError(
                 "These values completed the last step, and the next one's points have not been "
                 "asked for. Were they told twice? Call ask() first."
             )
 
+    def _check_not_entered(self, places: list[Place]) -> None:
+        entered = self._session.entries
+        for run, point in places:
+            if (run, point) in entered:
+                raise ValueError(
+                    f"Point {point} of run {run} already has a value. missing() lists those that "
+                    "do not."
+                )
+
     def _after_step(self, values: np.ndarray) -> None:
         self._last_values = values.copy() if self._has_points else None
         self._out_of_time = time.monotonic() >= self._deadline
 
-    def _points(self, indices: Any, size: tuple[int, ...]) -> np.ndarray:
-        """Return (run, point) pairs, in the shape that their values must have."""
-        many = self._session.inputs.runs is not None
-        given = np.arange(size[1]) if indices is None else np.asarray(indices)
-        pairs = given
-        if not (many and given.ndim == 2):
-            pairs = np.stack(np.broadcast_arrays(np.arange(size[0])[:, None], given.ravel()), -1)
-            pairs = pairs.reshape((size[0],) * many + given.shape + (2,))
-        whole = given.dtype.kind in "iu" or not given.size
-        if not whole or pairs.shape[-1] != 2 or np.any((pairs < 0) | (pairs >= size[:2])):
-            raise ValueError(f"indices must be whole numbers below {size[1]}, not {indices!r:.80}.")
-        if indices is not None and len(np.unique(pairs.reshape(-1, 2), axis=0)) < pairs.size // 2:
+    def _note_points_given(self) -> None:
+        """The user may now have the next step's points, so no values count as told twice."""
+        self._has_points = True
+        self._last_values = None
+
+    def _places(self, indices: Any) -> np.ndarray:
+        """The places that `indices` name: in the shape of their values, with a last axis of 2."""
+        runs, size = self._session.missing().shape
+        has_runs_axis = self._session.inputs.runs is not None
+        given = np.arange(size) if indices is None else np.asarray(indices)
+        if has_runs_axis and given.ndim == 2:  # They are pairs already.
+            places = given
+        else:
+            runs_axis = (runs,) if has_runs_axis else ()
+            places = _in_every_run(given.ravel(), runs).reshape(*runs_axis, *given.shape, 2)
+
+        are_whole = given.dtype.kind in "iu" or not given.size
+        are_pairs = places.shape[-1] == 2
+        if not (are_whole and are_pairs) or np.any((places < 0) | (places >= (runs, size))):
+            raise ValueError(f"indices must be whole numbers below {size}, not {indices!r:.80}.")
+        if indices is not None and _has_duplicates(places.reshape(-1, 2)):
             raise ValueError(f"indices names a point twice: {indices!r:.80}.")
-        return pairs.astype(int)
+        return places.astype(int)
 
     @_from_python
     def _request(self) -> tuple[PyTree, np.ndarray]:
+        """The next step's points and seeds, with an axis of runs only if the user has one."""
         self._check_unfinished()
         request = self._session.hand_out()
-        self._has_points, self._last_values = True, None
+        self._note_points_given()
         return request if self._session.inputs.runs else jax.tree.map(lambda x: x[0], request)
 
     def _check_unfinished(self) -> None:

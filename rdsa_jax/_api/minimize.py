@@ -1,6 +1,14 @@
-"""The one call that most users need."""
+"""The one call that most users need.
+
+It checks its arguments, and then runs in one of three ways:
+
+    under `jit` or `vmap`    as part of the caller's trace, by `run_inline`
+    with a host objective    in a `HostSession`, whose points are measured in Python
+    with a JAX objective     in a `DeviceSession`, whose compiled loop measures them too
+"""
 
 import functools
+import math
 import os
 import time
 from collections.abc import Sequence
@@ -29,6 +37,13 @@ from rdsa_jax._door.runs import args_by_run
 from rdsa_jax._door.stop import Stop
 from rdsa_jax._run.device_session import as_devices, spans_processes
 from rdsa_jax._run.inline import run_inline
+from rdsa_jax._run.legs import Build
+
+_NOT_UNDER_A_TRACE = (
+    "Under jit or vmap, minimize cannot take callback, checkpoint, progress, devices, "
+    "resume, Stop(seconds=), or args for a host objective. Leave them out, or call "
+    "minimize directly."
+)
 
 
 @without_mesh
@@ -105,42 +120,74 @@ def minimize(
     settings = read_settings(method, budget, history, remeasure, common_random_numbers, stop)
     settings = settings._replace(stop=match_stop(settings.stop, x0))
     callback_every = whole_number("callback_every", callback_every)
-    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    if run_chunk_size is not None:
-        run_chunk_size = whole_number("run_chunk_size", run_chunk_size)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
-    args, hosted, seconds = as_args(args), isinstance(fun, Host), stop and stop.seconds
-    if hosted:  # Tracing checks any other objective.
+    chunk_size = _whole_number_or_none("chunk_size", chunk_size)
+    run_chunk_size = _whole_number_or_none("run_chunk_size", run_chunk_size)
+    _check_callback(callback)
+    args = as_args(args)
+    is_hosted = isinstance(fun, Host)
+    if is_hosted:  # This checks its signature. Tracing checks any other objective's.
         random_argument(fun.fun, len(args))
-    problem = ProblemArguments(x0, args, runs, key, bounds, scale, mask, constraints, maximize)
-    attended = any(option is not None for option in (callback, checkpoint, resume, seconds))
+    problem = ProblemArguments(
+        x0=x0,
+        args=args,
+        runs=runs,
+        key=key,
+        bounds=bounds,
+        scale=scale,
+        mask=mask,
+        constraints=constraints,
+        maximize=maximize,
+    )
+    seconds = None if stop is None else stop.seconds
+    # Each of these needs Python between the steps, with all runs at hand.
+    is_attended = any(option is not None for option in (callback, checkpoint, resume, seconds))
 
     if is_tracing():
-        if attended or progress or devices is not None or (hosted and args):
-            raise ValueError(
-                "Under jit or vmap, minimize cannot take callback, checkpoint, progress, devices, "
-                "resume, Stop(seconds=), or args for a host objective. Leave them out, or call "
-                "minimize directly."
-            )
+        if is_attended or progress or devices is not None or (is_hosted and args):
+            raise ValueError(_NOT_UNDER_A_TRACE)
         inputs = read_inputs(problem)
-        return run_inline(make_loop(fun, inputs, settings, chunk_size, ()), inputs, run_chunk_size)
+        loop = make_loop(fun, inputs, settings, chunk_size, devices=())
+        return run_inline(loop, inputs, run_chunk_size)
 
-    if hosted:
+    build: Build
+    if is_hosted:
         with on_host():
             inputs = read_inputs(problem, on_host=True)
-        run = Run(functools.partial(host_session, inputs), settings, fun, args)
+        build = functools.partial(host_session, inputs)
     else:
-        hardware = Hardware(as_devices(devices), chunk_size, run_chunk_size)
-        if attended and spans_processes(hardware.devices):
-            raise ValueError(
-                "callback and checkpoint need all runs in one process, as do resume and "
-                "Stop(seconds=). Leave out devices=, and give each process its own key and "
-                "checkpoint directory."
-            )
+        hardware = _read_hardware(devices, chunk_size, run_chunk_size, is_attended)
         inputs = read_inputs(problem)
-        run = Run(functools.partial(device_session, fun, inputs, hardware), settings, fun, args)
+        build = functools.partial(device_session, fun, inputs, hardware)
+
+    run = Run(build=build, settings=settings, fun=fun, args=args)
     with run.opened(checkpoint, resume) as store:
-        hosting = Hosting(run, fun, args_by_run(args, inputs.runs), store) if hosted else None
-        deadline = began + (seconds or float("inf"))
-        return drive(run, hosting, store, Attention(callback, callback_every, progress, deadline))
+        hosting = Hosting(run, fun, args_by_run(args, inputs.runs), store) if is_hosted else None
+        attention = Attention(
+            callback=callback,
+            callback_every=callback_every,
+            progress=progress,
+            deadline=began + (seconds or math.inf),
+        )
+        return drive(run, hosting, store, attention)
+
+
+def _whole_number_or_none(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value)
+
+
+def _check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
+
+
+def _read_hardware(
+    devices: Any, chunk_size: int | None, run_chunk_size: int | None, is_attended: bool
+) -> Hardware:
+    devices = as_devices(devices)
+    if is_attended and spans_processes(devices):
+        raise ValueError(
+            "callback and checkpoint need all runs in one process, as do resume and "
+            "Stop(seconds=). Leave out devices=, and give each process its own key and "
+            "checkpoint directory."
+        )
+    return Hardware(devices=devices, chunk_size=chunk_size, run_chunk_size=run_chunk_size)

@@ -1,11 +1,22 @@
-"""A run as the ways in see it: built from the user's arguments, and saved or resumed."""
+"""A run as the ways in see it: built from the user's arguments, and saved or resumed.
+
+A `Session` lasts for one *leg*, with one budget and `stop`. A `Run` lasts for the user's call, and
+replaces its session when
+
+- a checkpoint or a result is reopened, which is done under the settings that it was made with;
+- a new leg begins, because the call has another budget or `stop` than those;
+- a host objective's first good measurement *shows* that it has constraints or residuals.
+
+A run's *identity* is what must be the same for it to be resumed. A *glance* is a cheap sample of
+the user's data, by which a change in place can be noticed.
+"""
 
 import contextlib
 import copy
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,24 +44,37 @@ from rdsa_jax._storage.snapshot import (
     take,
 )
 
+# The last checkpoint format that stored leaves by position. Those before it also had another
+# identity, and another default method.
+_POSITIONAL_FORMAT = 3
+
+
+class _Ending(NamedTuple):
+    """The settings that say when a run ends. A change to either begins a new leg."""
+
+    budget: int
+    stop: str | None  # as `stop_text` writes it
+
 
 @dataclasses.dataclass
 class Run:
-    build: Build
-    settings: Settings
-    fun: Any
-    args: tuple[Any, ...]
+    """One call of `minimize`, or one `AskTell`."""
+
+    build: Build  # makes a session for any settings
+    settings: Settings  # the call's, which a reopened session may not yet have
+    fun: Any  # the objective, or None for an `AskTell`
+    args: tuple[Any, ...]  # the objective's, as the user gave them
 
     def __post_init__(self) -> None:
-        self._identities: dict[int, Identity] = {}
-        # The budget and stop of a saved leg that `settings` are yet to replace.
-        self._outdated: tuple[int, str | None] | None = None
+        self._identities: dict[int, Identity] = {}  # by planned budget
+        self._outdated: _Ending | None = None  # a saved leg's, which `settings` are yet to replace
         self.unlogged: list[Any] = []  # rows that the log could not take
         self.resumed = False  # whether it came from a result rather than from the disk
         self._glance = glance(self.fun, self.args)
 
     @functools.cached_property
     def session(self) -> Session:
+        """The present one. A run that is reopened assigns its own, and never builds this."""
         return self.build(self.settings)
 
     def identity(self, session: Session) -> Identity:
@@ -60,14 +84,16 @@ class Run:
         return self._identities[planned]
 
     def snapshot(self) -> Snapshot:
-        stop = self._outdated[1] if self._outdated else stop_text(self.settings.stop)
+        """Everything that a checkpoint holds, or that `resume` needs."""
+        stop = stop_text(self.settings.stop) if self._outdated is None else self._outdated.stop
         identity = self.identity(self.session)
         if identity[ATTRIBUTES] and identity[ATTRIBUTES] != attributes_of(self.fun, self.args):
-            identity[ATTRIBUTES] = None
+            identity[ATTRIBUTES] = None  # They change as it runs, so they cannot identify it.
         snapshot = take(self.session, identity, stop)
         return snapshot._replace(header=snapshot.header | {"unlogged": list(self.unlogged)})
 
     def result(self, status: Status) -> Result:
+        """The result so far. It carries a copy of the run as it is now, for `resume`."""
         frozen = copy.copy(self)
         frozen.session = copy.copy(self.session)
         # What the run itself changes, such as a count of calls, is no part of the problem.
@@ -83,10 +109,11 @@ class Run:
                 self.resume(resume)
             yield None
             return
-        checkpoint = Checkpoint(path, self.fun.log if isinstance(self.fun, Host) else None)
+        log = self.fun.log if isinstance(self.fun, Host) else None
+        checkpoint = Checkpoint(path, log)
         with checkpoint.held():
-            saved = self.load(checkpoint)
-            if resume is not None and (not saved or self._is_behind(resume)):
+            was_saved = self.load(checkpoint)
+            if resume is not None and (not was_saved or self._is_behind(resume)):
                 self.resume(resume)
             if self.resumed or not self.session.done:
                 # Whatever could spoil the first save must show before the first measurement.
@@ -95,12 +122,14 @@ class Run:
             yield checkpoint
 
     def _is_behind(self, result: Any) -> bool:
+        """Whether this has measured less than `result`, over all runs."""
         if not isinstance(result, Result):
             return True  # For `resume` to refuse.
-        paid = result.nfev if result._source is None else _paid(result._source.session)
-        return bool(np.sum(paid) > _paid(self.session).sum())
+        theirs = result.nfev if result._source is None else _paid(result._source.session)
+        return bool(np.sum(theirs) > _paid(self.session).sum())
 
     def resume(self, result: Any) -> None:
+        """Go on from a result of the same call."""
         source = result._source if isinstance(result, Result) else None
         if source is None:
             raise ValueError(
@@ -119,13 +148,15 @@ class Run:
         self.resumed = True
 
     def load(self, checkpoint: Checkpoint) -> bool:
-        """Returns False if nothing is saved yet."""
-        if (snapshot := checkpoint.load()) is not None:
-            try:
-                self._reopen(snapshot)
-            except Mismatch as changed:
-                raise checkpoint.refusal(f"belongs to a run with a different {changed}") from None
-        return snapshot is not None
+        """Go on from a checkpoint. Returns False if nothing is saved yet."""
+        snapshot = checkpoint.load()
+        if snapshot is None:
+            return False
+        try:
+            self._reopen(snapshot)
+        except Mismatch as changed:
+            raise checkpoint.refusal(f"belongs to a run with a different {changed}") from None
+        return True
 
     def save(self, path: Any) -> None:
         """Save once, unless that would lose a measurement that the directory holds."""
@@ -139,27 +170,38 @@ class Run:
             checkpoint.save(self.snapshot())
 
     def _reopen(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot, or raise `Mismatch` if it is another run's."""
         version = snapshot.header.get("version", FORMAT_VERSION)  # A result in memory has none.
-        old_format = version < 3  # Those had another identity, and another default method.
+        old_format = version < _POSITIONAL_FORMAT
         if old_format:
             snapshot = snapshot._replace(header=complete_header(snapshot.header))
         header = snapshot.header
-        try:
-            session = self.build(settings_then(header, self.settings))
-            identity = self.identity(session)
-        except ValueError as error:
-            self.build(self.settings)  # If the call is at fault in itself, this says how.
-            raise Mismatch("method") from error
+
+        session, identity = self._build_as_saved(header)
         self._check_same_run(header, identity, session, old_format)
         if old_format:
             session = migrate(session, snapshot, self.build)
+        elif version == _POSITIONAL_FORMAT:
+            restore(session, with_names(snapshot, session))
         else:
-            restore(session, with_names(snapshot, session) if version == 3 else snapshot)
-        self.session, self.unlogged = session, list(header.get("unlogged", ()))
-        then = header["identity"]["budget"], header["stop"]
-        now = self.settings.budget, stop_text(self.settings.stop)
+            restore(session, snapshot)
+
+        unlogged = list(header.get("unlogged", ()))
+        self.session = session
+        self.unlogged = unlogged
+        then = _Ending(budget=header["identity"]["budget"], stop=header["stop"])
+        now = _Ending(budget=self.settings.budget, stop=stop_text(self.settings.stop))
         self._outdated = None if then == now else then
         self._move_on()
+
+    def _build_as_saved(self, header: Header) -> tuple[Session, Identity]:
+        """A fresh session for this call's problem, under the saved leg's settings."""
+        try:
+            session = self.build(settings_then(header, self.settings))
+            return session, self.identity(session)
+        except ValueError as error:
+            self.build(self.settings)  # If the call is at fault in itself, this says how.
+            raise Mismatch("method") from error
 
     def _check_same_run(
         self, header: Header, identity: Identity, session: Session, old_format: bool
@@ -169,9 +211,8 @@ class Run:
             changed = old_differences(saved, identity, session, self.fun, self.args)
         else:
             changed = differences(saved, identity)
-        if "objective" not in changed and any(
-            getattr(session.program.settings, name) != header[name] for name in SHOWN
-        ):
+        shown_then = {name: header[name] for name in SHOWN}
+        if "objective" not in changed and _shown_in(session.program.settings) != shown_then:
             changed.append("objective")
         if self.settings.budget < saved["budget"]:
             changed.append(f"budget ({saved['budget']:,}; a budget may grow, but not shrink)")
@@ -179,9 +220,11 @@ class Run:
             raise Mismatch(", ".join(changed))
 
     def _move_on(self) -> None:
+        """Do what is due before anything more is measured."""
         self._begin_leg_if_due()
+        is_ask_tell = self.fun is None
         # A journal may hold whole steps, for which an `AskTell` would have nothing to ask.
-        while self.fun is None and not self.session.done and self._host_session.complete:
+        while is_ask_tell and not self.session.done and self._host_session.complete:
             self._take_step()
             self._begin_leg_if_due()
 
@@ -195,9 +238,8 @@ class Run:
         self.session.skip_if_stopped()
         if self._outdated is None or self.session.in_mid_step:
             return
-        shown = {name: getattr(self.session.program.settings, name) for name in SHOWN}
-        same_stop = self._outdated[1] == stop_text(self.settings.stop)
-        settings = self.settings._replace(**shown)
+        same_stop = self._outdated.stop == stop_text(self.settings.stop)
+        settings = self.settings._replace(**_shown_in(self.session.program.settings))
         self.session = next_leg(self.session, self.build, settings, same_stop=same_stop)
         self._outdated = None
         self.session.skip_if_stopped()
@@ -211,30 +253,47 @@ class Run:
         """The first good measurement shows whether there are constraints or residuals."""
         session = self._host_session
         settings = session.program.settings
-        shown: dict[str, Any] = dict(zip(SHOWN, session.outputs(), strict=True))
+        constraints, residuals = session.outputs()
         rows = session.rows() if bare_values is None else bare_values[..., None]
-        if session.owed or all(getattr(settings, name) == shown[name] for name in SHOWN):
+        as_planned = constraints == settings.noisy_constraints and residuals == settings.residuals
+        if as_planned or session.owed:
             session.tell(rows)
-        elif shown["residuals"] and session.step and session.program.offers.residual_fit:
-            # Every step so far has failed. Steps on residuals have another cost, hence a new leg.
-            session.tell(rows[..., :1])
-            if not session.done:
-                settings = settings._replace(**shown)
-                self.session = next_leg(session, self.build, settings, same_stop=True, restart=True)
+            return
+
+        # Every step so far has failed, or it would have shown the same.
+        settings = settings._replace(noisy_constraints=constraints, residuals=residuals)
+        if residuals and session.step > 0 and session.program.offers.residual_fit:
+            self._tell_and_begin_fit(session, settings, rows)
         else:
-            fresh = self.build(settings._replace(**shown))
-            assert isinstance(fresh, HostSession)
-            fresh.take_over(session)
-            self.session = fresh
-            fresh.tell(rows)
+            self._tell_new_session(session, settings, rows)
+
+    def _tell_and_begin_fit(self, old: HostSession, settings: Settings, rows: np.ndarray) -> None:
+        """Steps on residuals have another cost than those so far, so they need a new leg."""
+        old.tell(rows[..., :1])  # the values alone
+        if not old.done:
+            self.session = next_leg(old, self.build, settings, same_stop=True, restart=True)
+
+    def _tell_new_session(self, old: HostSession, settings: Settings, rows: np.ndarray) -> None:
+        """Take the step in a session whose state has room for what the measurements hold."""
+        fresh = self.build(settings)
+        assert isinstance(fresh, HostSession)
+        fresh.take_over(old)
+        self.session = fresh
+        fresh.tell(rows)
+
+
+def _shown_in(settings: Settings) -> dict[str, Any]:
+    """The settings that come from measurements, rather than from the user."""
+    return {name: getattr(settings, name) for name in SHOWN}
 
 
 def _paid(session: Session) -> np.ndarray:
     """Each run's measurements, with those of steps that are not complete."""
     paid = session.reached().nfev.copy()
-    for entries in session.ledger.values() if isinstance(session, HostSession) else ():
-        for run, _ in entries:
-            paid[run] += 1
+    if isinstance(session, HostSession):
+        for entries in session.ledger.values():
+            for run, _ in entries:
+                paid[run] += 1
     return paid
 
 
@@ -243,9 +302,13 @@ def _includes(ours: Any, theirs: Any) -> bool:
     ahead = ours.reached().nfev - theirs.reached().nfev
     if ahead.any():
         return bool((ahead >= 0).all())
-    same = digest(plain_leaves(ours.run_state().params)) == digest(
-        plain_leaves(theirs.run_state().params)
+    if _digest_of_params(ours) != _digest_of_params(theirs):
+        return False
+    return all(
+        entries.keys() <= ours.ledger.get(moment, {}).keys()
+        for moment, entries in theirs.ledger.items()
     )
-    return same and all(
-        entries.keys() <= ours.ledger.get(at, {}).keys() for at, entries in theirs.ledger.items()
-    )
+
+
+def _digest_of_params(session: Session) -> str:
+    return digest(plain_leaves(session.run_state().params))

@@ -1,4 +1,8 @@
-"""From the user's arguments to settings, and to the session that will run them."""
+"""From the user's arguments to settings, and to the session that will run them.
+
+Compiled programs are cached between calls. A program is looked up by its *static* parts, which are
+compiled in, and by the shapes and dtypes of the `Values` that it is given.
+"""
 
 import dataclasses
 import functools
@@ -13,6 +17,7 @@ from rdsa_jax._api.methods import auto
 from rdsa_jax._core.checks import whole_number
 from rdsa_jax._core.jax_settings import on_host
 from rdsa_jax._core.jaxprs import fingerprint
+from rdsa_jax._core.request import Evaluator
 from rdsa_jax._door.host import Host
 from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._door.jax_objective import JaxObjective
@@ -25,74 +30,98 @@ from rdsa_jax._run.plan import Settings, first_run
 from rdsa_jax._run.program import Program
 from rdsa_jax._run.tiles import Loop
 
+# An objective or an argument of one of these types is taken to compute the same at every call.
 _UNCHANGING = (type(None), bool, str, bytes, np.dtype, types.FunctionType, jax.stages.Wrapped)
 
 
 class Hardware(NamedTuple):
+    """Where a JAX objective is measured, and in what portions. None leaves a size to be chosen."""
+
     devices: tuple[Any, ...]
-    chunk_size: int | None
-    run_chunk_size: int | None
+    chunk_size: int | None  # the most measurements of one run to evaluate at once
+    run_chunk_size: int | None  # the most runs that one core or device holds at once
 
 
 def read_settings(
     method: Any, budget: Any, history: Any, remeasure: Any, common: Any, stop: Any = None
 ) -> Settings:
-    method = as_method(auto() if method is None else method)
-    if history is not None:
-        if history is True or history == 1:
-            raise ValueError("history is a number of records: 0 for none, or at least 2.")
-        history = whole_number("history", history or 0, least=0)
-    budget = whole_number("budget", budget, least=0)
+    """Check these arguments of `minimize`. `common` is its `common_random_numbers`."""
     return Settings(
-        method,
-        budget,
-        history,
-        whole_number("remeasure", remeasure, least=0),
-        bool(common),
-        without_clock(stop),
+        method=as_method(auto() if method is None else method),
+        history=_read_history(history),
+        budget=whole_number("budget", budget, least=0),
+        remeasure=whole_number("remeasure", remeasure, least=0),
+        common_random_numbers=bool(common),
+        stop=without_clock(stop),
     )
 
 
+def _read_history(history: Any) -> int | None:
+    if history is None:
+        return None
+    if history is True or history == 1:
+        raise ValueError("history is a number of records: 0 for none, or at least 2.")
+    return whole_number("history", history or 0, least=0)  # False stands for 0.
+
+
 def host_session(inputs: Inputs, settings: Settings) -> HostSession:
+    """A session for an objective outside JAX, which is no part of what is compiled."""
+
+    def build() -> CompiledForHost:
+        return CompiledForHost(Program.of(inputs, settings), inputs)
+
+    static = (*settings, inputs.form, inputs.runs)
     with on_host():
-        compiled = cached(
-            lambda: CompiledForHost(Program.of(inputs, settings), inputs),
-            (*settings, inputs.form, inputs.runs),
-            (inputs.shared, inputs.own),
-        )
+        compiled = cached(build, static, (inputs.shared, inputs.own))
     return HostSession(compiled, inputs)
 
 
 def device_session(
     fun: Any, inputs: Inputs, hardware: Hardware, settings: Settings
 ) -> DeviceSession:
-    (devices, chunk_size, run_chunk_size), values = hardware, (inputs.shared, inputs.own)
-
-    def build() -> CompiledLoop:
-        loop = make_loop(fun, inputs, settings, chunk_size, devices)
-        if (general := loop.program.general) is not None:
-            # Each new budget reads the objective anew, and shares the steps if that is unchanged.
-            now = contents or fingerprint(_trace(fun, inputs))
-            static = (fun, now, *general.settings, inputs.form, inputs.runs, *hardware)
-            fresh = functools.partial(Loop, general, loop.evaluator_for)
-            loop = dataclasses.replace(loop, general=cached(fresh, static, values, STEPS))
-        return CompiledLoop(loop, inputs, devices, run_chunk_size)
-
+    """A session for a JAX objective, which is compiled into the steps."""
     # An object's attributes are compiled in and may have changed, which only a trace can show.
     changeable = not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
     contents = fingerprint(_trace(fun, inputs)) if changeable else None
+
+    def build() -> CompiledLoop:
+        loop = make_loop(fun, inputs, settings, hardware.chunk_size, hardware.devices)
+        loop = _with_shared_steps(loop, fun, contents, inputs, hardware)
+        return CompiledLoop(loop, inputs, hardware.devices, hardware.run_chunk_size)
+
     static = (fun, contents, *settings, inputs.form, inputs.runs, *hardware)
-    return DeviceSession(cached(build, static, values), inputs)
+    compiled = cached(build, static, (inputs.shared, inputs.own))
+    return DeviceSession(compiled, inputs)
+
+
+def _with_shared_steps(
+    loop: Loop, fun: Any, contents: Any, inputs: Inputs, hardware: Hardware
+) -> Loop:
+    """Let the loop use the compiled steps of other budgets, if its method's steps allow it.
+
+    `contents` is the fingerprint of the objective's trace, or None if none has been taken yet.
+    """
+    general = loop.program.general
+    if general is None:
+        return loop
+    # Each new budget reads the objective anew, and shares the steps if that is unchanged.
+    contents = contents or fingerprint(_trace(fun, inputs))
+    static = (fun, contents, *general.settings, inputs.form, inputs.runs, *hardware)
+    build = functools.partial(Loop, general, loop.evaluator_for)
+    general_loop = cached(build, static, (inputs.shared, inputs.own), STEPS)
+    return dataclasses.replace(loop, general=general_loop)
 
 
 def _trace(fun: Any, inputs: Inputs) -> Any:
-    def outputs(shared: Values, own: Values) -> Any:
+    """The jaxpr of one measurement of a JAX objective. Nothing is computed."""
+    traces: list[Any] = []
+
+    def outputs(shared: Values, own: Values) -> None:
         x0, _, args = inputs.form.assemble(shared, own)
         params = inputs.form.codec.decode(x0, shared.limits, x0)
         key = jax.random.wrap_key_data(shared.key_data, impl=inputs.form.key_impl)
         traces.append(JaxObjective(fun, args).trace(params, key))
 
-    traces: list[Any] = []
     jax.eval_shape(outputs, inputs.shared, first_run(inputs.own))
     return traces[0]
 
@@ -100,14 +129,20 @@ def _trace(fun: Any, inputs: Inputs) -> Any:
 def make_loop(
     fun: Any, inputs: Inputs, settings: Settings, chunk_size: int | None, devices: tuple[Any, ...]
 ) -> Loop:
+    """A loop that measures `fun` within its steps. A host objective is reached by a callback."""
     # Many runs divide the devices among themselves, so only a single one shares out its steps.
     sharing = devices if (inputs.runs or 1) == 1 else ()
     platform = devices[0].platform if devices else None
 
-    def evaluator_for(args: tuple[Any, ...]) -> Any:
+    def evaluator_for(args: tuple[Any, ...]) -> Evaluator:
         if isinstance(fun, Host):
             return functools.partial(fun.measure, args)
-        return Vectorized(JaxObjective(fun, args), chunk_size, sharing, platform)
+        return Vectorized(
+            objective=JaxObjective(fun, args),
+            chunk_size=chunk_size,
+            devices=sharing,
+            platform=platform,
+        )
 
     if not isinstance(fun, Host):
         constraints, residuals = count_outputs(_trace(fun, inputs))
