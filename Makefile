@@ -5,19 +5,28 @@ BIN := $(VENV)/bin
 OLDEST := jax==0.8.2 jaxlib==0.8.2 optax==0.2.9 chex==0.1.92 orbax-checkpoint==0.11.20
 NEWEST_PYTHON ?= python3.13
 
-.PHONY: run test test-oldest test-newest lint notebooks docs bench gpu-check gpu
+.PHONY: run test test-slow test-all test-oldest test-newest lint notebooks docs bench gpu-check gpu
 
 run: $(VENV)/.plot
 	$(BIN)/python -m rdsa_jax $(ARGS)
 
+# Each worker takes a run of neighbouring tests, which share their compiled programs.
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: $(VENV)/.test
+	$(PYTEST) $(ARGS)
 
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS="$(OLDEST)"
+	$(MAKE) test-all VENV=.venv-oldest PINS="$(OLDEST)"
 
 test-newest:
-	$(MAKE) test VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) PINS="--upgrade jax jaxlib optax chex"
+	$(MAKE) test-all VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) PINS="--upgrade jax jaxlib optax chex"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

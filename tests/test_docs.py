@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import rdsa_jax as rdsa
+from tests.marks import slow_except
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -15,8 +16,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+WITH_EXAMPLES = [page for page in PAGES if examples(page)]
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page", slow_except(WITH_EXAMPLES, ROOT / "README.md"), ids=lambda page: page.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -4,12 +4,13 @@ import pytest
 
 import rdsa_jax as rdsa
 from benchmarks import paper
+from tests.marks import slow_except
 
 pytestmark = pytest.mark.heavy
 REFERENCE = paper.reference()
 
 
-@pytest.mark.parametrize("method", rdsa.paper.METHODS)
+@pytest.mark.parametrize("method", slow_except(rdsa.paper.METHODS, "1rdsa-perm-dp"))
 def test_reference_results(method, x64):
     settings = [(name, sigma) for row, name, sigma in REFERENCE if row == method]
     assert len(settings) >= 4
@@ -38,6 +39,7 @@ def test_problems_have_their_stated_optimum_and_noise(name, least, x64):
     assert values.std() == pytest.approx(0.1 * np.sqrt(1 + exact.x0 @ exact.x0), rel=0.03)
 
 
+@pytest.mark.slow
 def test_error_falls_as_one_over_root_n():
     problem = rdsa.paper.problem("quadratic", dim=2, sigma=0.1)
     method = rdsa.first_order(rdsa.permutation(), lambda n: 4 / (n + 8), delta=1.0)

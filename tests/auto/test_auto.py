@@ -6,22 +6,15 @@ import pytest
 import rdsa_jax as rdsa
 from benchmarks import auto_checks
 from benchmarks.arena import sampled, suites
-from benchmarks.arena.score import run_auto
+from tests.driving import bowl_at, drive, drive_problem
 from tests.helpers import assert_same, bowl, noisy_bowl, random_quadratic, seeded_bowl
+from tests.marks import slow
 
 PROBLEMS = {p.name: p for suite in ("smooth", "rough", "walls") for p in suites.load(suite)}
 
 
-def median_gap(problem, runs=15):
-    return np.median([problem.gap(x) for x in run_auto(problem, runs).x])
-
-
-def drive(loss, x0, budget, runs=20, **options):
-    """Run on `loss(points, rng)`, which acts along the last axis."""
-    run, rng = rdsa.AskTell(x0, budget, runs=runs, **options), np.random.default_rng(0)
-    while not run.done:
-        run.tell(loss(run.ask(), rng))
-    return run.result()
+def median_gap(problem, runs=20):
+    return np.median([problem.gap(x) for x in drive_problem(problem, runs).x])
 
 
 def skewed(x, rng, noise=0.01):
@@ -29,6 +22,7 @@ def skewed(x, rng, noise=0.01):
 
 
 # The limits are the best median gap of Qiskit's SPSA, noisyopt's and CMA-ES at two populations.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "best_peer"),
     [
@@ -43,14 +37,16 @@ def test_it_beats_the_best_peer_fivefold(name, best_peer):
 
 
 # The best peer leaves 1.1e-4 and 1.6e-4. The limit is three times what the default reaches.
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "reached"), [("poisson", 4.2e-6), ("ellipsoid", 1.8e-6)])
 def test_it_beats_the_best_peer_under_outliers(family, reached):
     assert median_gap(PROBLEMS[f"{family}/n=6/outliers/budget=3600"], 45) < 3 * reached
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pinball/n=6/proportional-2%", "poisson/n=6/proportional-70%"])
 def test_it_follows_noise_that_shrinks_with_the_loss(name):
-    assert median_gap(PROBLEMS[f"{name}/budget=3600"]) < 1e-7
+    assert median_gap(PROBLEMS[f"{name}/budget=3600"], 15) < 1e-7
 
 
 @pytest.mark.parametrize(("factor", "constant"), [(1e-6, 0), (1e6, 0), (1, 1000)])
@@ -65,10 +61,10 @@ def test_float32_with_extreme_units_and_no_noise():
     assert_same(result.x, np.ones((5, 3)), 1e-5)
     assert result.success.all()
     relative = np.asarray(result.hess, float) / np.array(sizes.value)[:, None, None]
-    assert not np.any(np.abs(relative - 2 * np.eye(3)) > 0.5)  # right, or NaN
+    assert np.abs(relative - 2 * np.eye(3)).max() < 0.1
 
 
-@pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.parametrize("n", [slow(1), 4])
 @pytest.mark.parametrize(
     ("noise", "start", "per_parameter", "tolerance"),
     [
@@ -101,6 +97,7 @@ def test_a_parameter_without_effect_gets_no_error_bar():
     assert np.isnan(result.x_stderr[:, 3]).all()
 
 
+@pytest.mark.slow
 def test_a_curved_flat_valley_gets_no_error_bars_but_the_other_parameter_does():
     def loss(x, rng):
         exact = (x[..., 0] * x[..., 1] - 1) ** 2 + ((x[..., 2:] - 1) ** 2).sum(-1)
@@ -111,6 +108,7 @@ def test_a_curved_flat_valley_gets_no_error_bars_but_the_other_parameter_does():
     assert given[:, 2:].mean() >= 0.8
 
 
+@pytest.mark.slow
 def test_an_optimum_near_a_bound_is_not_taken_for_one_on_it():
     def cost(x, rng):
         return np.sum(rng.exponential(x) + 1 / x, axis=-1)
@@ -128,6 +126,7 @@ def test_it_steps_back_from_where_the_objective_fails():
     assert_same(drive(loss, np.full(4, 30.0), 4000).x, np.ones((20, 4)), 0.02)
 
 
+@pytest.mark.slow
 def test_common_random_numbers_help():
     def run(common):
         return rdsa.minimize(rdsa.host(seeded_bowl), [0, 0], 500, common_random_numbers=common).x
@@ -135,11 +134,13 @@ def test_common_random_numbers_help():
     assert bowl(run(True)) < bowl(run(False)) / 100
 
 
+@pytest.mark.slow
 def test_runs_do_not_depend_on_their_number():
     many, few = (rdsa.minimize(noisy_bowl, [0, 0, 0], 2000, runs=runs).x for runs in (40, 2))
     assert_same(many[:2], few, 1e-5)
 
 
+@pytest.mark.slow
 def test_its_hessian_is_the_true_one(x64):
     loss, x = random_quadratic(4, 0)
     truth = jax.hessian(loss)(x)
@@ -147,6 +148,7 @@ def test_its_hessian_is_the_true_one(x64):
     assert np.linalg.norm(hess - truth) < 0.05 * np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["quadratic", "fourth-order", "poisson"])
 @pytest.mark.parametrize(("noise", "budget"), [(1e-2, 400), (1e-4, 4000)])
 def test_error_bars_cover_the_optimum(family, noise, budget):
@@ -157,16 +159,23 @@ def test_error_bars_cover_the_optimum(family, noise, budget):
 
 
 @pytest.mark.parametrize(
-    "name", ["rosenbrock/n=4/noise=0.0001/budget=400", "cusp/n=6/proportional-70%/budget=3600"]
+    "name",
+    ["rosenbrock/n=4/noise=0.0001/budget=400", slow("cusp/n=6/proportional-70%/budget=3600")],
 )
 def test_no_error_bars_before_the_run_settles(name):
     problem = PROBLEMS[name]
-    result = run_auto(problem, 20)
+    result = drive_problem(problem)
     assert np.isnan(result.x_stderr).mean() >= 0.9
 
 
+# With the best step, a pair of measurements along a random direction takes about Σh² / (Σh)² off
+# the logarithm of the gap, for curvatures h. That is 1.4 / N here, so the last two budgets allow
+# gaps of 0.06 and 0.986. Their limits ask for a half and for two thirds of that rate.
 @pytest.mark.heavy
-@pytest.mark.parametrize(("n", "budget", "gap"), [(100, 2000, 0.05), (100_000, 2000, 0.995)])
+@pytest.mark.parametrize(
+    ("n", "budget", "gap"),
+    [slow(100, 2000, 0.05), (10_000, 40_000, 0.25), slow(100_000, 2000, 0.9907)],
+)
 def test_progress_with_many_parameters(n, budget, gap):
     assert auto_checks.large_problem_gap(n, budget) < gap
 
@@ -176,9 +185,10 @@ def test_large_problems_get_linear_state():
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 10 * 100_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", sampled.MODELS)
 def test_it_finds_the_minimum_of_the_mean_and_more_budget_helps(model):
-    small, large = (median_gap(sampled.mean_problem(model, b)) for b in (1000, 16_000))
+    small, large = (median_gap(sampled.mean_problem(model, b), 15) for b in (1000, 16_000))
     assert large < min(0.02, small / 3)
 
 
@@ -188,11 +198,14 @@ def test_a_crash_penalty_acts_like_nan(where):
     assert max(gaps) < 3e-4
 
 
-@pytest.mark.parametrize("name", ["box-only/wide", "box-only/start=0", "rounded/start=0"])
+@pytest.mark.parametrize(
+    "name", [slow("box-only/wide"), slow("box-only/start=0"), "rounded/start=0"]
+)
 def test_it_moves_when_the_start_says_nothing_about_scale(name):
     assert median_gap(PROBLEMS[f"walls/{name}"]) <= 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("common", [False, True])
 def test_an_optimum_on_a_bound_is_mostly_exact_and_its_neighbours_have_error_bars(common):
     def loss(x, key):
@@ -208,16 +221,11 @@ def test_an_optimum_on_a_bound_is_mostly_exact_and_its_neighbours_have_error_bar
     assert covered[given].mean() >= 0.9
 
 
-@pytest.mark.parametrize("upper", [None, [1, None, None]])
-def test_a_perfectly_symmetric_start_does_not_stall(upper):
-    result = drive(
-        lambda x, rng: ((x - [2, 0, 0]) ** 2).sum(-1), [0, 1, 1], 900, bounds=(None, upper)
-    )
-    assert_same(result.x, np.tile([1 if upper else 2, 0, 0], (20, 1)), 1e-4)
-
-
-def bowl_at(centre, noise):
-    return lambda x, rng: ((x - centre) ** 2).sum(-1) + rng.normal(0, noise, x.shape[:-1])
+@pytest.mark.parametrize(("upper", "runs"), [(None, 20), ([1, None, None, None], 100)])
+def test_a_perfectly_symmetric_start_does_not_stall(upper, runs):
+    bounds = (None, upper) if upper else None
+    result = drive(bowl_at([2, 0, 0, 0], 0), [0, 1, 1, 1], 900, runs, bounds=bounds)
+    assert_same(result.x, np.tile([1 if upper else 2, 0, 0, 0], (runs, 1)), 1e-4)
 
 
 @pytest.mark.parametrize("x0", [[0.01] * 4, [1e-8] * 4, [1e-4, 1, 1, 1]])
@@ -244,6 +252,7 @@ def test_a_start_near_a_bound_does_not_shorten_the_probes():
     assert np.median(((x - [2, 5, 5, 2]) ** 2).sum(-1)) < 6  # It starts at 43.
 
 
+@pytest.mark.slow
 def test_a_steep_wall_at_a_bound_is_not_mistaken_for_a_minimum():
     def cost(rates, rng):
         exact = np.sum(1 / (rates - 1) + [1, 2] * rates, axis=-1)

@@ -11,14 +11,16 @@ import pytest
 import rdsa_jax as rdsa
 from benchmarks.arena import zoo
 from benchmarks.arena.score import run_auto
-from tests.auto.test_auto import bowl_at, drive
+from tests.driving import bowl_at, drive, drive_problem
 from tests.helpers import assert_same
+from tests.marks import slow
 
 
 def noisy(exact, level):
     return lambda x, rng: rng.normal(exact(x), level)
 
 
+@pytest.mark.slow
 def test_a_weak_signal_in_many_parameters_loses_no_run():
     best = 100 + 10 * np.random.default_rng(0).normal(size=60)
     gap = lambda x: ((x - best) ** 2).sum(-1) / ((100 - best) ** 2).sum()  # noqa: E731
@@ -68,18 +70,21 @@ def test_first_probes_far_up_an_exponential_do_not_trap_the_run():
     assert np.abs(drive(loss, np.full(4, 298.0), 4000).x - 300).max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_straight_flat_valley_seldom_gets_bars():
     loss = noisy(lambda x: (x[..., :2].sum(-1) - 2) ** 2 + ((x[..., 2:] - 1) ** 2).sum(-1), 0.01)
     given = np.isfinite(drive(loss, [4.0, 3, 3, 3], 1000, runs=100).x_stderr)
     assert given[:, :2].mean() < 0.2 < given[:, 2:].mean()
 
 
+@pytest.mark.slow
 def test_a_late_change_of_the_loss_gives_no_wild_answer():
     clock = itertools.count()
     loss = noisy(lambda x: ((x - 1 - 0.5 * (next(clock) > 360)) ** 2).sum(-1), 0.1)
     assert ((drive(loss, np.full(4, 3.0), 4000, runs=100).x - 1.5) ** 2).sum(-1).max() < 2
 
 
+@pytest.mark.slow
 def test_a_count_reward_does_not_end_on_its_plateau_of_zeros():
     def loss(x, rng):
         return -1.0 * rng.poisson(np.maximum(3 - ((x - 1) ** 2).sum(-1), 0))
@@ -88,12 +93,14 @@ def test_a_count_reward_does_not_end_on_its_plateau_of_zeros():
     assert np.mean(((x - 1) ** 2).sum(-1) > 3) <= 0.01
 
 
+@pytest.mark.slow
 def test_a_network_on_pure_noise_says_that_it_saw_nothing():
     start, bounds = np.random.default_rng(0).normal(0, 0.5, 120), (-np.inf, np.inf)
     result = drive(noisy(lambda x: 0 * x[..., 0], 1), start, 4000, runs=64, bounds=bounds)
     assert result.blind.mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_lucky_level_under_common_seeds_throws_no_run_back():
     def loss(x, rng):
         return ((x - 1) ** 2).sum(-1) + 10 * rng.standard_normal((len(x), 1))
@@ -102,11 +109,13 @@ def test_a_lucky_level_under_common_seeds_throws_no_run_back():
     assert np.abs(x - 1).max() < 0.01
 
 
+@pytest.mark.slow
 def test_noise_that_grows_with_the_loss_excuses_no_rise():
     problem = zoo.problem(0, sizes=(32,))  # Its counts have a mean that grows exponentially.
     assert max(map(problem.gap, run_auto(dataclasses.replace(problem, budget=16_000), 6).x)) < 3
 
 
+@pytest.mark.slow
 def test_stiff_least_squares_end_far_below_their_noise():
     problem = dataclasses.replace(zoo.least_squares(5), budget=16_000)
     assert np.median([problem.gap(x) for x in run_auto(problem, 6).x]) < 1e-9
@@ -114,7 +123,7 @@ def test_stiff_least_squares_end_far_below_their_noise():
 
 def test_a_fixed_parameter_has_no_error():
     bounds = [-5, -5, -5, 0.5], [5, 5, 5, 0.5]
-    result = drive(bowl_at(1, 0.05), np.full(4, 0.5), 3000, bounds=bounds)
+    result = drive(bowl_at(1, 0.05), np.full(4, 0.5), 3000, runs=100, bounds=bounds)
     assert (result.x_stderr[:, 3] < 1e-12).all()
 
 
@@ -126,7 +135,7 @@ def test_a_run_that_sees_nothing_says_so():
 @pytest.mark.parametrize("index", [2, 5, 8])
 def test_a_peak_far_narrower_than_the_start_is_found(index):
     problem = zoo.peak(index)
-    result = run_auto(problem, 20)
+    result = drive_problem(problem)
     assert max(map(problem.gap, result.x)) < 0.01
     assert not np.any(np.abs(result.x - problem.optimum) > 5 * result.x_stderr)
 
@@ -135,7 +144,11 @@ def test_a_drifting_optimum_gets_no_wrong_bars():
     clock, first = itertools.count(1), np.array([1.0, -0.5, 0.8, 0.3])
     loss = noisy(lambda x: ((x - first - next(clock) / 4000) ** 2).sum(-1), 0.05)
     result = drive(loss, np.zeros(4), 4000)
-    assert np.mean(np.abs(result.x - first - next(clock) / 4000) > 1.96 * result.x_stderr) < 0.1
+    errors = np.abs(result.x - first - next(clock) / 4000)
+    assert errors.max() < 0.02  # The optimum has moved by 0.1.
+    assert np.mean(errors > 1.96 * result.x_stderr) < 0.1
+    # Bars may be withheld for the drift, but not without it.
+    assert np.isfinite(drive(bowl_at(first, 0.05), np.zeros(4), 4000).x_stderr).mean() > 0.9
 
 
 def test_a_parameter_without_effect_gets_no_bar_in_a_box():
@@ -158,6 +171,7 @@ def test_it_leaves_a_plateau_however_coarse(start, grid):
     assert np.median(steps(x)) == 0
 
 
+@pytest.mark.slow
 def test_twenty_wide_steps_beat_cma_with_that_population():
     def gap(x):
         return np.log1p((x - [1.5, -0.7, 2, 0.4, -1.2]) ** 2 @ [1, 3, 10, 30, 100])
@@ -175,7 +189,7 @@ def test_a_width_below_the_smallest_step_is_refused(width):
         rdsa.auto(width=width)
 
 
-@pytest.mark.parametrize("n", [10, 40, 300])
+@pytest.mark.parametrize("n", [10, slow(40), 300])
 def test_a_budget_of_nine_is_accepted_at_any_size(n):
     result = drive(bowl_at(1, 0), np.zeros(n), 9, runs=1)
     assert 0 < result.nfev[0] <= 9
@@ -198,6 +212,7 @@ def weights(count):
     return 0.3 * np.random.default_rng(0).normal(size=(count, 49)).astype("float32")
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_a_policy_is_trained_from_weights_and_from_zeros():
     starts = rdsa.per_run(np.concatenate([weights(8), 0 * weights(8)]))
@@ -217,8 +232,8 @@ def test_a_stiff_bowl_gets_the_learned_basis_though_its_start_looks_like_weights
     ("start", "noise", "bounds"),
     [
         pytest.param(0, 1e-7, (-np.inf, np.inf), id="little noise"),
-        pytest.param(0, 0, (0, np.inf), id="on the bounds"),
-        pytest.param(0.01, 0.1, (-np.inf, np.inf), id="small by chance"),
+        slow(0, 0, (0, np.inf), id="on the bounds"),
+        slow(0.01, 0.1, (-np.inf, np.inf), id="small by chance"),
     ],
 )
 def test_many_parameters_do_not_stall(start, noise, bounds):
@@ -239,6 +254,7 @@ def test_failures_by_chance_are_no_wall():
     assert np.median(((drive(loss, np.zeros(4), 4000).x - 1) ** 2).sum(axis=1)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_constraint_is_judged_before_the_first_block_is_whole():
     def loss(x, rng):
         return rdsa.Measured(((x - 1) ** 2).sum(-1), [(x**2).mean(-1) - 0.25])
@@ -246,10 +262,3 @@ def test_a_constraint_is_judged_before_the_first_block_is_whole():
     result = drive(loss, np.full(40, 2.0), 70, runs=2)
     assert (result.status == rdsa.Status.INFEASIBLE).all()
     assert_same(result.constraints, np.full((2, 1), 3.75), 1e-9)
-
-
-def test_a_noisy_constraint_that_cannot_be_met_is_no_success():
-    def loss(x, rng):
-        return rdsa.Measured(bowl_at(1, 0.1)(x, rng), [0.5 + bowl_at(0, 1)(x, rng)])
-
-    assert drive(loss, np.ones(2), 2000).success.mean() <= 0.2

@@ -100,6 +100,7 @@ def test_comparison_and_path():
         rdsa.plot.path(rdsa.minimize(rdsa.host(bowl), [0, 0], 8, method=PERM, history=0))
 
 
+@pytest.mark.slow
 def test_methods_are_ranked_through_noise_that_swamps_their_differences(capsys):
     options = "--problem own.py:drawing --host --x0 -1e0 0 --budget 1e3 --runs 8 --methods"
     main(f"{options} auto 1spsa".split())

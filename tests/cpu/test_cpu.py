@@ -149,6 +149,7 @@ def test_operations_match_vmap(name):
     assert_same(in_lanes(OPERATIONS[name], x), jax.jit(jax.vmap(OPERATIONS[name]))(x), 1e-5)
 
 
+@pytest.mark.slow
 def test_other_generators_fall_back_to_jax():
     def run(runs, key):
         return rdsa.minimize(noisy_bowl, [0, 0], 40, method=PERM, runs=runs, key=key).x

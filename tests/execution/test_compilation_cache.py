@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 PROGRAM = """
 import jax, rdsa_jax as rdsa
 loss = lambda x, key: x @ x + jax.random.normal(key)
@@ -10,6 +12,7 @@ rdsa.minimize(loss, [1.0, 2.0], 100, method=method, runs=16)
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing(tmp_path):
     def programs_after_a_run(hash_seed):
         settings = {

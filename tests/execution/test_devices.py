@@ -12,6 +12,7 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import SPSA, noisy_bowl
+from tests.marks import slow_except
 
 ROOT = Path(__file__).parents[2]
 FOUR_DEVICES = """
@@ -43,6 +44,7 @@ assert "all-gather" not in check(noisy_bowl, method=PERM).as_text()
 """
 
 
+@pytest.mark.slow
 def test_four_devices_match_one():
     settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1", "JAX_PLATFORMS": "cpu"}
     subprocess.run(
@@ -50,6 +52,7 @@ def test_four_devices_match_one():
     )
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -91,7 +94,7 @@ def foreign_calls(fun, method):
     return " ".join(re.findall(r"custom_call @\w+|stablehlo\.(?:send|recv|infeed|outfeed)", text))
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", slow_except(METHODS, "auto", "1spsa", "2spsa"))
 def test_lowers_for_cuda_and_tpu_without_host_callbacks(name):
     calls = foreign_calls(noisy_bowl, METHODS[name])
     assert not re.search("callback|lapack|stablehlo", calls)

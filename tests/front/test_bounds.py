@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
 from tests.helpers import NEWTON, PERM, SPSA, Recorder, assert_same, bowl
+from tests.marks import slow, slow_except
 
 DECAY = optax.cosine_decay_schedule(0.05, 1500)
 METHODS = {
@@ -27,7 +28,7 @@ def coupled(x):
     return (x[0] - 1) ** 2 + (x[0] - 1) * (x[1] - 1) + (x[1] - 1) ** 2
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", slow_except(METHODS, "perm", "newton", "auto"))
 @pytest.mark.parametrize(
     ("x0", "lower", "upper", "answer", "tolerance"),
     [
@@ -69,7 +70,7 @@ def guarded(x, lower, upper):
     return jnp.where(jnp.all((lower <= x) & (x <= upper)), bowl(x), jnp.nan)
 
 
-@pytest.mark.parametrize("method", [SPSA, None])
+@pytest.mark.parametrize("method", [SPSA, slow(None)])
 @given(lower=st.floats(-5, 5), width=st.floats(1e-4, 5), scale=st.floats(0.1, 10))
 def test_float32_rounding_never_crosses_a_bound(method, lower, width, scale):
     upper = lower + width

@@ -6,6 +6,7 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import NEWTON, PERM, SPSA, assert_same, bowl, noisy_bowl
+from tests.marks import slow
 
 ADAM = optax.chain(rdsa.estimate_gradient(rdsa.permutation(), 0.1), optax.adam(0.05))
 
@@ -34,9 +35,9 @@ def test_a_run_depends_only_on_the_key_and_its_index():
 
 
 @pytest.mark.parametrize(
-    "method", [NEWTON, rdsa.second_order(rdsa.bernoulli(directions=5), 0.1, 0.5)]
+    "method", [NEWTON, slow(rdsa.second_order(rdsa.bernoulli(directions=5), 0.1, 0.5))]
 )
-@pytest.mark.parametrize("chunk_size", [1, 7])
+@pytest.mark.parametrize("chunk_size", [slow(1), 7])
 def test_chunking_measurements_changes_nothing(method, chunk_size, x64):
     def run(size):
         return rdsa.minimize(
@@ -136,7 +137,7 @@ def test_a_counter_inside_a_jax_objective_equals_nfev():
     assert len(calls) == result.nfev.sum() == 11 * 45
 
 
-@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])
+@pytest.mark.parametrize("dtype", [slow(jnp.float16), jnp.bfloat16])
 def test_zero_learning_rate_keeps_half_precision_bit_identical(dtype):
     x0 = jnp.array([0.1, -0.0, 1.7], dtype)
     for method in (
@@ -159,7 +160,7 @@ def test_a_delta_too_small_for_the_dtype_is_reported():
         PERM.update(None, PERM.init(x0), x0, value_fn=bowl)
 
 
-@pytest.mark.parametrize("method", [PERM, NEWTON, ADAM, None])
+@pytest.mark.parametrize("method", [PERM, NEWTON, ADAM, slow(None)])
 def test_scale_serves_parameters_in_different_units(method):
     units = np.array([1e-3, 1e3])
     result = rdsa.minimize(lambda x: bowl(x / units), [0, 0], 1500, method=method, scale=units)
@@ -168,6 +169,7 @@ def test_scale_serves_parameters_in_different_units(method):
         assert_same(result.hess * np.outer(units, units), 2 * np.eye(2), 1e-3)
 
 
+@pytest.mark.slow
 def test_mask_with_bounds_and_the_default_method():
     x0 = {"free": [0.0, 0.0], "frozen": np.arange(300)}
     loss = lambda p: bowl(p["free"] - p["frozen"][1])  # noqa: E731

@@ -42,6 +42,7 @@ def test_what_it_cannot_honour_is_refused():
         minimize(bowl, [0, 0], options={"budgit": 5})
 
 
+@pytest.mark.slow
 def test_as_the_optimizer_of_qiskits_vqe():
     from qiskit.circuit.library import real_amplitudes
     from qiskit.primitives import StatevectorEstimator

@@ -54,6 +54,7 @@ def test_many_runs_solve_a_stiff_newton_step_as_one_does():
     assert_same(many, np.tile(one, (16, 1)), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steepness", "best"), [(1, 1), (1e4, 37)])
 def test_calibration_sees_noise_that_vanishes_at_the_start(steepness, best):
     def loss(x, key):
@@ -141,6 +142,7 @@ def with_the_usual_settings():
     return every_entry_point(jnp.zeros(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_jax_settings_change_no_result(name):
     x, usual = jnp.zeros(2), with_the_usual_settings()

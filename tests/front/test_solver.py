@@ -155,6 +155,7 @@ assert places(solver.init(0, jax.device_put(jnp.ones(2), other))) == {other}
 """
 
 
+@pytest.mark.slow
 def test_it_stays_on_the_starts_device():
     settings = {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", ON_A_DEVICE], env=os.environ | settings, check=True)

@@ -10,12 +10,13 @@ import scipy.optimize
 import rdsa_jax as rdsa
 from rdsa_jax import Status, Stop
 from tests.helpers import PERM, SPSA, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
+from tests.marks import slow
 
 WARMED = rdsa.second_order(rdsa.permutation(), warm_start=PERM)
 
 
 @pytest.mark.parametrize("fun", [noisy_bowl, rdsa.host(seeded_bowl)])
-@pytest.mark.parametrize("method", [None, SPSA])
+@pytest.mark.parametrize("method", [None, slow(SPSA)])
 def test_several_budgets_take_the_path_of_one(fun, method):
     results = [None]
     for budget in (250, 1000):
@@ -59,7 +60,7 @@ def test_a_new_budget_shares_a_step_only_if_the_objective_is_unchanged():
     assert shared_by(100, [0, 1]) is shared_by(200, [0, 1]) is not shared_by(300, [1, 0])
 
 
-@pytest.mark.parametrize("method", [None, WARMED])
+@pytest.mark.parametrize("method", [None, slow(WARMED)])
 def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method, tmp_path):
     loss, options = Recorder(bowl), {"method": method, "remeasure": 7, "checkpoint": tmp_path}
     rdsa.minimize(rdsa.host(loss), [0, 0], 200, callback=lambda r: r.nit == 3, **options)
@@ -69,6 +70,7 @@ def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method,
     assert result.success
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "options"), [(12, {"scale": 2.0}), (120, {"history": 3})])
 def test_legs_take_the_path_of_one_run_at_any_size(n, options, tmp_path):
     options = options | {"fun": rdsa.host(seeded_bowl), "x0": np.zeros(n)}
@@ -81,7 +83,7 @@ def test_legs_take_the_path_of_one_run_at_any_size(n, options, tmp_path):
 SLOW = rdsa.first_order(rdsa.permutation(), learning_rate=0.02, delta=0.1)
 
 
-@pytest.mark.parametrize("hosted", [True, False])
+@pytest.mark.parametrize("hosted", [slow(True), False])
 def test_runs_that_stopped_at_different_steps_each_go_on_from_their_own(hosted):
     def loss(x, seed, floor):
         calls.append(floor)
@@ -173,6 +175,7 @@ def test_values_that_are_told_again_are_not_taken_for_the_next_steps(tmp_path):
     assert run.result().nfev == 8
 
 
+@pytest.mark.slow
 def test_each_run_stops_at_its_own_precision_and_is_measured_no_more():
     calls = {0.01: 0, 1.0: 0, 1000.0: 0}
 
@@ -189,6 +192,7 @@ def test_each_run_stops_at_its_own_precision_and_is_measured_no_more():
     assert_same(result.history.x[:, -1], result.x)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_under_a_stricter_stop():
     run = functools.partial(rdsa.minimize, noisy_bowl, [0, 0], 10**6, runs=9)
     first = run(stop=Stop(x_stderr=1e-2))
@@ -199,7 +203,7 @@ def test_a_stopped_run_goes_on_under_a_stricter_stop():
     assert np.abs(second.x - 1).max() < 4 * 3e-6
 
 
-@pytest.mark.parametrize("method", [None, PERM])
+@pytest.mark.parametrize("method", [slow(None), PERM])
 def test_a_target_needs_more_than_lucky_measurements(method):
     @jax.jit
     def run(floor):
@@ -214,14 +218,14 @@ def test_a_target_needs_more_than_lucky_measurements(method):
 
 
 def test_time_runs_out_and_the_run_can_go_on():
-    def slow(x):
+    def sluggish(x):
         time.sleep(0.01)
         return bowl(x)
 
-    first = rdsa.minimize(rdsa.host(slow), [0, 0], 10**6, method=PERM, stop=Stop(seconds=0.2))
+    first = rdsa.minimize(rdsa.host(sluggish), [0, 0], 10**6, method=PERM, stop=Stop(seconds=0.2))
     assert (first.status, first.success) == (Status.OUT_OF_TIME, False)
     more = rdsa.minimize(
-        rdsa.host(slow), [0, 0], 10**6, method=PERM, resume=first, callback=lambda _: True
+        rdsa.host(sluggish), [0, 0], 10**6, method=PERM, resume=first, callback=lambda _: True
     )
     assert more.nit == first.nit + 1
 

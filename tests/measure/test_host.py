@@ -12,6 +12,7 @@ import pytest
 import rdsa_jax as rdsa
 from rdsa_jax._door.measured import as_measurement
 from tests.helpers import NEWTON, PERM, SPSA, Recorder, assert_same, bowl, noisy_bowl, seeded_bowl
+from tests.marks import slow
 
 WARMED = rdsa.second_order(rdsa.uniform(), warm_start=rdsa.first_order(rdsa.bernoulli()))
 
@@ -39,6 +40,7 @@ def test_inside_a_compiled_float32_pipeline():
     assert_same(gradient(jnp.array([[0.0], [3.0]])), np.array([[-2e-3], [4e-3]]), 1e-8)
 
 
+@pytest.mark.slow
 def test_it_follows_the_same_path_as_a_jax_objective(x64):
     runs = [
         rdsa.minimize(fun, [0.0, 3.0], 300, method=WARMED, runs=2)
@@ -47,7 +49,7 @@ def test_it_follows_the_same_path_as_a_jax_objective(x64):
     assert_same(*runs, 1e-8)
 
 
-@pytest.mark.parametrize("method", [None, NEWTON, WARMED, rdsa.paper.method("2spsa")])
+@pytest.mark.parametrize("method", [None, NEWTON, WARMED, slow(rdsa.paper.method("2spsa"))])
 def test_a_counter_equals_nfev(method):
     loss = Recorder(bowl)
     result = rdsa.minimize(rdsa.host(loss), [0, 0], 333, method=method, remeasure=5)
@@ -93,6 +95,7 @@ def test_pools_give_the_same_result():
             assert_same(on(threads), on(None))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_dask_cluster_gives_the_same_result():
     from dask.distributed import Client, LocalCluster
@@ -221,9 +224,9 @@ def test_the_progress_bar_shows_on_a_terminal_only(capsys, monkeypatch):
     assert "/40" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("method", [None, WARMED])
+@pytest.mark.parametrize("method", [None, slow(WARMED)])
 def test_ask_tell_follows_minimize(method):
-    options = {"method": method, "key": 5, "bounds": (-1, 2), "remeasure": 4}
+    options = {"method": method, "key": 5, "bounds": ([-1, -1], [2, 2]), "remeasure": 4}
     run = rdsa.AskTell([0, 0], 300, **options)
     with pytest.raises(TypeError, match="one for each point"):
         run.tell([1.0])

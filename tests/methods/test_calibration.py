@@ -5,6 +5,7 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import SCHEMES, Recorder, assert_same, bowl, noisy_bowl, random_quadratic
+from tests.marks import slow
 
 QUADRATIC, START = random_quadratic(4, 0)
 LEAST = QUADRATIC(
@@ -22,8 +23,12 @@ def loss(x, key, size):
 
 @pytest.mark.parametrize(
     ("factory", "name"),
-    [(rdsa.first_order, name) for name in ("permutation", "bernoulli", "uniform")]
-    + [(rdsa.second_order, name) for name in ("permutation", "pairs", "bernoulli", "asymmetric")],
+    [
+        (rdsa.first_order, "bernoulli"),
+        (rdsa.second_order, "pairs"),
+        *(slow(rdsa.first_order, name) for name in ("permutation", "uniform")),
+        *(slow(rdsa.second_order, name) for name in ("permutation", "bernoulli", "asymmetric")),
+    ],
 )
 def test_gains_left_out_work_at_any_scale_of_the_loss(factory, name):
     sizes = rdsa.per_run([1e-6, 1e6] * 3)

@@ -5,12 +5,14 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import Recorder, assert_same, bowl, random_quadratic
+from tests.marks import slow
 
 pytestmark = pytest.mark.heavy
 
 MANY = 400_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [None, -2, 0.5, 1.2])
 @pytest.mark.parametrize("n", [1, 3])
 def test_spherical_schemes_are_unbiased_on_quadratics(q, n, x64):
@@ -26,7 +28,9 @@ def test_q_past_its_limit_is_refused():
         rdsa.q_gaussian(1.5).matrix(4, key=0)
 
 
-@pytest.mark.parametrize("scheme", [rdsa.bernoulli(), rdsa.asymmetric_bernoulli(), rdsa.sphere()])
+@pytest.mark.parametrize(
+    "scheme", [slow(rdsa.bernoulli()), slow(rdsa.asymmetric_bernoulli()), rdsa.sphere()]
+)
 def test_feedback_cuts_the_hessians_error_a_hundredfold(scheme, x64):
     loss, x = random_quadratic(5, 0)
 
@@ -39,7 +43,9 @@ def test_feedback_cuts_the_hessians_error_a_hundredfold(scheme, x64):
     assert error(True) < error(False) / 100
 
 
-@pytest.mark.parametrize(("scheme", "steps"), [(rdsa.hadamard(), 8), (rdsa.bernoulli(), 200_000)])
+@pytest.mark.parametrize(
+    ("scheme", "steps"), [(rdsa.hadamard(), 8), slow(rdsa.bernoulli(), 200_000)]
+)
 def test_one_measurement_estimates_average_to_the_gradient(scheme, steps, x64):
     shifted, x = random_quadratic(4, 0)
     method = rdsa.first_order(scheme, 1e-12, 1e-3, one_measurement=True)
@@ -48,6 +54,7 @@ def test_one_measurement_estimates_average_to_the_gradient(scheme, steps, x64):
     assert np.linalg.norm(error) < 0.02 * np.linalg.norm(jax.grad(shifted)(x))
 
 
+@pytest.mark.slow
 def test_one_call_a_step_and_hadamard_rows_beat_random_ones():
     def run(scheme):
         method = rdsa.first_order(scheme, 0.002, 0.2, one_measurement=True)
@@ -59,7 +66,7 @@ def test_one_call_a_step_and_hadamard_rows_beat_random_ones():
     assert run(rdsa.hadamard()) < run(rdsa.bernoulli()) / 5
 
 
-@pytest.mark.parametrize("on_host", [False, True])
+@pytest.mark.parametrize("on_host", [False, slow(True)])
 def test_the_metric_converges_to_pennylanes(on_host):
     qml = pytest.importorskip("pennylane")
 

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +17,15 @@ from tests.helpers import (
     noisy_bowl,
     random_quadratic,
 )
+from tests.marks import slow
 
 START = {"w": jnp.array([-0.5, 2.5]), "b": jnp.array(0.0, jnp.float16)}
-CASES = [(name, order) for name in SCHEMES for order in (1, 2) if (name, order) != ("hadamard", 2)]
+QUICK = [("permutation", 1), ("hadamard", 1), ("gaussian", 1), ("pairs", 2), ("bernoulli", 2)]
+CASES = [
+    case if case in QUICK else slow(*case)
+    for case in itertools.product(SCHEMES, (1, 2))
+    if case != ("hadamard", 2)
+]
 
 
 def tree_loss(params, key):

@@ -11,6 +11,7 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import NEWTON, PERM, SPSA, assert_same, bowl, noisy_bowl
+from tests.marks import slow
 
 SLOPE = rdsa.estimate_gradient(rdsa.permutation(), 0.5)
 X = np.zeros(2, "float32")
@@ -70,7 +71,7 @@ def test_donating_a_state_spares_the_users_arrays():
     assert not hessian.is_deleted()
 
 
-@pytest.mark.parametrize("tx", [rdsa.auto(mask=[True, False]), NEWTON, PERM])
+@pytest.mark.parametrize("tx", [slow(rdsa.auto(mask=[True, False])), NEWTON, PERM])
 def test_outside_jit_one_compilation_serves_every_value_that_the_loss_reads(tx):
     params, outside = [jnp.zeros(2), jnp.ones(())], {}
 
@@ -92,6 +93,7 @@ def test_outside_jit_one_compilation_serves_every_value_that_the_loss_reads(tx):
     assert_same((near, far), (1, 1 + 5 * 18), 0.05)
 
 
+@pytest.mark.slow
 def test_outside_jit_a_host_takes_the_steps_that_minimize_does(x64):
     tx, x = rdsa.auto(), jnp.zeros(2)
     state, key = tx.init(x), jax.random.fold_in(jax.random.key(0), 0)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import rdsa_jax as rdsa
 from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from tests.helpers import NEWTON, PERM, Recorder, assert_same
+from tests.marks import slow
 
 BEST = np.array([2.9, -2.8])
 START = rdsa.real([-2.5, 2.5], -np.pi, np.pi, periodic=True)
@@ -21,7 +22,9 @@ def apart(a, b):
     return np.abs(np.angle(np.exp(1j * (a - b))))
 
 
-@pytest.mark.parametrize("method", [None, PERM, NEWTON, rdsa.first_order(rdsa.bernoulli())])
+@pytest.mark.parametrize(
+    "method", [slow(None), PERM, NEWTON, slow(rdsa.first_order(rdsa.bernoulli()))]
+)
 def test_every_method_crosses_the_seam_and_shows_values_in_range(method, tmp_path):
     energy = rdsa.host(lambda x: -np.cos(x - BEST).sum(), log=tmp_path / "log.csv")
     result = rdsa.minimize(energy, START, 400, method=method)
@@ -31,6 +34,7 @@ def test_every_method_crosses_the_seam_and_shows_values_in_range(method, tmp_pat
     assert max(np.abs(log).max(), np.abs(result.history.x).max()) <= np.pi
 
 
+@pytest.mark.slow
 def test_averages_and_error_bars_hold_on_the_seam():
     def cost(hour, key):
         return -jnp.cos(hour * np.pi / 12).sum() + 0.1 * jax.random.normal(key)
@@ -45,7 +49,7 @@ def test_averages_and_error_bars_hold_on_the_seam():
     assert np.mean(errors < 2 * bars) >= 0.8
 
 
-@pytest.mark.parametrize("scheme", [rdsa.permutation(), rdsa.q_gaussian(1.4)])
+@pytest.mark.parametrize("scheme", [rdsa.permutation(), slow(rdsa.q_gaussian(1.4))])
 def test_a_long_delta_does_not_wrap_onto_its_opposite(scheme):
     energy = Recorder(lambda p: -np.cos(p[0] - 1))
     start = (rdsa.real(0, -np.pi, np.pi, periodic=True),)

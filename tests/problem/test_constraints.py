@@ -12,7 +12,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import rdsa_jax as rdsa
 from benchmarks.hock_schittkowski import PORTFOLIO, PROBLEMS
 from rdsa_jax._domain.region import multipliers
+from tests.driving import bowl_at, drive
 from tests.helpers import NEWTON, PERM, Recorder, assert_same, bowl
+from tests.marks import slow
 
 TARGET, WEIGHTS = np.array([0.8, 0.6, -0.5]), np.array([1.0, 3.0, 1.0])
 ON_SIMPLEX = np.array([0.5, 0.5, 0.0])
@@ -23,8 +25,8 @@ def tilted(x):
     return (WEIGHTS * (x - TARGET) ** 2).sum()
 
 
-@pytest.mark.parametrize("method", [None, PERM, NEWTON, ADAM])
-@pytest.mark.parametrize("lower", [1, -np.inf])
+@pytest.mark.parametrize("method", [None, PERM, slow(NEWTON), slow(ADAM)])
+@pytest.mark.parametrize("lower", [1, slow(-np.inf)])
 def test_every_method_finds_the_minimum_on_a_simplex(method, lower):
     loss = lambda x, key: tilted(x) + 1e-3 * jax.random.normal(key)  # noqa: E731
     budget = LinearConstraint(np.ones(3), lower, 1)
@@ -45,10 +47,10 @@ def plain_radius(x):
 @pytest.mark.parametrize(
     ("radius", "lower", "method"),
     [
-        (traced_radius, 1, None),
+        slow(traced_radius, 1, None),
         (traced_radius, -np.inf, PERM),
-        (plain_radius, 1, PERM),
-        (plain_radius, -np.inf, None),
+        slow(plain_radius, 1, PERM),
+        slow(plain_radius, -np.inf, None),
     ],
 )
 def test_keep_feasible_holds_for_every_probe(radius, lower, method):
@@ -59,7 +61,7 @@ def test_keep_feasible_holds_for_every_probe(radius, lower, method):
     assert_same(result.x, np.full(2, 0.5**0.5), 0.01)
 
 
-@pytest.mark.parametrize("method", [None, PERM])
+@pytest.mark.parametrize("method", [slow(None), PERM])
 def test_integers_meet_a_constraint_after_rounding(method):
     loss, most = lambda k: jnp.sum((k - 3.7) ** 2), LinearConstraint(np.ones(3), -np.inf, 11)
     result = rdsa.minimize(
@@ -76,6 +78,7 @@ def test_scipy_passes_its_constraints_on():
     assert_same(found.x, np.full(2, 0.5), 1e-4)
 
 
+@pytest.mark.slow
 def test_noisy_constraints_hold_in_the_mean_and_follow_the_known_ones():
     def measure(x, key):
         noise = 0.1 * jax.random.normal(key, (3,))
@@ -89,6 +92,7 @@ def test_noisy_constraints_hold_in_the_mean_and_follow_the_known_ones():
     assert result.success.mean() >= 0.95
 
 
+@pytest.mark.slow
 def test_weights_that_belong_at_zero_are_exactly_zero():
     loss = lambda x, key: PORTFOLIO.loss(x) + 0.01 * jax.random.normal(key)  # noqa: E731
     total = LinearConstraint(np.ones(6), 1, 1)
@@ -98,14 +102,17 @@ def test_weights_that_belong_at_zero_are_exactly_zero():
     assert_same(x.sum(axis=1), np.ones(20), 1e-6)
 
 
-def drive(sample, x0, budget, **options):
-    run, rng = rdsa.AskTell(x0, budget, runs=20, **options), np.random.default_rng(0)
-    while not run.done:
-        value, *limits = sample(np.moveaxis(run.ask(), -1, 0), rng)
-        run.tell(rdsa.Measured(value, limits))
-    return run.result()
+def drive_sample(sample, x0, budget, **options):
+    """`sample(x, rng)` gives the loss and then the constraints. Its parameters come first in x."""
+
+    def measure(points, rng):
+        value, *limits = sample(np.moveaxis(points, -1, 0), rng)
+        return rdsa.Measured(value, limits)
+
+    return drive(measure, x0, budget, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["HS10", "HS11", "HS12"])
 def test_the_reported_constraint_is_that_at_the_answer(name):
     problem = PROBLEMS[name]  # HS10 starts 600 outside, which must not linger in the report.
@@ -113,34 +120,45 @@ def test_the_reported_constraint_is_that_at_the_answer(name):
     def sample(x, rng):
         return rng.normal([problem.loss(x), *problem.limits(x)], 0.01)
 
-    result = drive(sample, np.array(problem.x0, float), 2000)
+    result = drive_sample(sample, np.array(problem.x0, float), 2000)
     assert_same(result.constraints[:, 0], problem.limits(result.x.T)[0], 0.003)
     assert np.median(np.abs(problem.loss(result.x.T) - problem.lowest)) < 0.005
     assert result.success.all()
 
 
+@pytest.mark.slow
+def test_a_noisy_constraint_that_cannot_be_met_is_no_success():
+    def loss(x, rng):
+        return rdsa.Measured(bowl_at(1, 0.1)(x, rng), [0.5 + bowl_at(0, 1)(x, rng)])
+
+    assert drive(loss, np.ones(2), 2000).success.mean() <= 0.2
+
+
+@pytest.mark.slow
 def test_a_chance_of_failure_can_be_the_constraint():
     def sample(stock, rng):
         short = (rng.normal(100, 20, stock.shape) > stock).any(axis=0)
         return stock.sum(axis=0), short - 0.05
 
-    stock = drive(sample, np.full(2, 300.0), 10_000, bounds=(0, None)).x
+    stock = drive_sample(sample, np.full(2, 300.0), 10_000, bounds=(0, None)).x
     chance = 1 - scipy.stats.norm.cdf(stock, 100, 20).prod(axis=1)
     best = 2 * scipy.stats.norm.ppf(0.95**0.5, 100, 20)
     assert np.quantile(chance, 0.9) < 0.06
     assert np.median(stock.sum(axis=1)) < 1.15 * best
 
 
+@pytest.mark.slow
 def test_a_broken_constraint_does_not_throw_parameters_onto_a_steep_bound():
     def sample(pace, rng):  # Two crews of five tasks must end by time 3, and haste is dear.
         ends = rng.exponential(pace).reshape(2, 5, *pace.shape[1:]).sum(axis=1)
         return ends.max(axis=0) + (1 / pace).sum(axis=0), *(ends - 3)
 
-    pace = drive(sample, np.full(10, 8.0), 10_000, bounds=(0.01, None)).x
+    pace = drive_sample(sample, np.full(10, 8.0), 10_000, bounds=(0.01, None)).x
     assert np.mean(pace.min(axis=1) < 0.05) <= 0.1
     assert_same(np.median(pace, axis=0), np.full(10, 0.6), 0.1)
 
 
+@pytest.mark.slow
 def test_a_box_that_is_far_too_wide_does_not_lose_a_run_under_noisy_constraints():
     def measure(x, key):
         times = x * jax.random.exponential(key, (12,))

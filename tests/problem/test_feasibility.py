@@ -18,8 +18,10 @@ from rdsa_jax._solvers.constraints.linear_model import LinearModel
 from rdsa_jax._solvers.constraints.rounding import RoundingProblem, nearest_feasible
 from rdsa_jax._solvers.constraints.visits import Visits
 from tests.helpers import PERM, SPSA, bowl, noisy_bowl
+from tests.marks import slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "other"), [(1, 1e6), (1e-9, 1)])
 def test_neither_a_large_parameter_nor_a_small_unit_excuses_a_violation(unit, other):
     least = LinearConstraint([unit, unit, 0], unit, np.inf)
@@ -58,7 +60,7 @@ def rounded_by_the_slopes(answer, normals, level, upper=9, known=None):
     model = LinearModel(jnp.array([level]), jnp.array([0.01]), 0 * normals, normals)
     visits = Visits.start(3, 1, answer.dtype)
     problem = RoundingProblem(visits, model, np.array([True]), known)
-    point, met = nearest_feasible(domain, problem, answer)
+    point, met = jax.jit(lambda x: nearest_feasible(domain, problem, x))(answer)
     return point.tolist() if met else None
 
 
@@ -75,6 +77,7 @@ def test_rounding_for_a_noisy_constraint_keeps_a_known_sum():
     assert found == [4, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_target_and_the_reported_loss_belong_to_the_integers_returned():
     def loss(k):
         return (k[0] - 6.3) ** 2 + (k[1] - 4.4) ** 2
@@ -94,6 +97,7 @@ def test_a_target_and_the_reported_loss_belong_to_the_integers_returned():
     np.testing.assert_allclose(result.constraints[:, 0], result.x.sum(axis=1) - most, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["default", "fit", "spsa"])
 def test_no_target_is_reached_beyond_a_known_constraint_on_integers(way):
     def measure(k, key):
@@ -115,6 +119,7 @@ def test_no_target_is_reached_beyond_a_known_constraint_on_integers(way):
         np.testing.assert_allclose(result.fun, losses, atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integers", [2, 120])
 def test_many_parameters_are_judged_at_the_integers_returned(integers):
     best = 5.3 + 0.15 * np.cos(1.7 * np.arange(122))
@@ -139,6 +144,7 @@ def test_many_parameters_are_judged_at_the_integers_returned(integers):
     assert losses.max() < 1.25 * (fours * 1.3**2 + (integers - fours) * 0.3**2) + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [rdsa.integer, rdsa.real])
 def test_many_parameters_end_on_a_curved_constraint_that_is_measured_without_noise(kind):
     def measure(p):
@@ -151,7 +157,7 @@ def test_many_parameters_end_on_a_curved_constraint_that_is_measured_without_noi
 
 
 @pytest.mark.parametrize(
-    "limit", [None, LinearConstraint([2, 3], -np.inf, 23.5)], ids=["noisy", "known"]
+    "limit", [None, slow(LinearConstraint([2, 3], -np.inf, 23.5))], ids=["noisy", "known"]
 )
 def test_remeasure_measures_the_integers_returned(limit):
     """Under each constraint the real optimum rounds to [6, 4], which breaks it."""
@@ -169,6 +175,7 @@ def test_remeasure_measures_the_integers_returned(limit):
     assert result.x @ [2, 3] <= 23.5 if limit else result.x.sum() == 9
 
 
+@pytest.mark.slow
 def test_real_answers_end_inside_a_concave_a_convex_and_an_exact_constraint():
     costs = 1 + 0.3 * np.cos(2.0 * np.arange(8))
 
@@ -190,6 +197,7 @@ def test_real_answers_end_inside_a_concave_a_convex_and_an_exact_constraint():
     np.testing.assert_allclose(result.x[:32] @ costs, np.repeat(least, 16), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_loss_that_pushes_hard_on_a_noisy_constraint_settles_on_it():
     """Its price is 21. If prices overshoot they swing ever wider, and carry the run far inside."""
 
@@ -210,6 +218,7 @@ NEEDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", [rdsa.integer, rdsa.real])
 def test_the_default_judges_integers_by_what_it_measured_there(second):
     def need(case, k):
@@ -230,6 +239,7 @@ def test_the_default_judges_integers_by_what_it_measured_there(second):
         assert result.success.sum() >= (0 if list(NEEDS)[case] == "impossible" else 18)
 
 
+@pytest.mark.slow
 def test_integers_end_inside_a_constraint_whose_slopes_promise_too_much():
     def wait(k):
         return jnp.mean(1 / jnp.maximum(k - jnp.array([[2.5], [3.5]]), 0.2)) * 2 - 1

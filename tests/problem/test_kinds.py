@@ -8,6 +8,7 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import NEWTON, PERM, SPSA, Recorder, assert_same
+from tests.marks import slow
 
 BEST = np.array([7, 2, 19, 12])
 MIXED = {"k": rdsa.integer([4] * 4, 1, 32), "x": np.zeros(4)}
@@ -17,6 +18,7 @@ def mixed(p):
     return ((p["k"] - BEST) ** 2).sum() + ((p["x"] - 1) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_a_noisy_bowl_gives_the_exact_integers():
     def loss(p, key):
         assert jnp.issubdtype(p["k"].dtype, jnp.integer)
@@ -28,7 +30,9 @@ def test_a_noisy_bowl_gives_the_exact_integers():
     assert_same(result.history.x["k"][:, -1], result.x["k"])
 
 
-@pytest.mark.parametrize("method", [None, PERM, SPSA, NEWTON, rdsa.first_order(rdsa.permutation())])
+@pytest.mark.parametrize(
+    "method", [slow(None), PERM, SPSA, slow(NEWTON), slow(rdsa.first_order(rdsa.permutation()))]
+)
 def test_every_method_sees_and_returns_whole_numbers(method):
     loss = Recorder(mixed)
     result = rdsa.minimize(rdsa.host(loss), MIXED, 3000, method=method)
@@ -39,13 +43,14 @@ def test_every_method_sees_and_returns_whole_numbers(method):
     assert_same(result.x["k"], BEST)
 
 
+@pytest.mark.slow
 def test_switches_and_integers_on_their_bounds():
     loss = lambda k: jnp.sum((k - jnp.array([1, 0, 4, -1])) ** 2)  # noqa: E731
     x0 = rdsa.integer([0, 1, 0, 0], 0, [1, 1, 3, 3])
     assert_same(rdsa.minimize(loss, x0, 1000, runs=7).x, np.tile([1, 0, 3, 0], (7, 1)))
 
 
-@pytest.mark.parametrize("method", [None, PERM])
+@pytest.mark.parametrize("method", [slow(None), PERM])
 def test_a_rate_is_found_on_a_log_scale(method):
     def loss(p, key):
         return jnp.log(p["rate"] / 3e-5) ** 2 + 0.01 * jax.random.normal(key)
@@ -65,7 +70,7 @@ class Plant:
     name: str = "north"
 
 
-@pytest.mark.parametrize(("wrap", "method"), [(lambda f: f, None), (rdsa.host, PERM)])
+@pytest.mark.parametrize(("wrap", "method"), [slow(lambda f: f, None), (rdsa.host, PERM)])
 def test_a_dataclass_keeps_its_type(wrap, method):
     def loss(p):
         assert (type(p), p.name) == (Plant, "north")
@@ -77,7 +82,7 @@ def test_a_dataclass_keeps_its_type(wrap, method):
     assert "crew" in str(result)
 
 
-@pytest.mark.parametrize(("wrap", "method"), [(lambda f: f, PERM), (rdsa.host, None)])
+@pytest.mark.parametrize(("wrap", "method"), [(lambda f: f, PERM), slow(rdsa.host, None)])
 def test_a_series_keeps_its_labels(wrap, method):
     x0, upper = pd.Series({"b": 0.0, "a": 0.0}, name="mix"), pd.Series({"a": 1.0, "b": 9.0})
     loss = wrap(lambda p: (p["a"] - 2) ** 2 + (p["b"] - 3) ** 2)

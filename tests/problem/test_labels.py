@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import rdsa_jax as rdsa
 from rdsa_jax._door.inputs import ProblemArguments, read_inputs
 from tests.helpers import PERM, assert_same, bowl
+from tests.marks import slow
 
 START = pd.Series({"a": 0.0, "b": 0.0, "c": 0.0})
 UPPER = pd.Series({"a": 1.0, "b": 2.0, "c": 3.0})
@@ -74,7 +75,7 @@ def chain(x):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
-@pytest.mark.parametrize("index", ["cba", range(3)])
+@pytest.mark.parametrize("index", ["cba", slow(range(3))])
 def test_pandas_in_a_kind_or_in_per_run_also_serves_as_an_array(wrap, index):
     start = pd.Series(0.0, list(index))
     upper = pd.Series([9, 9, -0.5], start.index[::-1])

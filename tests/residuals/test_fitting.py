@@ -11,6 +11,7 @@ from scipy import optimize
 
 import rdsa_jax as rdsa
 from tests.helpers import PERM, assert_same
+from tests.marks import slow
 
 TIMES = np.linspace(0, 3, 8)
 DATA = 2 * np.exp(-1.3 * TIMES) + 0.05 * np.cos(5 * TIMES)
@@ -50,7 +51,7 @@ def test_a_fit_agrees_with_scipy_on_the_mean_residuals(plain_fit):
     assert plain_fit.success.all() and (plain_fit.nfev <= BUDGET).all()
 
 
-@pytest.mark.parametrize("noise", [0, 1e-5])
+@pytest.mark.parametrize("noise", [slow(0), 1e-5])
 @pytest.mark.parametrize("level", [0, 1e-3])
 def test_a_fit_whose_optimum_is_at_infinity_says_so_and_a_far_one_does_not(level, noise):
     def fading(x, seed):
@@ -59,6 +60,7 @@ def test_a_fit_whose_optimum_is_at_infinity_says_so_and_a_far_one_does_not(level
     assert ((fit(fading).status == rdsa.Status.RAN_AWAY) == (level == 0)).all()
 
 
+@pytest.mark.slow
 def test_error_bars_cover_and_are_not_idle():
     results = [fit(noisy_decay, key=key) for key in range(3)]
     errors = np.concatenate([(r.x - BEST) / r.x_stderr for r in results])
@@ -159,7 +161,7 @@ def test_ask_tell_follows_the_host_path(plain_fit):
     assert_same(run.result().x, plain_fit.x)
 
 
-@pytest.mark.parametrize("calls", [3, 700])
+@pytest.mark.parametrize("calls", [slow(3), 700])
 def test_a_killed_fit_resumes_with_its_log(plain_fit, tmp_path, calls):
     count = []
 
@@ -183,6 +185,7 @@ def test_a_killed_fit_resumes_with_its_log(plain_fit, tmp_path, calls):
     assert float(rows[-1]["value"]) == pytest.approx(squares) and rows[-1]["extras.value"] == "7.0"
 
 
+@pytest.mark.slow
 def test_residuals_may_first_show_after_steps_that_all_failed():
     run = rdsa.AskTell(START, BUDGET, runs=RUNS)
     run.tell(np.full(run.seeds().shape, np.nan))
@@ -194,6 +197,7 @@ def test_residuals_may_first_show_after_steps_that_all_failed():
     assert (run.result().nfev == spent).all() and spent <= BUDGET
 
 
+@pytest.mark.slow
 def test_a_jax_fit_with_kinds_constraints_and_common_numbers():
     def simulate(x, key):
         noise = 0.05 * jax.random.normal(key, (7,))
@@ -217,6 +221,7 @@ def test_a_jax_fit_with_kinds_constraints_and_common_numbers():
     assert abs(result.fun - (0.7**2 + 0.2**2 + 1.8**2)) < 4 * result.fun_stderr < 0.2
 
 
+@pytest.mark.slow
 def test_a_fit_judges_whole_numbers_by_what_it_measured_there():
     def need(case, k):
         return jnp.stack([(k[0] - 8.5) ** 2 + 0.2, jnp.sum((k - 8) ** 2) - 4.5])[case]
@@ -233,6 +238,7 @@ def test_a_fit_judges_whole_numbers_by_what_it_measured_there():
     np.testing.assert_allclose(result.constraints[:, 0], jax.vmap(need)(cases, result.x), atol=0.05)
 
 
+@pytest.mark.slow
 def test_an_unbounded_real_makes_up_for_integers_under_a_noisy_or_exact_constraint():
     def measure(p, key, noise):
         z = jax.random.normal(key, (4,))
@@ -247,6 +253,7 @@ def test_an_unbounded_real_makes_up_for_integers_under_a_noisy_or_exact_constrai
     np.testing.assert_allclose(result.x["x"], -0.2, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_wide_fit_keeps_to_its_bounds_and_to_a_noisy_constraint():
     run = rdsa.AskTell(START, 20 * 64, method=rdsa.auto(width=64), bounds=(0, [1.9, 5]), runs=RUNS)
     rng = np.random.default_rng(0)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import rdsa_jax as rdsa
 from tests.helpers import SCHEMES, random_quadratic
+from tests.marks import slow, slow_except
 
 pytestmark = pytest.mark.heavy
 
@@ -46,7 +47,7 @@ def test_signs_are_independent_across_words():
     np.testing.assert_allclose(signs.T @ signs / 20_000, np.eye(70), atol=5 / 20_000**0.5)
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", slow_except(EXACT, "permutation", "pairs", "hadamard"))
 @given(n=st.sampled_from([1, 4]), seed=st.integers(0, 10**6), delta=st.floats(0.01, 3))
 def test_exact_on_quadratics(name, n, seed, delta):
     with jax.enable_x64(True):
@@ -72,7 +73,7 @@ def test_two_permutations_reach_the_pairs_asked_for(x64):
     np.testing.assert_allclose(found, reached * jax.hessian(loss)(x), atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["lexicographic", "permutation", "pairs", "hadamard"])
+@pytest.mark.parametrize("name", [slow("lexicographic"), "permutation", slow("pairs"), "hadamard"])
 def test_bias_falls_as_delta_squared(name, x64):
     def loss(x):
         return jnp.exp(x @ jnp.array([0.5, -0.3, 0.8])) + jnp.sin(x[0] * x[1])
@@ -89,7 +90,7 @@ def test_bias_falls_as_delta_squared(name, x64):
         assert wide / narrow == pytest.approx(4, rel=0.01)
 
 
-@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.parametrize("name", slow_except(SAMPLED, "bernoulli"))
 @pytest.mark.parametrize(
     ("estimator", "truth"), [(rdsa.gradient, jax.grad), (rdsa.hessian, jax.hessian)]
 )
@@ -102,6 +103,7 @@ def test_random_estimators_are_unbiased(name, estimator, truth, x64):
     assert stderr.max() < 0.02 * np.abs(truth(loss)(x)).max()
 
 
+@pytest.mark.slow
 def test_more_directions_cut_the_variance():
     (loss, x), keys = random_quadratic(4, 2), jax.random.split(jax.random.key(0), 4000)
 

@@ -200,7 +200,14 @@ run(path)
 """
 
 
-@pytest.mark.parametrize("moment", ["writing", "publishing", "cleaning"])
+@pytest.mark.parametrize(
+    "moment",
+    [
+        pytest.param("writing", marks=pytest.mark.slow),
+        "publishing",
+        pytest.param("cleaning", marks=pytest.mark.slow),
+    ],
+)
 def test_sigkill_in_the_middle_of_a_save(saved, moment):
     child = subprocess.run([sys.executable, "-c", KILLED, saved, moment], cwd=ROOT)
     assert child.returncode == -signal.SIGKILL

@@ -32,6 +32,7 @@ def experiment(folder=None):
         return rdsa.minimize(loss, [0, 0], 400, method=PERM, checkpoint=folder and f"{folder}/run")
 
 
+@pytest.mark.slow
 def test_kills_repeat_only_the_calls_in_flight(tmp_path, monkeypatch):
     unbroken, calls = experiment(), tmp_path / "calls"
     calls.touch()

@@ -9,6 +9,7 @@ import pytest
 import rdsa_jax as rdsa
 from tests.fixtures import version_3
 from tests.fixtures.version_3 import FIELDS, FINISHED, FOLDER, JOURNALED, UNFINISHED, figures
+from tests.marks import slow_except
 
 # A run that has ended for lack of time has another status, but is otherwise as it was saved.
 SO_FAR = tuple(field for field in FIELDS if field != "status")
@@ -95,7 +96,7 @@ def test_an_unfinished_run_opens_whole(name, path):
     assert np.any(opened.status == rdsa.Status.OUT_OF_TIME)
 
 
-@pytest.mark.parametrize("name", UNFINISHED)
+@pytest.mark.parametrize("name", slow_except(UNFINISHED, "newton", "legs", "chain", "killed"))
 def test_an_unfinished_run_ends_as_an_unbroken_one(name, path):
     case, _ = UNFINISHED[name]
     result = go_on(case, path, JOURNALED if name == "killed" else 0)
@@ -104,7 +105,7 @@ def test_an_unfinished_run_ends_as_an_unbroken_one(name, path):
     assert np.all(result.success)
 
 
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.parametrize("name", slow_except(FINISHED, "newton-finished"))
 def test_a_finished_run_goes_on_with_a_larger_budget(name, path):
     case, then = FINISHED[name], reported(name)
     budget = 2 * case.budget

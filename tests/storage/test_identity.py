@@ -25,6 +25,7 @@ from rdsa_jax._door.inputs import Form, ProblemArguments, read_inputs
 from rdsa_jax._storage.digests import digest
 from rdsa_jax._storage.identity import differences
 from tests.helpers import PERM, assert_same, bowl
+from tests.marks import slow
 
 
 @dataclasses.dataclass
@@ -227,7 +228,7 @@ def test_a_partials_arguments_count_through_scipy(tmp_path):
         run(5.0)
 
 
-@pytest.mark.parametrize("kind", ["host", "callback"])
+@pytest.mark.parametrize("kind", [slow("host"), "callback"])
 def test_a_fidelity_is_not_called_to_recognize_a_run(kind, tmp_path):
     shots = itertools.count(1)
 

@@ -39,6 +39,7 @@ def run_for(seconds):
     return counts
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(SECONDS + 900)
 def test_any_sequence_of_stops_and_resumes_keeps_the_promises():
     if SECONDS:

@@ -12,6 +12,7 @@ import rdsa_jax as rdsa
 from tests.fixtures import version_2
 from tests.fixtures.version_2 import ADAM, CASES, figures
 from tests.helpers import PERM, assert_same, bowl, noisy_bowl, seeded_bowl
+from tests.marks import slow, slow_except
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -54,7 +55,11 @@ def journal_lines(path):
     return len({*journal.read_text().splitlines()} - {""}) if journal.exists() else 0
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name.endswith(("finished", "stopped"))])
+ENDED = [name for name in CASES if name.endswith(("finished", "stopped"))]
+OTHER_METHODS = [name for name in CASES if not name.startswith("auto")]
+
+
+@pytest.mark.parametrize("name", slow_except(ENDED, "auto-finished", "auto-kinds-finished"))
 def test_a_finished_auto_opens_whole(name, v2):
     opened = CASES[name].run(v2.path(name), never)
     v2.check(name, opened)
@@ -64,6 +69,7 @@ def test_a_finished_auto_opens_whole(name, v2):
         v2.check(name, CASES[name].run(v2.folder / "new"))
 
 
+@pytest.mark.slow
 def test_a_finished_auto_goes_on_with_a_larger_budget(v2):
     case, path = CASES["auto-finished"], v2.path("auto-finished")
     more = case.run(path, budget=2000)
@@ -80,7 +86,7 @@ def test_an_unfinished_auto_opens_whole(name, v2):
     v2.check(name, opened, ("x", "fun", "nfev", "nit", "nfailed", "history", "x_stderr", "hess"))
 
 
-@pytest.mark.parametrize("name", ["auto-journal", "auto-constrained", "auto-many"])
+@pytest.mark.parametrize("name", ["auto-journal", slow("auto-constrained"), slow("auto-many")])
 def test_an_unfinished_auto_spends_the_rest_and_counts_what_was_paid(name, v2):
     case, path, seeds = CASES[name], v2.path(name), []
     paid = v2.then[f"{name}.nfev.0"] + journal_lines(path)
@@ -115,6 +121,7 @@ def test_an_auto_that_was_remeasuring_needs_only_the_rest(v2):
     v2.check("auto-remeasuring.end", result)
 
 
+@pytest.mark.slow
 def test_runs_of_auto_that_had_stopped_stay_as_they_were(v2):
     result = CASES["auto-stopping"].run(v2.path("auto-stopping"))
     for field in ("x", "nfev", "nit", "status", "x_stderr"):
@@ -122,7 +129,7 @@ def test_runs_of_auto_that_had_stopped_stay_as_they_were(v2):
     assert 1450 < result.nfev[2] <= 1500
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if not name.startswith("auto")])
+@pytest.mark.parametrize("name", slow_except(OTHER_METHODS, "chain-journal"))
 def test_other_methods_resume_exactly(name, v2):
     v2.check(f"{name}.end", CASES[name].run(v2.path(name)))
 
@@ -134,8 +141,8 @@ def test_scipys_checkpoint_is_recognized(v2):
 @pytest.mark.parametrize(
     ("name", "told", "options"),
     [
-        ("auto-asked", [], {}),
-        ("auto-told", [7, 0, 30], {}),
+        slow("auto-asked", [], {}),
+        slow("auto-told", [7, 0, 30], {}),
         ("perm-told", [7, 0], {"method": PERM}),
     ],
 )
@@ -186,7 +193,7 @@ VERSION_1 = {
 }
 
 
-@pytest.mark.parametrize("name", VERSION_1)
+@pytest.mark.parametrize("name", slow_except(VERSION_1, "chain", "auto"))
 def test_version_1_runs_go_on(name, v1):
     seen, options = [], VERSION_1[name]
     result = run_1(v1.path(name), callback=lambda result: seen.append(result.nit), **options)
@@ -200,6 +207,7 @@ def test_version_1_runs_go_on(name, v1):
     assert_same(run_1(v1.path(name), **options), result)
 
 
+@pytest.mark.slow
 def test_a_finished_version_1_auto_opens_whole_and_can_be_continued(v1):
     options = {"runs": 2, "remeasure": 5, "bounds": (-1, 3)}
     result = run_1(v1.path("auto-finished"), **options)
@@ -213,6 +221,7 @@ def test_a_finished_version_1_auto_opens_whole_and_can_be_continued(v1):
     assert_same(more.history.x[:, : result.history.x.shape[1]], result.history.x)
 
 
+@pytest.mark.slow
 def test_a_version_1_ask_tell_accepts_the_step_that_it_handed_out(v1):
     run = rdsa.AskTell(np.zeros(12), 400, scale=2.0).restore(v1.path("auto-asked"))
     assert_same(run.result().x, v1.then["auto-asked.x"])
