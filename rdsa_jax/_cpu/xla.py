@@ -56,6 +56,8 @@ def cpu_options(
         passes.append("cpu-parallel-task-assigner")
     if barriers:
         passes += [_REMOVES_BARRIERS, _HOISTS_LOOPS]
+        # This order uses a value soon after it is made, while it is still in the cache.
+        wanted["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     # The older emitters compile faster, but were up to 4× slower on an objective's long arrays.
     if in_lanes or largest < _LONG_ARRAY:
         wanted["xla_cpu_use_fusion_emitters"] = False

@@ -161,7 +161,9 @@ def _to_numpy(x: Any) -> Any:
 
 
 def _concatenate(parts: tuple[Any, ...]) -> Any:
-    return jnp.concatenate(parts) if is_key(parts[0]) else np.concatenate(parts)
+    if is_key(parts[0]):
+        return jnp.concatenate(parts)
+    return np.concatenate([np.asarray(part) for part in parts])
 
 
 class DeviceSession(Session):
@@ -174,6 +176,12 @@ class DeviceSession(Session):
         compiled.compile_early(self._shared, self._own[0])
         super().__init__(compiled, inputs)
         self._lent = False
+
+    def _first_state(self) -> list[RunState]:
+        compiled = self.compiled
+        if len(compiled.devices) > 1:
+            return compiled.scatter(super()._first_state())
+        return [compiled.start(self._shared, block) for block in self._own]
 
     def __copy__(self) -> "DeviceSession":
         self._lent, twin = True, object.__new__(type(self))

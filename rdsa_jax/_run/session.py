@@ -130,7 +130,10 @@ class Session:
         self.program = compiled.program
         self.inputs = inputs
         with self.precision():
-            self.restore(self.program.first_step, compiled.start(inputs.shared, inputs.own))
+            self.position = self.program.first_step, self._first_state()
+
+    def _first_state(self) -> Any:
+        return self.compiled.start(self.inputs.shared, self.inputs.own)
 
     def precision(self) -> contextlib.AbstractContextManager[None]:
         """The JAX settings under which this session's functions are traced and called."""

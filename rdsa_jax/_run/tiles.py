@@ -27,6 +27,9 @@ _LANES = 16
 _MOST_LANES = 512
 # A shorter step gains nothing from stored values, and may be compiled as one kernel without them.
 _LONG_STEP = 1000
+# A long step has many arrays alive at once, which leave the cache in a wider tile. At half this
+# width, calling its kernels costs more than the cache saves.
+_LONG_STEP_LANES = 64
 _NO_STEP = Footprint(
     largest=1, work=0, operations=0, observable=False, sharded=False, self_threaded=False
 )
@@ -51,6 +54,8 @@ def choose_tiling(
     fits_lanes = on_cpu and not step.observable and step.largest * _LANES <= _MOST_CPU_ELEMENTS
     if fits_lanes:
         limit = min(max(CACHE_ELEMENTS // step.largest, _LANES), _MOST_LANES)
+        if step.operations >= _LONG_STEP:
+            limit = min(limit, _LONG_STEP_LANES)
     else:
         limit = max((_MOST_CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // step.largest, 1)
     limit = min(widest or limit, runs)

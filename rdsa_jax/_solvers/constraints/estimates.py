@@ -30,7 +30,7 @@ LEAST_NORMAL_WEIGHT = 0.3  # of a round's normals however noisy, since they turn
 FORGOTTEN_PER_BLOCK = 0.7  # the blocks that a long window forgets for each new one
 SURPRISE_POWER = 4  # how sharply a change beyond chance cuts the window
 LARGEST_DRIFT = 0.1  # in probes along the normal, the largest change that curvature explains
-DRIFT_DECAY = 4  # The drift variance may fall to 1 / this of itself in a round.
+DRIFT_DECAY = 4  # While a value only drifts, its old drift variance is divided by this each round.
 
 
 def use_centres_at_first(state: ConstraintState, centre_rows: Array) -> ConstraintState:
@@ -144,7 +144,8 @@ def _drift_variances(state: ConstraintState, beyond_chance: Array, slopes: Array
     """The variance to add to a mean's, given the part of change² that is `beyond_chance`.
 
     Even without noise, a value shifts a little from move to move with the constraint's curvature.
-    A shift that is large beside the (K, M) `slopes` is real travel, and adds nothing.
+    A shift that is large beside the (K, M) `slopes`, its change over one probe, is real travel.
+    That resets the variance to 0, as `_remaining_windows` then forgets the old mean instead.
     """
     unexplained = jnp.maximum(beyond_chance, 0)
     squared_steepness = jnp.sum(slopes**2, axis=0)

@@ -10,8 +10,9 @@ is a projection. With the constraints' values c, their (K, M) slopes A and the o
     move   = free − A·μ
     λ      ← h·μ, within a limit
 
-A *round* is the blocks of measurements between two moves. *Noisy* constraints are those that the
-objective returns, and a constraint's *normal* is its gradient.
+A *block* measures a centre and that centre ± each probe, and a *round* is the blocks between two
+moves. *Noisy* constraints are those that the objective returns. A constraint's *normal* is its
+gradient, which is averaged over rounds because it changes more slowly than the value.
 """
 
 from collections.abc import Callable
@@ -29,9 +30,8 @@ from rdsa_jax._solvers.constraints.estimates import move_anchors, round_means, u
 from rdsa_jax._solvers.constraints.kinds import equality_mask, noisy_mask
 from rdsa_jax._solvers.constraints.state import ConstraintState
 
-SAFETY_ERRORS = (
-    1.5  # standard errors by which moves aim inside, so that 93% of answers are feasible
-)
+# Moves aim this many standard errors inside, so that 93% of answers are feasible.
+SAFETY_ERRORS = 1.5
 TRUSTED_PROBES = 3  # how far a linear model holds when it sets a multiplier; empirical
 RIDGE_OVERSHOOT = 2  # The excess is raised by this many times the share that the solver leaves.
 
@@ -150,8 +150,10 @@ def make_steer(
 
     def steer(state: ConstraintState, move: Array, basis: Array, curvature: Array) -> SteeredMove:
         """Learn from the round, then project a `move` in the probes that are `basis`'s rows."""
+        # `sums` holds this round alone. It goes into the running means of values and normals.
         slope_sums = matmul(basis, state.sums.normals)
         state = update_estimates(state, slope_sums)
+        # A running mean of values belongs to its anchor, the same running mean of the centres.
         state = move_anchors(state, centre)
         problem = LinearizedProblem(
             values=jnp.maximum(round_means(state.sums), value_floors),

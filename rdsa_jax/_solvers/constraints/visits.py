@@ -17,13 +17,13 @@ from jax.typing import DTypeLike
 from rdsa_jax._domain.domain import Domain
 
 # All are empirical.
-SUSPECT = 2  # standard errors at which an answer steers clear, before a constraint counts as broken
+SUSPECT = 2  # A point is avoided once a constraint there is this many standard errors above 0.
 SLOTS = 48  # V for the Newton engine
 MOST_WITH_SAME_INTEGERS = 6  # More visits that differ only in reals would crowd out other integers.
 
 
 class Visits(NamedTuple):
-    """It stays empty if no parameter is an integer."""
+    """Its slots stay empty if no parameter is an integer."""
 
     points: Array  # (V, N)
     counts: Array  # (V,) the measurements behind each visit's means; 0 in an empty slot
@@ -31,20 +31,23 @@ class Visits(NamedTuple):
     means: Array  # (V, M) the mean constraints, each in its own units
     measurement_variances: Array  # (M,) the variance of one measurement of each constraint
     probe_extents: Array  # (N,) how far one probe can move each parameter: the unit of distance
-    none_feasible: Array  # True while no whole point near the answer is known to be feasible
+    none_feasible: Array  # whether the last search for a feasible whole point found none
 
     @classmethod
-    def start(cls, n: int, count: int, dtype: DTypeLike, slots: int = SLOTS) -> "Visits":
-        """An empty table for `n` parameters and `count` constraints, with no slots if one is 0."""
-        if n == 0 or count == 0:
+    def start(cls, n: int, constraints: int, dtype: DTypeLike, slots: int = SLOTS) -> "Visits":
+        """An empty table for `n` parameters and that many `constraints`, before any search.
+
+        Where no table is needed, either number is 0, and it then takes no memory.
+        """
+        if n == 0 or constraints == 0:
             slots = 0
         return cls(
             points=jnp.zeros((slots, n), dtype),
             counts=jnp.zeros(slots, dtype),
             losses=jnp.zeros(slots, dtype),
-            means=jnp.zeros((slots, count), dtype),
-            measurement_variances=jnp.zeros(count, dtype),
-            probe_extents=jnp.ones(n if slots else 0, dtype),
+            means=jnp.zeros((slots, constraints), dtype),
+            measurement_variances=jnp.zeros(constraints, dtype),
+            probe_extents=jnp.ones(n if slots else 0, dtype),  # The first round sets them.
             none_feasible=jnp.array(False),
         )
 

@@ -69,7 +69,10 @@ def _widen_if_lost(before: FitState, state: FitState, any_succeeded: Array) -> F
 def _is_running_away(state: FitState, domain: Domain, answer: Array, residuals: Array) -> Array:
     """Whether a parameter has gone far with no bound ahead, and goes on or has lost its effect.
 
-    `residuals` are those predicted at the `answer`.
+    The loss then seems to have no minimum, and the result says so instead of claiming success.
+    Far means FAR_OFF (a hundred) times the parameter's size, which comes from its box, its scale
+    or its start. A size counts as at least 1, since a start near 0 says little about the scale.
+    `residuals` are those that the linear model predicts at the `answer`.
     """
     travelled = answer - state.start
     is_far = jnp.abs(travelled) > FAR_OFF * jnp.maximum(sizes(domain, state.start), 1)
@@ -82,5 +85,6 @@ def _is_running_away(state: FitState, domain: Domain, answer: Array, residuals: 
     squared_changes = squared_norm(changes)
     # ‖residuals + t·change‖² is least at t = −change·residuals / ‖change‖².
     is_heading_on = -matmul(changes, residuals) > squared_changes / ONWARD_RATIO
-    is_lost_in_noise = squared_changes < SURE**2 * state.noise.total_variance
-    return jnp.any(is_far & (is_heading_on | state.flat | is_lost_in_noise))
+    # Going as far again would change them by less than SURE (three) times one measurement's noise.
+    has_no_effect = squared_changes < SURE**2 * state.noise.total_variance
+    return jnp.any(is_far & (is_heading_on | state.flat | has_no_effect))

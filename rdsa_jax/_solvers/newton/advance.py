@@ -157,7 +157,10 @@ def add_to_answer(
 def next_trust_radius(old: Array, finished: FinishedRound, growth: Array) -> Array:
     """The longest next move, in probes that have grown by the factor `growth`.
 
-    While the slope is clear, a long move raises it. Otherwise it returns to its usual value.
+    While the slope is clear, which means that noise explains little of it, a long move raises the
+    radius. In the old probes it is then at least one probe, even after a retreat has cut it, and
+    at most REACH (thirty). Otherwise it returns to its usual value. Only a round in which the loss
+    rose shrinks it, and `retreat` handles that.
     """
     earned = TRUST_PER_MOVE * length(finished.move.step)
     in_old_probes = jnp.clip(earned, jnp.maximum(old, 1), REACH)
