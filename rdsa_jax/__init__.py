@@ -28,6 +28,7 @@ from rdsa_jax._schemes.dense import (
     lexicographic,
     uniform,
 )
+from rdsa_jax._schemes.low_rank import low_rank
 from rdsa_jax._schemes.permutation import permutation, permutation_pairs, two_permutations
 from rdsa_jax._schemes.spherical import q_gaussian, sphere
 
@@ -52,6 +53,7 @@ __all__ = [
     "host",
     "integer",
     "lexicographic",
+    "low_rank",
     "minimize",
     "natural_gradient",
     "paper",

@@ -11,8 +11,9 @@ from jax import Array
 
 from rdsa_jax._adapters.keywords import UpdateCall
 from rdsa_jax._adapters.recipes import Recipe
+from rdsa_jax._core.leaves import Vector
 from rdsa_jax._core.method import BareMethod, MethodState, StepContext
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.request import Observed, written_request
 from rdsa_jax._core.trees import PyTree, merge, select
 from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.domain import TreeDomain
@@ -128,12 +129,12 @@ def _step_on_host(fixed: _Fixed, call: UpdateCall, state: MethodState, params: P
     operands = _Operands(call.domain.box, call.key, state, params)
     points = _ask(fixed, operands)
     step_key = jax.random.fold_in(call.key, state.tally.steps_taken)
-    batch = call.domain.flat(params).batch(Request.at(points, centre=points[0]), step_key)
+    batch = call.domain.flat(params).batch(written_request(points), step_key)
     return _tell(fixed, operands, call.evaluate(batch))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _ask(fixed: _Fixed, operands: _Operands) -> Array:
+def _ask(fixed: _Fixed, operands: _Operands) -> Vector:
     request = fixed.method.ask(fixed.context(operands), operands.state).batch.request
     check_fits_on_host(request)
     return request.points()

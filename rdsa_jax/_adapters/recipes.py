@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from rdsa_jax._cpu.rules import bind
+from rdsa_jax._core.jaxprs import bind
 
 # These hold a function and rules for transforming it, of which only the function counts.
 _WRAPPED = {

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from rdsa_jax._adapters.keywords import read_keywords
+from rdsa_jax._adapters.keywords import UpdateCall, read_keywords
 from rdsa_jax._core.algorithm import warn_if_vanished
 from rdsa_jax._core.checks import check_number, is_traced
 from rdsa_jax._core.jax_settings import on_host, without_mesh
@@ -16,7 +16,8 @@ from rdsa_jax._core.request import direction_key
 from rdsa_jax._core.trees import Layout, PyTree, as_arrays, as_start
 from rdsa_jax._door.host import Host
 from rdsa_jax._schemes.base import Scheme, check_scheme
-from rdsa_jax._solvers.approximation.differences import estimate_derivatives
+from rdsa_jax._solvers.approximation.by_leaf import estimate_leaf_gradient, request_leaf_probes
+from rdsa_jax._solvers.approximation.differences import Derivatives, estimate_derivatives
 from rdsa_jax._solvers.approximation.probes import request_probes
 from rdsa_jax._solvers.approximation.stencil import Stencil
 
@@ -78,11 +79,21 @@ def _once(fun: Any, params: PyTree, stencil: Stencil, delta: Any, key: Any, comm
             key=key,
             common_random_numbers=common,
         )
-        domain = call.domain.flat(params)
-        x = domain.flatten(params)
-        request = request_probes(stencil, domain, x, jnp.asarray(delta), direction_key(call.key))
-        observed = call.evaluate(domain.batch(request, call.key))
-        found = estimate_derivatives(stencil, domain, x, request, observed)
+        found = _derivatives(stencil, call, params, jnp.asarray(delta))
         warn_if_vanished(found.delta_vanished)
         answer = found.hessian if stencil.second_order else layout.unravel(found.gradient)
         return jax.tree.map(np.array, answer) if in_float64 and not is_traced(answer) else answer
+
+
+def _derivatives(
+    stencil: Stencil, call: UpdateCall, params: PyTree, delta: jax.Array
+) -> Derivatives:
+    domain, key = call.domain.flat(params), direction_key(call.key)
+    if stencil.works_by_leaf(domain):
+        by_leaf = request_leaf_probes(stencil, domain, domain.leaves(params), delta, key)
+        observed = call.evaluate(domain.batch(by_leaf, call.key))
+        return estimate_leaf_gradient(stencil, by_leaf, observed)
+    x = domain.flatten(params)
+    request = request_probes(stencil, domain, x, delta, key)
+    observed = call.evaluate(domain.batch(request, call.key))
+    return estimate_derivatives(stencil, domain, x, request, observed)

@@ -21,6 +21,7 @@ from rdsa_jax._core.method import BareMethod
 from rdsa_jax._door.fidelity import fidelity_key
 from rdsa_jax._door.mask import Mask
 from rdsa_jax._schemes.base import Scheme, check_scheme
+from rdsa_jax._schemes.low_rank import FIRST_ORDER_ONLY
 from rdsa_jax._solvers.approximation.algorithm import Approximation
 from rdsa_jax._solvers.approximation.gains import Gain
 from rdsa_jax._solvers.approximation.natural import NaturalGradient
@@ -239,6 +240,8 @@ def natural_gradient(
 
 def _approximation(stencil: Stencil, delta: Gain | None, delta_per: str) -> Approximation:
     check_scheme(stencil.scheme)
+    if stencil.second_order and stencil.scheme.needs_leaves:
+        raise ValueError(FIRST_ORDER_ONLY)
     check_name("delta_per", delta_per, ("step", "direction"))
     if delta is not None:
         check_gain("delta", delta)
@@ -295,6 +298,8 @@ def _warmed(
             f"warm_start must be a method such as rdsa.first_order(...), not {warm!r:.80}. A mask "
             "goes on second_order alone."
         )
+    if isinstance(method.algorithm, Approximation) and method.algorithm.stencil.scheme.needs_leaves:
+        raise ValueError(FIRST_ORDER_ONLY)
     if steps is not None:
         if share is not None:
             raise ValueError("Pass either warm_share or warm_steps, not both.")

@@ -8,7 +8,8 @@
         state = outcome.state
     findings = report(domain, state)
 
-All four are pure functions. Vectors are flat, and in the domain's scaled units.
+All four are pure functions. Vectors are in the domain's scaled units. They are flat, unless the
+algorithm `works_by_leaf`.
 """
 
 from __future__ import annotations
@@ -23,7 +24,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jax import Array
 
 from rdsa_jax._core.checks import is_traced
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.leaves import Vector
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 
 if TYPE_CHECKING:
     from rdsa_jax._domain.domain import Domain
@@ -77,7 +79,7 @@ class Stage(NamedTuple):
 class Step(NamedTuple):
     """Where a run stands when it asks."""
 
-    x: Array  # The parameters. Projection or an Optax chain may have moved them since `tell`.
+    x: Vector  # The parameters. Projection or an Optax chain may have moved them since `tell`.
     key: Array  # for the solver's own draws, new at each step
     number: Array  # counted from 0 in each stage
     stage: Stage
@@ -86,7 +88,7 @@ class Step(NamedTuple):
 class Outcome(NamedTuple):
     """What `tell` concludes."""
 
-    update: Array  # to add to `Step.x`
+    update: Vector  # to add to `Step.x`
     state: Any
     value: Array  # a rough figure for the loss
     failures: Array  # how many measurements failed
@@ -114,7 +116,7 @@ class Report(NamedTuple):
     """
 
     hessian: Array | None = None
-    standard_error: Array | None = None
+    standard_error: Vector | None = None
     gains: dict[str, Any] | None = None
     constraints: tuple[Array, Array] | None = None
     normals: Array | None = None
@@ -136,21 +138,25 @@ class Algorithm(abc.ABC):
         """What its steps will cost. A user's own loop may have no budget."""
 
     @abc.abstractmethod
-    def init(self, domain: Domain, start: Array) -> Any:
+    def init(self, domain: Domain, start: Vector) -> Any:
         """A pytree of arrays. Optax's `init` is given no bounds, so read those in `ask`."""
 
     @abc.abstractmethod
-    def ask(self, domain: Domain, state: Any, step: Step) -> Request:
+    def ask(self, domain: Domain, state: Any, step: Step) -> Request | LeafRequest:
         """Where to measure: exactly `step.stage.cost` points."""
 
     @abc.abstractmethod
     def tell(
-        self, domain: Domain, state: Any, step: Step, request: Request, observed: Observed
+        self, domain: Domain, state: Any, step: Step, request: Any, observed: Observed
     ) -> Outcome:
         """Take in what was found at the points that `ask` gave for the same state and step."""
 
     @abc.abstractmethod
     def report(self, domain: Domain, state: Any) -> Report: ...
+
+    def works_by_leaf(self, domain: Domain) -> bool:
+        """Whether its vectors are `Leaves` in this domain, and its requests `LeafRequest`s."""
+        return False
 
     def check_residuals(self, parameters: int, residuals: int) -> None:  # noqa: B027
         """Refuse a fit that is too large."""

@@ -1,9 +1,9 @@
-"""Rough facts about a traced function, for choosing chunk sizes and placements."""
+"""Reading a traced function: its operations, its fingerprint, and rough facts about its size."""
 
 import hashlib
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,11 +12,33 @@ from jax.extend import core
 
 from rdsa_jax._core.checks import is_key, is_traced
 
+T = TypeVar("T")
 # Older JAX has it in jax.core.
 _jaxprs_in = getattr(core, "jaxprs_in_params", None) or jax.core.jaxprs_in_params
 _SELF_THREADED = {"fft"} | {
     value.name for value in vars(jax.lax.linalg).values() if isinstance(value, core.Primitive)
 }
+
+
+def bind(eqn: Any, *operands: Any) -> Any:
+    """Apply an equation's operation to new operands."""
+    with eqn.ctx.manager:
+        params = eqn.primitive.get_bind_params(eqn.params)
+        functions, params = params if isinstance(params, tuple) else ((), params)  # jax 0.8
+        return eqn.primitive.bind(*functions, *operands, **params)
+
+
+def scan_operands(eqn: Any, operands: list[T]) -> tuple[list[T], list[T], list[T]]:
+    """A scan's constants, its first carry, and what it takes a row of at each turn."""
+    body = eqn.params["jaxpr"].jaxpr
+
+    def count_unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
+
+    # JAX versions record these counts differently, but the shapes always tell.
+    carried = count_unstacked(eqn.outvars, body.outvars)
+    end = count_unstacked(eqn.invars, body.invars)
+    return operands[: end - carried], operands[end - carried : end], operands[end:]
 
 
 class Footprint(NamedTuple):

@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._core.algorithm import Algorithm, Stage, Step, first_steps
+from rdsa_jax._core.leaves import Vector
 from rdsa_jax._core.request import (
     Batch,
     Evaluator,
@@ -24,7 +25,7 @@ from rdsa_jax._core.tally import Tally
 from rdsa_jax._core.trees import Layout, PyTree, all_finite, merge
 
 if TYPE_CHECKING:
-    from rdsa_jax._domain.domain import Domain, TreeDomain
+    from rdsa_jax._domain.domain import Domain, DomainPart, TreeDomain
 
 NEEDS_AUTO = (
     "Noisy constraints, returned in rdsa.Measured, need the method rdsa.auto(), run by minimize or "
@@ -121,7 +122,7 @@ class BareMethod(Method):
         flat = domain.flat(params, free)
         return MethodState(
             tally=Tally.start(flat.dtype),
-            algorithm_state=self.algorithm.init(flat, flat.flatten(free)),
+            algorithm_state=self.algorithm.init(flat, self._vector(flat, free)),
         )
 
     def ask(self, context: StepContext, state: MethodState) -> Asked:
@@ -131,7 +132,7 @@ class BareMethod(Method):
         step_key = jax.random.fold_in(context.key, context.step)
         number = context.step - first_steps(stages)[context.stage]
         step = Step(
-            x=domain.flatten(free),
+            x=self._vector(domain, free),
             key=direction_key(step_key),
             number=number.astype(int),  # A schedule computes in float64 only from an int64.
             stage=stages[context.stage],
@@ -155,10 +156,14 @@ class BareMethod(Method):
 
         update = self._clipped(domain, step.x, outcome.update)
         outcome = outcome._replace(usable=outcome.usable & all_finite(update))
-        updates = domain.layout.unravel(jnp.where(outcome.usable, update, 0))
+        update = jax.tree.map(lambda part: jnp.where(outcome.usable, part, 0), update)
+        updates = domain.layout.unravel(update)
         if self.mask is not None:
             updates = merge(updates, optax.tree.zeros_like(context.params))
         return updates, MethodState(state.tally.after(outcome, observed), outcome.state)
+
+    def _vector(self, domain: Domain, free: PyTree) -> Vector:
+        return domain.leaves(free) if self.algorithm.works_by_leaf(domain) else domain.flatten(free)
 
     def _check_constraints(self, domain: Domain, observed: Observed) -> None:
         if observed.constraints is None:
@@ -168,12 +173,16 @@ class BareMethod(Method):
         if not domain.noisy_constraints:  # Optax's `init` could not make room for them.
             raise ValueError(_NEEDS_A_RUN)
 
-    def _clipped(self, domain: Domain, x: Array, update: Array) -> Array:
+    def _clipped(self, domain: Domain, x: Vector, update: Vector) -> Vector:
         if self.clip is None:
             return update
         lower, upper = self.clip
-        scale = 1 if domain.scale is None else domain.scale
-        return jnp.clip(x + update, lower / scale, upper / scale) - x
+
+        def clipped(part: DomainPart, x: Array, update: Array) -> Array:
+            scale = 1 if part.scale is None else part.scale
+            return jnp.clip(x + update, lower / scale, upper / scale) - x
+
+        return domain.map(clipped, x, update)
 
 
 def is_method_state(node: Any) -> bool:

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Factored, Leaves, Vector, count, written_out
 from rdsa_jax._core.trees import PyTree
 
 NO_MAXIMUM = (
@@ -16,12 +17,45 @@ NO_MAXIMUM = (
 )
 
 
+class _Rows:
+    """The order of a request's points.
+
+    First comes every row's first point, then every row's second point, and so on, and then the
+    repeats of the centre.
+    """
+
+    if TYPE_CHECKING:
+        points_per_row: int
+        repeats: int
+        centre: Vector
+
+        @property
+        def rows(self) -> int: ...
+
+    @property
+    def size(self) -> int:
+        return self.rows * self.points_per_row + self.repeats
+
+    @property
+    def n(self) -> int:
+        """The number of parameters."""
+        return count(self.centre)
+
+    @property
+    def dtype(self) -> Any:
+        return jax.tree.leaves(self.centre)[0].dtype
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The probes' values, shaped (points_per_row, rows), and the centre's."""
+        probes = self.rows * self.points_per_row
+        return values[:probes].reshape(self.points_per_row, self.rows), values[probes:]
+
+
 @dataclasses.dataclass(frozen=True)
-class Request:
+class Request(_Rows):
     """One step's points, described rather than stored, so that they can be made in chunks.
 
-    They come in this order: every row's first point, every row's second point, and so on, and
-    then the repeats of the centre. Points are flat vectors, in the domain's scaled units.
+    Points are flat vectors, in the domain's scaled units.
 
     Attributes:
         table: Arrays with a leading axis of rows. A row usually stands for one direction.
@@ -56,22 +90,34 @@ class Request:
     def rows(self) -> int:
         return len(jax.tree.leaves(self.table)[0])
 
-    @property
-    def size(self) -> int:
-        return self.rows * self.points_per_row + self.repeats
-
     def points(self) -> Array:
         """All of them written out, shaped (size, N)."""
-        n = self.centre.size
-        probes = jax.vmap(self.expand, out_axes=1)(self.table).reshape(-1, n)
+        probes = jax.vmap(self.expand, out_axes=1)(self.table).reshape(-1, self.n)
         if not self.repeats:
             return probes
-        return jnp.concatenate([probes, jnp.broadcast_to(self.centre, (self.repeats, n))])
+        return jnp.concatenate([probes, jnp.broadcast_to(self.centre, (self.repeats, self.n))])
 
-    def split(self, values: Array) -> tuple[Array, Array]:
-        """The probes' values, shaped (points_per_row, rows), and the centre's."""
-        count = self.rows * self.points_per_row
-        return values[:count].reshape(self.points_per_row, self.rows), values[count:]
+
+@dataclasses.dataclass(frozen=True)
+class LeafRequest(_Rows):
+    """A `Request` for a large model, whose points keep the shapes of its leaves.
+
+    Attributes:
+        point: From a point's index to its leaves. Those of low rank are not written out.
+    """
+
+    point: Callable[[Array], tuple[Array | Factored, ...]]
+    rows: int = dataclasses.field()
+    points_per_row: int
+    centre: Leaves
+    repeats: int = 0
+    memo: Any = None
+    fidelities: None = None
+
+    def points(self) -> Leaves:
+        """All of them written out, with a leading axis in each leaf."""
+        indices = jnp.arange(self.size, dtype="uint32")
+        return jax.vmap(lambda index: tuple(map(written_out, self.point(index))))(indices)
 
 
 class FidelityRequest(NamedTuple):
@@ -86,9 +132,10 @@ class FidelityRequest(NamedTuple):
 class Batch:
     """A request as an evaluator gets it: with the way to each point's parameters and key."""
 
-    request: Request
-    to_params: Callable[[Array], PyTree]  # from a flat point to what the objective takes
+    request: Request | LeafRequest
+    to_params: Callable[[Vector], PyTree]  # from a point to what the objective takes
     key_of: Callable[[Array], Array]  # from a point's index to its random key
+    names: tuple[str, ...] = ()  # of a `LeafRequest`'s leaves, as paths in the parameters
 
     def indices(self) -> Array:
         return jnp.arange(self.request.size, dtype="uint32")
@@ -155,3 +202,14 @@ def point_key(step_key: Array, index: Array, common_random_numbers: bool) -> Arr
 def both_ways(centre: Array, step: Array) -> Array:
     """A pair of probes: `centre + step` and `centre - step`."""
     return centre + jnp.array([[1], [-1]], centre.dtype) * step
+
+
+def written_request(points: Vector) -> Request | LeafRequest:
+    """A request for the points that another one's `points()` gave."""
+    if not isinstance(points, tuple):
+        return Request.at(points, centre=points[0])
+
+    def point(index: Any) -> Leaves:
+        return tuple(leaf[index] for leaf in points)
+
+    return LeafRequest(point=point, rows=len(points[0]), points_per_row=1, centre=point(0))

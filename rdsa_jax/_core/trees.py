@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import math
 import numbers
 from typing import Any
@@ -14,6 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from rdsa_jax._core.checks import is_traced
+from rdsa_jax._core.leaves import Leaves, Vector, unsharded
 
 PyTree = Any
 _NOT_COPIED = 2**18
@@ -187,18 +189,33 @@ class Layout:
     def ravel(self, tree: PyTree) -> Array:
         leaves = zip(jax.tree.leaves(tree), self.shapes, strict=True)
         return jnp.concatenate(
-            [jnp.broadcast_to(jnp.asarray(x, self.dtype), shape).ravel() for x, shape in leaves]
+            [
+                jnp.broadcast_to(unsharded(jnp.asarray(x, self.dtype)), shape).ravel()
+                for x, shape in leaves
+            ]
         )
 
-    def unravel(self, vector: Array) -> PyTree:
-        leaves, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            part = vector[start : start + math.prod(shape)]
-            if dtype != vector.dtype:
+    def unravel(self, vector: Vector) -> PyTree:
+        """The pytree of a flat vector or of `Leaves`. Half precision saturates at its limits."""
+        leaves = []
+        for part, dtype in zip(self._cut(vector), self.dtypes, strict=True):
+            if dtype != part.dtype:
                 part = jnp.clip(part, float(jnp.finfo(dtype).min), float(jnp.finfo(dtype).max))
-            leaves.append(part.reshape(shape).astype(dtype))
-            start += part.size
+            leaves.append(part.astype(dtype))
         return self.treedef.unflatten(leaves)
+
+    def _cut(self, vector: Vector) -> Leaves:
+        if isinstance(vector, tuple):
+            return vector
+        edges = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        spans = zip(itertools.pairwise(edges), self.shapes, strict=True)
+        return tuple(vector[start:stop].reshape(shape) for (start, stop), shape in spans)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Each leaf's path."""
+        paths = jax.tree.leaves_with_path(self.treedef.unflatten(self.dtypes))
+        return tuple(jax.tree_util.keystr(path) for path, _ in paths)
 
     def epsilon(self) -> Array | float:
         """Each parameter's relative rounding step."""

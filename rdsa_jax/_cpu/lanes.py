@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from rdsa_jax._core.jaxprs import bind, scan_operands
 from rdsa_jax._cpu import threefry
 from rdsa_jax._cpu.graph import Graph, graph_of
-from rdsa_jax._cpu.rules import FUSED, RANDOM_RULES, RULES, bind
+from rdsa_jax._cpu.rules import FUSED, RANDOM_RULES, RULES
 from rdsa_jax._cpu.storing import storing
 from rdsa_jax._cpu.xla import cpu_options, keeps_barriers, quick_jit
 
@@ -163,14 +164,8 @@ def _apply(eqn: Any, operands: list[_Value], mode: _Mode) -> list[_Value]:
 
 def _scan(eqn: Any, operands: list[_Value], mode: _Mode) -> list[_Value]:
     body = eqn.params["jaxpr"]
-
-    def count_unstacked(outer: Any, inner: Any) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
-
-    # JAX versions record these counts differently, but the shapes always tell.
-    carried = count_unstacked(eqn.outvars, body.jaxpr.outvars)
-    end = count_unstacked(eqn.invars, body.jaxpr.invars)
-    fixed, first, stacked = operands[: end - carried], operands[end - carried : end], operands[end:]
+    fixed, first, stacked = scan_operands(eqn, operands)
+    carried = len(first)
     batched = any(x.batched for x in operands)
 
     def as_carried(values: Sequence[_Value]) -> list[Any]:

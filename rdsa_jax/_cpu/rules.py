@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rdsa_jax._core.jaxprs import bind
 from rdsa_jax._cpu import threefry
 from rdsa_jax._cpu.storing import stored
 
@@ -29,13 +30,6 @@ convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor 
 is_finite le log log1p logistic lt max min mul ne neg nextafter not or pow rem round rsqrt select_n
 shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub
 tan tanh xor bitcast_convert_type""".split()  # noqa: SIM905
-
-
-def bind(eqn: Any, *operands: Any) -> Any:
-    with eqn.ctx.manager:
-        params = eqn.primitive.get_bind_params(eqn.params)
-        functions, params = params if isinstance(params, tuple) else ((), params)  # jax 0.8
-        return eqn.primitive.bind(*functions, *operands, **params)
 
 
 def _shape(eqn: Any) -> tuple[int, ...]:

@@ -3,14 +3,16 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rdsa_jax._core.request import Batch, Request, point_key
+from rdsa_jax._core.leaves import Leaves, Vector
+from rdsa_jax._core.request import Batch, LeafRequest, Request, point_key
 from rdsa_jax._core.trees import Layout, PyTree, merge, select
 from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.known import Known
@@ -68,17 +70,36 @@ class TreeDomain:
         return Domain(restricted, Layout.of(free))
 
 
-class Domain:
-    """The problem as a solver sees it: one flat vector of the free parameters, over their scales.
+@dataclasses.dataclass(eq=False)
+class DomainPart:
+    """What holds for each parameter by itself, in one leaf or in the whole flat vector.
+
+    A leaf's arrays broadcast against it.
 
     Attributes:
-        n: The length of that vector.
-        dtype: Its dtype, which is at least float32.
+        n: The number of free parameters in the whole problem.
         scale: What the vector has been divided by, or None if the user gave no scale.
         box: The bounds, or None.
         period: Infinite for a parameter that does not repeat, and None if none does.
         epsilon: Each parameter's relative rounding step, in its own dtype.
-        whole: Which parameters are integers: a NumPy mask, or one False if none is.
+        whole: Which parameters are integers: a NumPy mask, or one flag for them all.
+    """
+
+    n: int
+    scale: Array | None
+    box: Box | None
+    period: Array | None
+    epsilon: Array | float
+    whole: np.ndarray
+
+
+class Domain(DomainPart):
+    """The problem as a solver sees it: one vector of the free parameters, over their scales.
+
+    That vector is flat, or for a large model it is `Leaves`.
+
+    Attributes:
+        dtype: The vector's, which is at least float32.
         region: The known constraints, or None.
         known_constraints: How many rows those have.
         noisy_constraints, residuals, common_random_numbers: As in `TreeDomain`.
@@ -109,9 +130,50 @@ class Domain:
         vector = self.layout.ravel(tree)
         return vector if self.scale is None else vector / self.scale
 
-    def unflatten(self, point: Array) -> PyTree:
+    def leaves(self, tree: PyTree) -> Leaves:
+        """As `flatten`, but each leaf keeps its shape."""
+        pairs = zip(jax.tree.leaves(tree), self._for_each_leaf(self._tree.scale), strict=True)
+        return tuple(self._over(leaf, scale) for leaf, scale in pairs)
+
+    def parts(self, vector: Vector) -> list[tuple[DomainPart, Array]]:
+        """Each of the vector's arrays, after its part of the domain. A flat one has one part."""
+        if not isinstance(vector, tuple):
+            return [(self, vector)]
+        return list(zip(self._leaf_parts(), vector, strict=True))
+
+    def map(self, fun: Callable[..., Array], vector: Vector, *others: Vector) -> Vector:
+        """`fun(part, array, *other arrays)` for each of the `parts`."""
+        if not isinstance(vector, tuple):
+            return fun(self, vector, *others)
+        return tuple(map(fun, self._leaf_parts(), vector, *others))
+
+    def unscaled(self, vector: Vector) -> Vector:
+        return self.map(lambda part, x: x if part.scale is None else x * part.scale, vector)
+
+    def _leaf_parts(self) -> Iterator[DomainPart]:
+        tree = self._tree
+        lower, upper = tree.box or (None, None)
+        fields = map(self._for_each_leaf, (tree.scale, lower, upper, tree.period, tree.whole))
+        for dtype, scale, low, high, period, whole in zip(self.layout.dtypes, *fields, strict=True):
+            yield DomainPart(
+                n=self.n,
+                scale=None if scale is None else jnp.asarray(scale, self.dtype),
+                box=None if low is None else Box(self._over(low, scale), self._over(high, scale)),
+                period=None if period is None else self._over(period, scale),
+                epsilon=float(jnp.finfo(dtype).eps),
+                whole=np.array(bool(whole)),
+            )
+
+    def _for_each_leaf(self, tree: PyTree) -> list[Any]:
+        return jax.tree.leaves(tree) or [None] * len(self.layout.shapes)
+
+    def _over(self, leaf: Any, scale: Any) -> Array:
+        leaf = jnp.asarray(leaf, self.dtype)
+        return leaf if scale is None else leaf / jnp.asarray(scale, self.dtype)
+
+    def unflatten(self, point: Vector) -> PyTree:
         """The free leaves, within their bounds even if the scale's rounding would pass them."""
-        params = self._unscaled(point)
+        params = self._as_params(point)
         return params if self._tree.box is None else self._tree.box.clip(params)
 
     def rounded(self, point: Array) -> Array:
@@ -122,12 +184,13 @@ class Domain:
         """Where a flat point is measured: in the box, feasible if it must be, and rounded."""
         return self.rounded(self._admissible(point))
 
-    def batch(self, request: Request, step_key: Array) -> Batch:
+    def batch(self, request: Request | LeafRequest, step_key: Array) -> Batch:
         """The request as an evaluator takes it."""
         return Batch(
             request=request,
             to_params=self._as_measured,
             key_of=lambda index: point_key(step_key, index, self.common_random_numbers),
+            names=self.layout.names if isinstance(request, LeafRequest) else (),
         )
 
     @property
@@ -141,11 +204,15 @@ class Domain:
             point = self.region.project_whole(point)
         return point
 
-    def _unscaled(self, point: Array) -> PyTree:
-        return self.layout.unravel(point if self.scale is None else point * self.scale)
+    def _as_params(self, point: Vector) -> PyTree:
+        point = self.unscaled(point)
+        if not isinstance(point, tuple):
+            return self.layout.unravel(point)
+        # A plain cast, since saturating it as `unravel` does would write out a probe of low rank.
+        return self.layout.treedef.unflatten(map(jnp.astype, point, self.layout.dtypes))
 
-    def _as_measured(self, point: Array) -> PyTree:
-        """What the objective gets for a flat point."""
+    def _as_measured(self, point: Vector) -> PyTree:
+        """What the objective gets for a point."""
         if self._keeps_feasible:
             point = self._admissible(point)
         return self._tree.decode(self._tree.embed(self.unflatten(point)), True)
@@ -153,7 +220,7 @@ class Domain:
     def _region_of(self, known: Known) -> Region:
         def values(point: Array) -> Array:
             # Neither rounded nor clipped: a clip would halve the slope of a parameter on its bound.
-            params = self._tree.decode(self._tree.embed(self._unscaled(point)), False)
+            params = self._tree.decode(self._tree.embed(self._as_params(point)), False)
             return known.rows(params).astype(self.dtype)
 
         return Region(

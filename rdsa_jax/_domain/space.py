@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._domain.box import Box
-from rdsa_jax._domain.domain import Domain
+from rdsa_jax._domain.domain import DomainPart
 from rdsa_jax._domain.fold import Fold
 from rdsa_jax._domain.region import whole_bounds
 
@@ -73,7 +73,7 @@ class Space(NamedTuple):
         return jnp.where(is_on_bound, z + inwards, z)
 
 
-def sizes(domain: Domain, origin: Array) -> Array:
+def sizes(domain: DomainPart, origin: Array) -> Array:
     """Each parameter's size, for a run that starts at `origin`. It is the first that applies of:
 
     a radian of its period, a quarter of its box, the user's scale, its start's magnitude, and 1.
@@ -100,7 +100,7 @@ def _quarter_of_box(box: Box | None, size: Array) -> Array:
     return jnp.where(is_telling, quarter, 0)
 
 
-def read_space(domain: Domain, origin: Array) -> Space:
+def read_space(domain: DomainPart, origin: Array) -> Space:
     """The lengths and the fold for a run that starts at `origin`."""
     space = _lengths_without_periods(domain, sizes(domain, origin))
     if domain.period is not None:
@@ -114,7 +114,7 @@ def read_space(domain: Domain, origin: Array) -> Space:
     return space._replace(longest=jnp.maximum(space.longest, space.shortest))
 
 
-def _lengths_without_periods(domain: Domain, size: Array) -> Space:
+def _lengths_without_periods(domain: DomainPart, size: Array) -> Space:
     """The limits on probes that follow from the sizes, the box and the integers."""
     is_boxed = _quarter_of_box(domain.box, size) > 0
     usual = jnp.where(is_boxed, size, jnp.maximum(size, 1))

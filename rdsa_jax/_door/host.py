@@ -110,7 +110,7 @@ class Host:
         operands = *points_and_seeds(batch), traced_leaves
         needs_callback = is_traced(operands)
         size = batch.request.size
-        dtype = batch.request.centre.dtype
+        dtype = batch.request.dtype
         if needs_callback and not x64_is_global():
             # A callback's thread sees only the global x64 setting, not that of a host run.
             dtype = np.dtype("float32")

@@ -3,16 +3,16 @@
 import jax
 from jax import Array
 
-from rdsa_jax._core.request import Batch, Request
+from rdsa_jax._core.request import Batch, LeafRequest, Request
 from rdsa_jax._core.trees import PyTree
 
 MAX_HOST_ELEMENTS = 2**27
 
 
-def check_fits_on_host(request: Request) -> None:
-    if request.size * request.centre.size > MAX_HOST_ELEMENTS:
+def check_fits_on_host(request: Request | LeafRequest) -> None:
+    if request.size * request.n > MAX_HOST_ELEMENTS:
         raise ValueError(
-            f"One step has {request.size:,} points of {request.centre.size:,} parameters, above "
+            f"One step has {request.size:,} points of {request.n:,} parameters, above "
             f"the limit of {MAX_HOST_ELEMENTS:,} numbers for an objective outside JAX. Use a "
             "method with fewer points a step: a smaller width, or rdsa.bernoulli()."
         )

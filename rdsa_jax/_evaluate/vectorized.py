@@ -6,6 +6,7 @@ measuring an equal part of it each. Sizes count array elements, not bytes.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -17,8 +18,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rdsa_jax._core.checks import jax_setting
 from rdsa_jax._core.jaxprs import Footprint, footprint
-from rdsa_jax._core.request import Batch, Observed, Request
+from rdsa_jax._core.request import Batch, LeafRequest, Observed, Request
 from rdsa_jax._core.trees import PyTree
+from rdsa_jax._evaluate.by_leaf import in_chunks, point_measure
 
 _CHUNK_ELEMENTS = 2**22  # the most in any one array of a chunk
 CACHE_ELEMENTS = 2**17  # about what a core's cache holds
@@ -67,7 +69,11 @@ class Vectorized:
     def __call__(self, batch: Batch) -> Observed:
         trace = self.objective.trace(*batch.example())
         _, residuals = count_outputs(trace)
-        rows = self._rows(batch, footprint(trace.jaxpr))
+        one = footprint(trace.jaxpr)
+        if isinstance(batch.request, LeafRequest):
+            rows = self._rows_by_leaf(batch, one)
+        else:
+            rows = self._rows(batch, batch.request, one)
         return Observed.from_rows(rows, residuals)
 
     def _chunk_size(self, largest: int, request: Request) -> int:
@@ -82,14 +88,32 @@ class Vectorized:
         cache_pays = on_cpu and largest > point_size and request.size > _TOO_FEW_CHUNKS * in_cache
         return min(in_memory, in_cache) if cache_pays else in_memory
 
-    def _should_share(self, one: Footprint, request: Request) -> bool:
+    def _should_share(self, one: Footprint, request: Request | LeafRequest) -> bool:
         if one.observable:  # Its calls of the host would show the padding.
             return False
         return len(self.devices) > 1 and one.work * request.size >= _WORTH_SHARING
 
-    def _rows(self, batch: Batch, one: Footprint) -> Array:
+    def _rows_by_leaf(self, batch: Batch, one: Footprint) -> Array:
+        measure = point_measure(self.objective.outputs, batch)
+        share = self._should_share(one, batch.request)
+        size = batch.request.size
+
+        def rows(chunk: int) -> Array:
+            chunked = functools.partial(in_chunks, measure, chunk, not one.observable)
+            return self._map(chunked, share, batch.indices())
+
+        for_cpu = min(self.chunk_size or measure.chunk_size(on_cpu=True), size)
+        for_others = min(self.chunk_size or measure.chunk_size(on_cpu=False), size)
+        if self.platform is not None or for_cpu == for_others or one.observable:
+            on_cpu = (self.platform or _default_platform()) == "cpu"
+            return rows(for_cpu if on_cpu else for_others)
+        # Under the user's own `jit`, the platform is not known until that is lowered.
+        return jax.lax.platform_dependent(
+            cpu=functools.partial(rows, for_cpu), default=functools.partial(rows, for_others)
+        )
+
+    def _rows(self, batch: Batch, request: Request, one: Footprint) -> Array:
         """A row of outputs for each point, given the footprint of `one` measurement."""
-        request = batch.request
 
         def measure(point: Array, index: Array) -> Array:
             value = self.objective.outputs(batch.to_params(point), batch.key_of(index))
@@ -99,12 +123,13 @@ class Vectorized:
         share = self._should_share(one, request)
         if request.size <= chunk:
             return self._map(jax.vmap(measure), share, request.points(), batch.indices())
-        return self._rows_in_chunks(measure, batch, max(1, chunk), share)
+        return self._rows_in_chunks(measure, request, batch.indices(), max(1, chunk), share)
 
-    def _rows_in_chunks(self, measure: _Measure, batch: Batch, chunk: int, share: bool) -> Array:
+    def _rows_in_chunks(
+        self, measure: _Measure, request: Request, indices: Array, chunk: int, share: bool
+    ) -> Array:
         """Measure the probes, and then the repeats of the centre."""
-        request = batch.request
-        probes, repeats = jnp.split(batch.indices(), [request.size - request.repeats])
+        probes, repeats = jnp.split(indices, [request.size - request.repeats])
         row_is_too_large = request.points_per_row * request.centre.size > _CHUNK_ELEMENTS
         if chunk == 1 and row_is_too_large and not share:
             parts = [_probes_one_by_one(measure, request, probes)]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from rdsa_jax._core.leaves import LARGE
 from rdsa_jax._core.method import Asked, StepContext
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 
 
 class Remeasured(NamedTuple):
@@ -47,8 +48,15 @@ def ask(context: StepContext, count: int) -> Asked:
         context.domain, scale=None, known=None, common_random_numbers=False
     )
     domain = as_given.flat(context.params)
-    x = domain.flatten(context.params)
-    request = Request(table=jnp.zeros(count), expand=lambda _: x[None], points_per_row=1, centre=x)
+    request: Request | LeafRequest
+    if domain.n >= LARGE:
+        leaves = domain.leaves(context.params)
+        request = LeafRequest(point=lambda _: leaves, rows=count, points_per_row=1, centre=leaves)
+    else:
+        x = domain.flatten(context.params)
+        request = Request(
+            table=jnp.zeros(count), expand=lambda _: x[None], points_per_row=1, centre=x
+        )
     step_key = jax.random.fold_in(context.key, context.step)
     return Asked(batch=domain.batch(request, step_key), memo=None)
 

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._core.algorithm import Report
+from rdsa_jax._core.leaves import Vector
 from rdsa_jax._core.method import MethodState
 from rdsa_jax._core.trees import PyTree, merge, select
 from rdsa_jax._domain.domain import Domain, TreeDomain
@@ -111,12 +112,10 @@ class RunProblem:
         other_integers = jnp.any(domain.whole & (domain.rounded(x) != answer))
         return last, jnp.where(other_integers, jnp.inf, last)
 
-    def in_user_units(self, params: PyTree, lengths: Array) -> PyTree:
-        """Short `lengths` at `params`, such as error bars, from the method's flat vector."""
+    def in_user_units(self, params: PyTree, lengths: Vector) -> PyTree:
+        """Short `lengths` at `params`, such as error bars, from the method's vector."""
         domain, _ = self.flat(params)
-        unscaled = domain.layout.unravel(
-            lengths if domain.scale is None else lengths * domain.scale
-        )
+        unscaled = domain.layout.unravel(domain.unscaled(lengths))
         return self.plan.form.codec.map(
             lambda coding, length, x: length * jnp.exp(x) if coding == "log" else length,
             self.x0,

@@ -10,6 +10,8 @@ from jax.typing import DTypeLike
 
 from rdsa_jax._core.checks import as_key, whole_number
 from rdsa_jax._core.jax_settings import with_usual_settings
+from rdsa_jax._core.leaves import Leaves, count
+from rdsa_jax._schemes.by_leaf import FromTable, LeafDirections
 
 MAX_FULL_HESSIAN = 1000
 
@@ -25,6 +27,7 @@ class Scheme(abc.ABC):
     needs_second_direction: ClassVar[bool] = False
     diagonal_only: ClassVar[bool] = False
     has_cycle: ClassVar[bool] = False
+    needs_leaves: ClassVar[bool] = False  # Its directions depend on the shapes of the leaves.
 
     @property
     def random(self) -> bool:
@@ -66,6 +69,18 @@ class Scheme(abc.ABC):
 
     @abc.abstractmethod
     def hessian(self, table: Any, curvatures: Array, n: int, diagonal: bool) -> Array: ...
+
+    def over_leaves(self, like: Leaves, key: Array) -> LeafDirections:
+        """One step's directions for a large model, whose leaves are `like` these."""
+        n, dtype = count(like), like[0].dtype
+        table = self.table(n, key, dtype)
+        return FromTable(
+            like=like,
+            count=self.count(n),
+            table=table,
+            flat_direction=lambda row: self.direction(row, n, dtype),
+            flat_gradient=lambda slopes: self.gradient(table, slopes, n),
+        )
 
     def cycle(self, n: int, count: Array | int, dtype: DTypeLike) -> Array:
         """The direction for one measurement at step `count`, from a cycle that sums to zero."""

@@ -11,8 +11,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from rdsa_jax._core.checks import check_number, whole_number
+from rdsa_jax._core.leaves import Leaves, count
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._schemes.base import Scheme
+from rdsa_jax._schemes.by_leaf import LeafDirections, Normals, Signs
+from rdsa_jax._schemes.streams import can_draw_normals_apart
 
 MAX_LEXICOGRAPHIC = 14
 MAX_HADAMARD = 4096
@@ -134,6 +137,9 @@ class Bernoulli(Sampled):
     def table(self, n: int, key: Array, dtype: DTypeLike) -> Array:
         return random_signs(key, self.directions, n, dtype)
 
+    def over_leaves(self, like: Leaves, key: Array) -> LeafDirections:
+        return Signs(like=like, count=self.directions, key=key, ranks=(None,) * len(like))
+
     def hessian(self, table: Array, curvatures: Array, n: int, diagonal: bool) -> Array:
         """Here `table` stacks the first and second directions, and curvatures are dᵀHe."""
         first, second = table
@@ -185,6 +191,11 @@ class Gaussian(Sampled):
 
     def table(self, n: int, key: Array, dtype: DTypeLike) -> Array:
         return jax.random.normal(key, (self.directions, n), dtype)
+
+    def over_leaves(self, like: Leaves, key: Array) -> LeafDirections:
+        if not can_draw_normals_apart(key, count(like), like[0].dtype):
+            return super().over_leaves(like, key)
+        return Normals(like=like, count=self.directions, key=key)
 
 
 def lexicographic() -> Scheme:

@@ -3,10 +3,9 @@
 import dataclasses
 from typing import Any
 
-from jax import Array
-
 from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage, Step
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.leaves import Vector
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.auto.algorithm import Auto
 from rdsa_jax._solvers.least_squares.algorithm import LeastSquares
@@ -23,17 +22,20 @@ class Default(Algorithm):
     def check_residuals(self, parameters: int, residuals: int) -> None:
         self._for_residuals.check_residuals(parameters, residuals)
 
+    def works_by_leaf(self, domain: Domain) -> bool:
+        return self._chosen(domain).works_by_leaf(domain)
+
     def stages(self, domain: Domain, budget: int | None) -> tuple[Stage, ...]:
         return self._chosen(domain).stages(domain, budget)
 
-    def init(self, domain: Domain, start: Array) -> Any:
+    def init(self, domain: Domain, start: Vector) -> Any:
         return self._chosen(domain).init(domain, start)
 
-    def ask(self, domain: Domain, state: Any, step: Step) -> Request:
+    def ask(self, domain: Domain, state: Any, step: Step) -> Request | LeafRequest:
         return self._chosen(domain).ask(domain, state, step)
 
     def tell(
-        self, domain: Domain, state: Any, step: Step, request: Request, observed: Observed
+        self, domain: Domain, state: Any, step: Step, request: Any, observed: Observed
     ) -> Outcome:
         return self._chosen(domain).tell(domain, state, step, request, observed)
 

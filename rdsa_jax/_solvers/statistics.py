@@ -5,6 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Vector
+from rdsa_jax._core.trees import keep_if
+
 TINY = 1e-30  # Values are in units of the first step's range, so this is negligible.
 SURE = 3.0  # standard errors that make a difference real
 LIKELY = 1.4  # those that are enough for a choice that the next round can undo
@@ -70,12 +73,12 @@ def blend_geometric(old: Array, new: Array, rate: Array | float) -> Array:
 class Incumbent(NamedTuple):
     """The best point that a run has surely held."""
 
-    point: Array
+    point: Vector
     ceiling: Array  # The loss there is surely below this. Infinite until it has been measured.
     start_loss: Array  # the loss at the run's start
 
 
-def challenge(old: Incumbent, point: Array, low: Array, high: Array) -> tuple[Incumbent, Array]:
+def challenge(old: Incumbent, point: Vector, low: Array, high: Array) -> tuple[Incumbent, Array]:
     """Hold a `point`, whose loss surely lies between `low` and `high`, against the incumbent.
 
     Also returns whether the point is surely worse. The run then goes back to the incumbent and
@@ -84,4 +87,4 @@ def challenge(old: Incumbent, point: Array, low: Array, high: Array) -> tuple[In
     better = high < old.ceiling
     worse = low > old.ceiling
     ceiling = jnp.where(worse, jnp.inf, jnp.where(better, high, old.ceiling))
-    return old._replace(point=jnp.where(better, point, old.point), ceiling=ceiling), worse
+    return old._replace(point=keep_if(better, point, old.point), ceiling=ceiling), worse

@@ -25,11 +25,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage, Step
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.leaves import Vector
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 from rdsa_jax._core.trees import all_finite, keep_if
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.region import Region
+from rdsa_jax._schemes.low_rank import FIRST_ORDER_ONLY
 from rdsa_jax._solvers.approximation import calibration
+from rdsa_jax._solvers.approximation.by_leaf import estimate_leaf_gradient, request_leaf_probes
 from rdsa_jax._solvers.approximation.damped_solve import solve_damped
 from rdsa_jax._solvers.approximation.differences import Derivatives, estimate_derivatives
 from rdsa_jax._solvers.approximation.feedback import Weighing
@@ -134,9 +136,14 @@ class Approximation(Algorithm):
             names.append("damping")
         return tuple(names)
 
+    def works_by_leaf(self, domain: Domain) -> bool:
+        return self.stencil.works_by_leaf(domain)
+
     def stages(self, domain: Domain, budget: int | None) -> tuple[Stage, ...]:
         """Calibration's rounds if there are any, and then as many steps as the budget buys."""
         self.stencil.check(domain.n)
+        if self.stencil.scheme.needs_leaves and not self.works_by_leaf(domain):
+            raise ValueError(FIRST_ORDER_ONLY)
         step_cost = self.stencil.cost(domain.n)
         rounds = calibration.count_rounds(budget) if self.gains_to_calibrate else 0
 
@@ -152,7 +159,7 @@ class Approximation(Algorithm):
         setup = Stage(steps=rounds, cost=calibration.ROUND_COST, is_setup=True, plan=plan)
         return setup, main
 
-    def init(self, domain: Domain, start: Array) -> ApproximationState:
+    def init(self, domain: Domain, start: Vector) -> ApproximationState:
         self.stencil.check(domain.n)
         state = ApproximationState()
         if self.stencil.second_order:
@@ -165,11 +172,11 @@ class Approximation(Algorithm):
             state = state._replace(survey=survey, calibrated_gains=placeholders)
         return state
 
-    def ask(self, domain: Domain, state: ApproximationState, step: Step) -> Request:
+    def ask(self, domain: Domain, state: ApproximationState, step: Step) -> Request | LeafRequest:
         """The points of a round of calibration, or of a step of the recursion."""
         if isinstance(step.stage.plan, Calibrating):
             assert state.survey is not None
-            return calibration.ask(domain, step.x, state.survey, step.key)
+            return calibration.ask(self.stencil.scheme, domain, step.x, state.survey, step.key)
         return self._with_calibrated_gains(state)._ask_step(domain, step)
 
     def tell(
@@ -177,7 +184,7 @@ class Approximation(Algorithm):
         domain: Domain,
         state: ApproximationState,
         step: Step,
-        request: Request,
+        request: Any,
         observed: Observed,
     ) -> Outcome:
         """Finish the round or the step that `ask` began."""
@@ -195,7 +202,7 @@ class Approximation(Algorithm):
         domain: Domain,
         state: ApproximationState,
         step: Step,
-        request: Request,
+        request: Any,
         observed: Observed,
     ) -> Outcome:
         """Add a round to the survey, and choose the gains afresh. The parameters do not move."""
@@ -205,7 +212,7 @@ class Approximation(Algorithm):
         size = calibration.typical_size(domain, step.x)
         gains = self._choose_gains(survey, domain.n, size, plan.steps_to_follow)
         return Outcome(
-            update=jnp.zeros_like(step.x),
+            update=jax.tree.map(jnp.zeros_like, step.x),
             state=state._replace(survey=survey, calibrated_gains=gains),
             value=value,
             failures=observed.failures,
@@ -229,9 +236,11 @@ class Approximation(Algorithm):
 
     # The recursion. From here on, any calibrated gains have been filled in.
 
-    def _ask_step(self, domain: Domain, step: Step) -> Request:
+    def _ask_step(self, domain: Domain, step: Step) -> Request | LeafRequest:
         """The probes x ± δ·d."""
-        delta = self._delta_at(step)
+        delta = self._delta_at(domain, step)
+        if isinstance(step.x, tuple):
+            return request_leaf_probes(self.stencil, domain, step.x, delta, step.key)
         return request_probes(self.stencil, domain, step.x, delta, step.key, step.number)
 
     def _tell_step(
@@ -239,12 +248,17 @@ class Approximation(Algorithm):
         domain: Domain,
         state: ApproximationState,
         step: Step,
-        request: Request,
+        request: Any,
         observed: Observed,
     ) -> Outcome:
         """Estimate the derivatives, update H̄ at second order, and work out the move."""
-        prior = state.hessian_average if self.feedback else None
-        derivatives = estimate_derivatives(self.stencil, domain, step.x, request, observed, prior)
+        if isinstance(request, LeafRequest):
+            derivatives = estimate_leaf_gradient(self.stencil, request, observed)
+        else:
+            prior = state.hessian_average if self.feedback else None
+            derivatives = estimate_derivatives(
+                self.stencil, domain, step.x, request, observed, prior
+            )
         usable = derivatives.failures == 0
 
         if self.stencil.second_order:
@@ -253,7 +267,7 @@ class Approximation(Algorithm):
             state = state.with_average(keep_if(usable, new_average, state.average))
             direction = self._newton_direction(domain, step, derivatives, state.average.hessian)
         elif domain.region is not None and not self.stencil.one_measurement:
-            direction = self._feasible_gradient(domain.region, step, derivatives.gradient)
+            direction = self._feasible_gradient(domain, step, derivatives.gradient)
         else:
             direction = derivatives.gradient
 
@@ -276,27 +290,28 @@ class Approximation(Algorithm):
             feedback=self.feedback,
         )
 
-    def _delta_at(self, step: Step) -> Array:
+    def _delta_at(self, domain: Domain, step: Step) -> Array:
         """This step's δ: one number, or one for each direction."""
         assert self.delta is not None
-        delta_at_count = functools.partial(gain_at, self.delta, dtype=step.x.dtype)
+        delta_at_count = functools.partial(gain_at, self.delta, dtype=domain.dtype)
         if not self.delta_per_direction:
             return delta_at_count(step.number)
 
         # With P directions, the paper gives direction m = 1 … P of step n = 1, 2, … the index
         # nP + m. The count is one less, because schedules count from 0.
-        directions = self.stencil.scheme.count(step.x.size)
+        directions = self.stencil.scheme.count(domain.n)
         first_count = (step.number + 1) * directions
         return jax.vmap(delta_at_count)(first_count + jnp.arange(directions))
 
-    def _feasible_gradient(self, region: Region, step: Step, gradient: Array) -> Array:
+    def _feasible_gradient(self, domain: Domain, step: Step, gradient: Array) -> Array:
         """The gradient, less the part that would break a constraint within a move of length δ.
 
         Without this, an Optax chain that rescales the gradient would settle at the wrong point.
         """
-        move_length = self._delta_at(step).mean()
+        assert domain.region is not None
+        move_length = self._delta_at(domain, step).mean()
         step_size = move_length / (jnp.linalg.norm(gradient) + TINY)
-        return region.deflect(lambda vector: vector, gradient, step.x, step_size)
+        return domain.region.deflect(lambda vector: vector, gradient, step.x, step_size)
 
     def _newton_direction(
         self, domain: Domain, step: Step, derivatives: Derivatives, hessian: Array
@@ -314,9 +329,10 @@ class Approximation(Algorithm):
         floor = jnp.asarray(damping / jnp.sqrt(step.number + 1), step.x.dtype)
         return functools.partial(solve_damped, floor=floor)
 
-    def _update_along(self, direction: Array, step: Step) -> Array:
+    def _update_along(self, direction: Vector, step: Step) -> Vector:
         """−a·direction, or the bare direction if an Optax chain is to apply the learning rate."""
         if self.learning_rate is None:
             return direction
-        learning_rate = gain_at(self.learning_rate, step.number, step.x.dtype)
-        return -learning_rate * direction
+        dtype = jax.tree.leaves(direction)[0].dtype
+        learning_rate = gain_at(self.learning_rate, step.number, dtype)
+        return jax.tree.map(lambda part: -learning_rate * part, direction)

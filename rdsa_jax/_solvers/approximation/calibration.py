@@ -12,6 +12,7 @@ Noise may vanish at the start itself, and the probes would then shorten for lack
 they are shorter than at first, two of the 3 *noise measurements* repeat a pair of probes instead.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -19,8 +20,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._core.request import Observed, Request
-from rdsa_jax._domain.domain import Domain
+from rdsa_jax._core.leaves import Factored, Leaves, Vector, shifted, total
+from rdsa_jax._core.request import LeafRequest, Observed, Request
+from rdsa_jax._domain.domain import Domain, DomainPart
+from rdsa_jax._schemes.base import Scheme
+from rdsa_jax._schemes.dense import Gaussian
+from rdsa_jax._schemes.low_rank import LowRank
 from rdsa_jax._solvers.approximation.placement import (
     Placement,
     clip_to_quarter_period,
@@ -79,7 +84,7 @@ class _Round(NamedTuple):
     """How a round's points were laid out. It is the request's memo."""
 
     length: Array  # of the probes
-    length_factors: Array  # for each parameter, to fit its bounds, period or whole numbers
+    length_factors: Vector  # for each parameter, to fit its bounds, period or whole numbers
     repeats_probes: Array  # whether two of the noise measurements repeat the first pair of probes
 
 
@@ -99,16 +104,21 @@ def count_rounds(budget: int | None) -> int:
     return min(max(affordable, 1), MOST_ROUNDS)
 
 
-def typical_size(domain: Domain, x: Array) -> Array:
+def typical_size(domain: Domain, x: Vector) -> Array:
     """One length over which the parameters may plausibly move.
 
     It is the root mean square of `x`, or 1 if the user gave scales, which `x` is already divided
     by. It is never more than the widest pair of bounds allows.
     """
-    if domain.period is not None:  # Where an angle starts says nothing of how far it may go.
-        one_radian = domain.period / (2 * jnp.pi)
-        x = jnp.where(jnp.isinf(domain.period), x, one_radian)
-    root_mean_square = jnp.sqrt(jnp.mean(x**2))
+
+    def square(part: DomainPart, x: Array) -> Array:
+        if part.period is None:
+            return x**2
+        # Where an angle starts says nothing of how far it may go.
+        one_radian = part.period / (2 * jnp.pi)
+        return jnp.where(jnp.isinf(part.period), x, one_radian) ** 2
+
+    root_mean_square = jnp.sqrt(total(domain.map(square, x)) / float(domain.n))
 
     if domain.scale is None:
         size = jnp.where(root_mean_square > SMALLEST_TELLING_START, root_mean_square, 1)
@@ -121,12 +131,16 @@ def typical_size(domain: Domain, x: Array) -> Array:
     return jnp.where(widest > 0, jnp.minimum(size, widest), size)
 
 
-def ask(domain: Domain, x: Array, survey: Survey, key: Array) -> Request:
+def ask(
+    scheme: Scheme, domain: Domain, x: Vector, survey: Survey, key: Array
+) -> Request | LeafRequest:
     """One round's points: every probe along +d, every one along −d, and the noise measurements."""
     length = survey.probe_length(typical_size(domain, x))
-    centre, length_factors = _fit_to_domain(domain, x, length)
     repeats_probes = survey.probe_factor < 1
+    if isinstance(x, tuple):
+        return _ask_by_leaf(scheme, domain, x, length, repeats_probes, key)
 
+    centre, length_factors = _fit_to_domain(domain, x, length)
     directions = jax.random.normal(key, (DIRECTIONS, x.size), x.dtype)
     # The noise is measured at 0, +d and −d for the first direction d, or three times at 0.
     repeated_direction = jnp.where(repeats_probes, directions[0], 0)
@@ -143,7 +157,44 @@ def ask(domain: Domain, x: Array, survey: Survey, key: Array) -> Request:
     )
 
 
-def _fit_to_domain(domain: Domain, x: Array, length: Array) -> tuple[Array, Array]:
+def _ask_by_leaf(
+    scheme: Scheme, domain: Domain, x: Leaves, length: Array, repeats_probes: Array, key: Array
+) -> LeafRequest:
+    """The same for a large model. A scheme of low rank is surveyed along its own directions."""
+    surveying = Gaussian(DIRECTIONS)
+    if isinstance(scheme, LowRank):
+        surveying = dataclasses.replace(scheme, directions=DIRECTIONS)  # type: ignore[assignment]
+    directions = surveying.over_leaves(x, key)
+    rows = jnp.array([*range(DIRECTIONS)] * 2 + [0] * NOISE_MEASUREMENTS)
+    noise_signs = [0, repeats_probes * 1, repeats_probes * -1]
+    signs = jnp.array([1] * DIRECTIONS + [-1] * DIRECTIONS + noise_signs, domain.dtype)
+
+    parts = [part for part, _ in domain.parts(x)]
+    fitted = [_fit_to_domain(part, leaf, length) for part, leaf in domain.parts(x)]
+    centre, length_factors = zip(*fitted, strict=True)
+
+    def point(index: Array) -> tuple[Array | Factored, ...]:
+        leaves = []
+        direction = directions.direction(rows[index])
+        for part, (middle, factors), towards in zip(parts, fitted, direction, strict=True):
+            is_fitted = part.box is not None or part.period is not None or part.whole
+            way = signs[index] * length * (factors if is_fitted else 1)
+            if isinstance(towards, tuple):
+                leaves.append(shifted(middle, way, towards))
+            else:
+                leaves.append(middle + clip_to_quarter_period(way * towards, part.period))
+        return tuple(leaves)
+
+    return LeafRequest(
+        point=point,
+        rows=ROUND_COST,
+        points_per_row=1,
+        centre=centre,
+        memo=_Round(length=length, length_factors=length_factors, repeats_probes=repeats_probes),
+    )
+
+
+def _fit_to_domain(domain: DomainPart, x: Array, length: Array) -> tuple[Array, Array]:
     """A centre with room for probes of this length, and a factor on it for each parameter."""
     reach = GAUSSIAN_REACH * length
     placement = Placement(length_factors=jnp.ones_like(x))
@@ -160,7 +211,7 @@ def _fit_to_domain(domain: Domain, x: Array, length: Array) -> tuple[Array, Arra
 
 
 def tell(
-    domain: Domain, survey: Survey, request: Request, observed: Observed
+    domain: Domain, survey: Survey, request: Request | LeafRequest, observed: Observed
 ) -> tuple[Survey, Array]:
     """Add a round's values to the survey. Also return the loss at the centre."""
     layout: _Round = request.memo
@@ -215,8 +266,9 @@ def _compare_pairs(probe_values: Array, centre_value: Array, dtype: DTypeLike) -
 
 def _mean_length(layout: _Round) -> Array:
     """The probes' length as fitted: its root mean square over the parameters that can move."""
-    movable = jnp.maximum(jnp.sum(layout.length_factors > 0), 1)
-    return layout.length * jnp.sqrt(jnp.sum(layout.length_factors**2) / movable)
+    squares = jax.tree.map(jnp.square, layout.length_factors)
+    movable = jnp.maximum(total(jax.tree.map(jnp.sign, squares)), 1)
+    return layout.length * jnp.sqrt(total(squares) / movable)
 
 
 def _add_noise(survey: Survey, deviations: Array) -> Survey:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Vector
 from rdsa_jax._core.request import Observed, Request
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.approximation.feedback import estimate_with_feedback
@@ -28,7 +29,7 @@ from rdsa_jax._solvers.approximation.stencil import Stencil
 class Derivatives(NamedTuple):
     """What one step's measurements say."""
 
-    gradient: Array
+    gradient: Vector
     hessian: Array | None  # None at first order
     value: Array  # a rough figure for the loss
     failures: Array  # how many measurements were NaN or infinite
@@ -68,14 +69,14 @@ def estimate_derivatives(
     deltas = probes.table.delta
     probe_values, centre_values = request.split(observed.values)
 
-    if stencil.one_measurement:
-        differences = _one_measurement_differences(probe_values[0] + observed.offset, deltas)
-    elif stencil.has_second_direction:
+    if stencil.has_second_direction:
         differences = _two_direction_differences(probe_values, deltas)
     elif stencil.second_order:
         differences = _second_order_differences(probe_values, centre_values, deltas)
     else:
-        differences = _first_order_differences(probe_values, deltas)
+        differences = _Differences(
+            slopes=first_order_slopes(stencil, probe_values, observed.offset, deltas)
+        )
 
     gradient = stencil.scheme.gradient(probes.table.directions.first, differences.slopes, x.size)
     second_order = _HessianEstimate()
@@ -83,27 +84,31 @@ def estimate_derivatives(
         second_order = _estimate_hessian(stencil, probes, differences.curvatures, prior, x.size)
 
     nearest_values = centre_values if request.repeats else probe_values
+    shortest_reach = deltas.min() * stencil.scheme.reach
+    length_factors = probes.placement.length_factors
     derivatives = Derivatives(
         gradient=gradient,
         hessian=second_order.hessian,
         value=jnp.mean(nearest_values) + observed.offset,
         failures=observed.failures,
-        delta_vanished=_is_lost_to_rounding(stencil, probes, x, domain.epsilon),
+        delta_vanished=is_lost_to_rounding(shortest_reach, length_factors, x, domain.epsilon),
         shift=probes.placement.shift,
         exact_fit_weight=second_order.exact_fit_weight,
     )
-    return _undo_length_factors(derivatives, probes.placement.length_factors)
+    return _undo_length_factors(derivatives, length_factors)
 
 
-def _one_measurement_differences(plus: Array, deltas: Array) -> _Differences:
-    """s = y₊ / δ. The unwanted part f(x)/δ averages out, as the directions have mean zero."""
-    return _Differences(slopes=(plus / deltas).astype(deltas.dtype))
+def first_order_slopes(
+    stencil: Stencil, probe_values: Array, offset: Array | float, deltas: Array
+) -> Array:
+    """From the rows y₊ and y₋, or as s = y₊ / δ from one measurement.
 
-
-def _first_order_differences(probe_values: Array, deltas: Array) -> _Differences:
-    """The slopes alone, from the rows y₊ and y₋."""
+    That one's unwanted part f(x)/δ averages out, as the directions have mean zero.
+    """
+    if stencil.one_measurement:
+        return ((probe_values[0] + offset) / deltas).astype(deltas.dtype)
     plus, minus = probe_values
-    return _Differences(slopes=_central_slopes(plus, minus, deltas))
+    return _central_slopes(plus, minus, deltas)
 
 
 def _second_order_differences(
@@ -158,14 +163,18 @@ def _undo_length_factors(derivatives: Derivatives, length_factors: Array | None)
     """Convert to derivatives with respect to x. Those of a parameter that cannot move are 0."""
     if length_factors is None:
         return derivatives
-    is_fixed = length_factors == 0
-    safe_factors = jnp.where(is_fixed, 1, length_factors)
-    inverse_factors = jnp.where(is_fixed, 0, 1 / safe_factors)
-
+    inverses = inverse_factors(length_factors)
     hessian = derivatives.hessian
     if hessian is not None:
-        hessian = _scale_rows_and_columns(hessian, inverse_factors)
-    return derivatives._replace(gradient=derivatives.gradient * inverse_factors, hessian=hessian)
+        hessian = _scale_rows_and_columns(hessian, inverses)
+    return derivatives._replace(gradient=derivatives.gradient * inverses, hessian=hessian)
+
+
+def inverse_factors(length_factors: Array) -> Array:
+    """1 / factor, or 0 for a parameter that cannot move."""
+    is_fixed = length_factors == 0
+    safe_factors = jnp.where(is_fixed, 1, length_factors)
+    return jnp.where(is_fixed, 0, 1 / safe_factors)
 
 
 def _scale_rows_and_columns(hessian: Array, factors: Array) -> Array:
@@ -175,15 +184,15 @@ def _scale_rows_and_columns(hessian: Array, factors: Array) -> Array:
     return hessian * jnp.outer(factors, factors)
 
 
-def _is_lost_to_rounding(
-    stencil: Stencil, probes: Probes, x: Array, epsilon: Array | float
+def is_lost_to_rounding(
+    reach: Array, length_factors: Array | None, x: Array, epsilon: Array | float
 ) -> Array:
     """Whether x ± δd rounds back to x in some parameter that is free to move.
 
-    `epsilon` is each parameter's relative rounding step.
+    `reach` is δ times a direction's largest entry, and `epsilon` is each parameter's relative
+    rounding step.
     """
-    moves = probes.table.delta.min() * stencil.scheme.reach
-    length_factors = probes.placement.length_factors
+    moves = reach
     if length_factors is not None:
         is_fixed = length_factors == 0
         moves = jnp.where(is_fixed, jnp.inf, moves * length_factors)

@@ -57,6 +57,9 @@ class NaturalGradient(Approximation):
         needs_key = without_metric.needs_key or self.fidelity_is_random
         return dataclasses.replace(without_metric, metric=True, needs_key=needs_key)
 
+    def works_by_leaf(self, domain: Domain) -> bool:
+        return False
+
     def init(self, domain: Domain, start: Array) -> ApproximationState:
         """The first-order state, with Ḡ added."""
         state = super().init(domain, start)
@@ -85,7 +88,7 @@ class NaturalGradient(Approximation):
 
     def _ask_step(self, domain: Domain, step: Step) -> Request:
         """The points for the loss, with those for the fidelity attached."""
-        delta = self._delta_at(step)
+        delta = self._delta_at(domain, step)
         for_loss = request_probes(self.stencil, domain, step.x, delta, step.key)
 
         # A key of its own makes the metric's directions independent of the gradient's.

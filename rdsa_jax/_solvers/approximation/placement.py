@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._domain.box import Box
-from rdsa_jax._domain.domain import Domain
+from rdsa_jax._domain.domain import DomainPart
 from rdsa_jax._solvers.approximation.stencil import Stencil
 
 # Next to a bound, probes shorten to this share of their length before their centre moves (tuned).
@@ -36,7 +36,7 @@ class Placement(NamedTuple):
         return x if self.shift is None else x + self.shift
 
 
-def place_probes(stencil: Stencil, domain: Domain, x: Array, deltas: Array) -> Placement:
+def place_probes(stencil: Stencil, domain: DomainPart, x: Array, deltas: Array) -> Placement:
     """Fit probes around `x` to the domain. `deltas` holds each direction's δ."""
     # 2SPSA's probes go along two directions at once.
     directions_added = 2 if stencil.has_second_direction else 1
@@ -109,7 +109,7 @@ def _half_moves_for_integers(
 
 
 def _whole_moves_for_integers(
-    placement: Placement, domain: Domain, x: Array, usual_move: Array
+    placement: Placement, domain: DomainPart, x: Array, usual_move: Array
 ) -> Placement:
     """For a Hessian: give each integer a whole centre, and a whole move of at least 1 from it.
 

@@ -19,6 +19,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from rdsa_jax._core.leaves import LARGE
+from rdsa_jax._domain.domain import Domain
 from rdsa_jax._schemes.base import Scheme
 
 
@@ -65,6 +67,11 @@ class Stencil(NamedTuple):
         self.scheme.check_size(n)
         if self.second_order:
             self.scheme.check_hessian(n, self.diagonal)
+
+    def works_by_leaf(self, domain: Domain) -> bool:
+        """A Hessian, a cycle of directions and known constraints all need one flat vector."""
+        needs_flat = self.second_order or self.follows_cycle or domain.region is not None
+        return not needs_flat and (self.scheme.needs_leaves or domain.n >= LARGE)
 
     def centre_repeats(self, n: int) -> int:
         """How often a step measures the centre itself."""

@@ -1,13 +1,13 @@
 """The default algorithm on plain values. docs/auto.md describes it, and `step.py` takes a step."""
 
 import dataclasses
-from typing import NamedTuple
-
-from jax import Array
+from typing import Any, NamedTuple
 
 from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage, Step
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.leaves import LARGE, Vector
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 from rdsa_jax._domain.domain import Domain
+from rdsa_jax._solvers.auto import large_step
 from rdsa_jax._solvers.auto.report import report
 from rdsa_jax._solvers.auto.shape import StepShape, shape_within, usual_shape
 from rdsa_jax._solvers.auto.state import AutoState
@@ -33,6 +33,9 @@ class Auto(Algorithm):
             error_bars=True, noisy_constraints=True, plans_by_budget=False, self_contained=True
         )
 
+    def works_by_leaf(self, domain: Domain) -> bool:
+        return domain.n >= LARGE and not domain.constraints
+
     def stages(self, domain: Domain, budget: int | None) -> tuple[Stage, ...]:
         usual = usual_shape(domain.n, self.width)
         shape = usual if budget is None else shape_within(budget, usual)
@@ -40,19 +43,23 @@ class Auto(Algorithm):
         steps = 0 if budget is None else budget // shape.cost
         return (Stage(steps=steps, cost=shape.cost, plan=plan),)
 
-    def init(self, domain: Domain, start: Array) -> AutoState:
-        return AutoState.blank(usual_shape(domain.n, self.width), domain)
+    def init(self, domain: Domain, start: Vector) -> AutoState:
+        return AutoState.blank(usual_shape(domain.n, self.width), domain, start)
 
-    def ask(self, domain: Domain, state: AutoState, step: Step) -> Request:
+    def ask(self, domain: Domain, state: AutoState, step: Step) -> Request | LeafRequest:
         plan: AutoPlan = step.stage.plan
         if plan.is_lone_step:
-            state = AutoState.blank(plan.shape, domain)
+            state = AutoState.blank(plan.shape, domain, step.x)
+        if self.works_by_leaf(domain):
+            return large_step.ask(plan.shape, domain, state, step)
         return ask(plan.shape, domain, state, step)
 
     def tell(
-        self, domain: Domain, state: AutoState, step: Step, request: Request, observed: Observed
+        self, domain: Domain, state: AutoState, step: Step, request: Any, observed: Observed
     ) -> Outcome:
         plan: AutoPlan = step.stage.plan
+        if self.works_by_leaf(domain):
+            return large_step.tell(domain, step, request, observed)
         outcome = tell(plan.shape, domain, step, request, observed)
         if plan.is_lone_step:
             return outcome._replace(state=_with_findings_of(outcome.state, state))

@@ -3,6 +3,8 @@
 The engines work on *unfolded* points, which `space.inside` maps into the bounds.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,19 +48,39 @@ def begin_at(state: AutoState, x: Array, space: Space) -> AutoState:
     )
 
 
-def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> AutoState:
-    """Shift the engines' points by as much as something else has moved the parameters `x`.
+class Displacement(NamedTuple):
+    """How far something else has moved the parameters since the last answer.
 
-    An Optax chain may clip or decay them. Where `x` is only the last answer rounded to its dtype,
-    with the relative precision `epsilon`, the engines keep their own more precise points.
+    An Optax chain may clip or decay them. Where they are only that answer rounded to their dtype,
+    the engines keep their own more precise points.
     """
-    shift = x - state.answer
-    magnitude = jnp.maximum(jnp.abs(x), jnp.abs(state.answer))
-    was_moved = jnp.abs(shift) > ROUNDING_STEPS * epsilon * magnitude
 
-    def shifted(unfolded: Array) -> Array:
-        return jnp.where(was_moved, space.unfolded(space.inside(unfolded) + shift), unfolded)
+    shift: Array
+    was_moved: Array  # for each parameter
+    answer: Array  # the last one, shifted
+    space: Space
 
+    @classmethod
+    def between(
+        cls, answer: Array, x: Array, space: Space, epsilon: Array | float
+    ) -> "Displacement":
+        """`epsilon` is the relative precision of the parameters `x`."""
+        shift = x - answer
+        magnitude = jnp.maximum(jnp.abs(x), jnp.abs(answer))
+        was_moved = jnp.abs(shift) > ROUNDING_STEPS * epsilon * magnitude
+        return cls(
+            shift=shift, was_moved=was_moved, answer=jnp.where(was_moved, x, answer), space=space
+        )
+
+    def applied_to(self, unfolded: Array) -> Array:
+        moved = self.space.unfolded(self.space.inside(unfolded) + self.shift)
+        return jnp.where(self.was_moved, moved, unfolded)
+
+
+def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> AutoState:
+    """Shift the engines' points by as much as something else has moved the parameters `x`."""
+    displacement = Displacement.between(state.answer, x, space, epsilon)
+    shifted = displacement.applied_to
     newton = state.newton
     if newton is not None:
         average = newton.average._replace(point=shifted(newton.average.point))
@@ -66,5 +88,4 @@ def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> 
     network = state.network
     if network is not None:
         network = network._replace(centre=shifted(network.centre), answer=shifted(network.answer))
-    answer = jnp.where(was_moved, x, state.answer)
-    return state._replace(answer=answer, newton=newton, network=network)
+    return state._replace(answer=displacement.answer, newton=newton, network=network)

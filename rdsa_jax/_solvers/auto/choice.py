@@ -11,9 +11,13 @@ A *block* measures both ends of N probes, and then their centre. Along a probe, 
 (y₊ − y₋)/2 and the *curvature* is y₊ + y₋ − 2·y₀.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Vector, count, total
 from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton.state import NewtonState
 from rdsa_jax._solvers.statistics import SURE, blend
@@ -36,24 +40,28 @@ CONCAVE_DEVIATIONS = 2 * SURE  # how far below 0 such a curvature is, in the noi
 CLEAR_SLOPE = 0.5  # on a scale from 0, where noise explains the slope, to 1
 
 
-def weights_size(start: Array) -> Array:
+def weights_size(start: Vector) -> Array:
     """The root mean square of a `start` with mixed signs and one scale, as weights have; else 0.
 
     Zeros, such as a network's biases, do not count in those two tests.
     """
-    is_nonzero = start != 0
-    count = jnp.maximum(jnp.sum(is_nonzero, dtype=start.dtype), 1)
 
-    logs = jnp.log(jnp.where(is_nonzero, jnp.abs(start), 1))  # A zero adds log 1 = 0 to the sums.
-    mean_log = jnp.sum(logs) / count
-    log_variance = jnp.sum(logs**2) / count - mean_log**2
+    def sum_of(function: Callable[[Array], Array]) -> Array:
+        return total(jax.tree.map(function, start))
+
+    def log_magnitude(x: Array) -> Array:
+        return jnp.log(jnp.where(x != 0, jnp.abs(x), 1))  # A zero adds log 1 = 0 to the sums.
+
+    nonzeros = jnp.maximum(sum_of(lambda x: (x != 0).astype(x.dtype)), 1)
+    mean_log = sum_of(log_magnitude) / nonzeros
+    log_variance = sum_of(lambda x: log_magnitude(x) ** 2) / nonzeros - mean_log**2
     has_one_scale = log_variance < LARGEST_LOG_SPREAD**2
 
-    # If the rarer sign has a share s, the signs add up to ±(1 − 2s)·count.
-    sign_imbalance = jnp.abs(jnp.sum(jnp.sign(start)))
-    has_mixed_signs = sign_imbalance < (1 - 2 * LEAST_SIGN_SHARE) * count
+    # If the rarer sign has a share s, the signs add up to ±(1 − 2s)·nonzeros.
+    sign_imbalance = jnp.abs(sum_of(jnp.sign))
+    has_mixed_signs = sign_imbalance < (1 - 2 * LEAST_SIGN_SHARE) * nonzeros
 
-    root_mean_square = jnp.sqrt(jnp.mean(start**2))
+    root_mean_square = jnp.sqrt(sum_of(jnp.square) / float(count(start)))
     return jnp.where(has_mixed_signs & has_one_scale, root_mean_square, 0)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from rdsa_jax._core.request import Observed
 from rdsa_jax._solvers.statistics import geometric_mean
 
 # A loss above the dtype's maximum to this power counts as failed: sums of its squares must fit.
@@ -48,6 +49,14 @@ def scale_rows(rows: Array, offset: Array | float, unit: Array, dtype: DTypeLike
         offset=((offset + lowest) / unit).astype(dtype),
         unit=unit.astype(dtype),
     )
+
+
+def step_loss(observed: Observed, measured: ScaledRows, centres: int) -> Array:
+    """The mean true loss at a step's last so many points, or its lowest if those all failed."""
+    succeeded = measured.losses[-centres:] < jnp.inf
+    centre_loss = jnp.mean(observed.values[-centres:], where=succeeded) + observed.offset
+    lowest_loss = measured.offset * measured.unit
+    return jnp.where(jnp.isfinite(centre_loss), centre_loss, lowest_loss)
 
 
 def with_true_losses(rows: Array, offset: Array, unit: Array) -> Array:

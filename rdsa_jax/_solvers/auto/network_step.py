@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import count, least
 from rdsa_jax._core.linalg import matmul
-from rdsa_jax._domain.domain import Domain
+from rdsa_jax._domain.domain import Domain, DomainPart
 from rdsa_jax._domain.space import Space
 from rdsa_jax._schemes.dense import random_signs
 from rdsa_jax._solvers.auto.losses import ScaledRows, failures_as_infinity, with_true_losses
@@ -52,13 +53,17 @@ def weight_sizes(state: AutoState, space: Space) -> Array:
     return jnp.where(looks_like_weights, shared, space.size)
 
 
+def probe_lengths(state: AutoState, domain: DomainPart, sizes: Array) -> Array:
+    """How far a probe moves each parameter."""
+    assert state.network is not None
+    shortest = domain.whole / 2  # Less would not change an integer.
+    return jnp.maximum(state.network.probe_length * sizes, shortest).astype(sizes.dtype)
+
+
 def ask_network(
     shape: StepShape, domain: Domain, space: Space, state: AutoState, key: Array
 ) -> SignProbes:
-    assert state.network is not None
-    lengths = state.network.probe_length * weight_sizes(state, space)
-    shortest = domain.whole / 2  # Less would not change an integer.
-    lengths = jnp.maximum(lengths, shortest).astype(domain.dtype)
+    lengths = probe_lengths(state, domain, weight_sizes(state, space))
     # Beside the Newton engine's probes, these must be written out too.
     if shape.has_newton or shape.all_pairs * domain.n <= MOST_STORED_SIGNS:
         return stored_probes(key, lengths, shape.all_pairs)
@@ -108,7 +113,7 @@ def tell_network(
             domain, constraints, measured.rows, weights, curvature
         )
     sizes = weight_sizes(state, space)
-    probe_length = _next_length(network, slopes, state, space)
+    probe_length = next_length(network, slopes, state, [space], [sizes])
     # New multipliers change the Lagrangian, so only a plain loss compares from step to step.
     is_comparable = not domain.constraints
     network = engine.advance(network, probes.weighted_sum(weights), probe_length, is_comparable)
@@ -133,14 +138,23 @@ def tell_network(
     )
 
 
-def _next_length(network: NetworkState, slopes: Array, state: AutoState, space: Space) -> Array:
-    """The next probes' length in sizes: the engine's wish, within what the domain allows."""
-    sizes = weight_sizes(state, space)
-    # N weights have a fan-in of about √N, so trained ones are about N^−¼, however they start.
-    trained_size = sizes.size**-0.25
-    expected_sizes = jnp.where(state.weights_size > 0, trained_size, space.usual)
-    expected_growth = jnp.maximum(jnp.min(expected_sizes / sizes), 1)
-    wanted = next_probe_length(network, slopes, LONGEST_PROBE * expected_growth)
+def next_length(
+    network: NetworkState, slopes: Array, state: AutoState, spaces: list[Space], sizes: list[Array]
+) -> Array:
+    """The next probes' length in sizes: the engine's wish, within what the domain allows.
 
-    longest = jnp.where(space.limited, jnp.minimum(space.longest, space.size), space.longest)
-    return jnp.minimum(wanted, (longest / sizes).min())
+    `spaces` and their `weight_sizes` are those of the flat vector, or of each leaf.
+    """
+    # N weights have a fan-in of about √N, so trained ones are about N^−¼, however they start.
+    trained_size = count(network.centre) ** -0.25
+
+    def expected_growth(space: Space, size: Array) -> Array:
+        return jnp.where(state.weights_size > 0, trained_size, space.usual) / size
+
+    def longest(space: Space, size: Array) -> Array:
+        in_box = jnp.minimum(space.longest, space.size)
+        return jnp.where(space.limited, in_box, space.longest) / size
+
+    growth = jnp.maximum(least(list(map(expected_growth, spaces, sizes))), 1)
+    wanted = next_probe_length(network, slopes, LONGEST_PROBE * growth)
+    return jnp.minimum(wanted, least(list(map(longest, spaces, sizes))))

@@ -9,6 +9,7 @@ is a measured point with whole integers.
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,10 +32,9 @@ FOLDED_ERRORS = 2  # An error bar is carried through the fold at so many times i
 
 
 def report(domain: Domain, state: AutoState) -> Report:
-    unknown = jnp.full_like(state.origin, jnp.nan)
     found = Report(
-        hessian=unknown,
-        standard_error=unknown,
+        hessian=jnp.full(domain.n, jnp.nan, domain.dtype),
+        standard_error=jax.tree.map(lambda part: jnp.full_like(part, jnp.nan), state.origin),
         runaway=state.findings.runaway,
         blind=state.findings.blind,
     )

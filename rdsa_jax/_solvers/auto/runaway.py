@@ -21,12 +21,15 @@ FASTEST_RATE = 0.3  # but gives one step no more than this weight.
 OVERFLOW_POWER = 0.3  # of the dtype's maximum: a loss below minus this is about to overflow
 
 
-def watch_for_runaway(state: AutoState, space: Space, lowest_loss: Array) -> Findings:
+def distance_from_origin(answer: Array, origin: Array, space: Space) -> Array:
+    """That of the furthest parameter. A box or a period ends any flight, so those do not count."""
+    distances = jnp.abs(answer - origin) / space.usual
+    return jnp.max(jnp.where(space.limited, 0, distances), initial=0)
+
+
+def watch_for_runaway(state: AutoState, distance: Array, lowest_loss: Array) -> Findings:
     """The findings after a step. Its `lowest_loss` is in the run's unit of loss."""
     findings = state.findings
-    distances = jnp.abs(state.answer - state.origin) / space.usual
-    distance = jnp.max(jnp.where(space.limited, 0, distances))  # A box or a period ends any flight.
-
     is_on_dome = state.network is not None and state.network.is_dome()
     is_far_off = distance > jnp.where(is_on_dome, FAR_OFF_ON_A_DOME, FAR_OFF)
     is_flying = distance > STILL_FLYING * findings.mean_distance

@@ -8,9 +8,11 @@ the distance over which it is expected to matter. The state holds no NaN, so tha
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Vector
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.auto.shape import StepShape
 from rdsa_jax._solvers.auto.slices import PendingBlock
@@ -78,8 +80,8 @@ class Findings(NamedTuple):
 
 class AutoState(NamedTuple):
     steps: Array  # since the engines last began; at 0, the next step begins them
-    origin: Array  # the run's start, from which the parameters' sizes are read
-    answer: Array  # as it was last given, within the bounds
+    origin: Vector  # the run's start, from which the parameters' sizes are read
+    answer: Vector  # as it was last given, within the bounds
     loss_unit: Array  # Losses are divided by it, to keep their squares in range. 0 if unknown.
     has_outgrown_unit: Array  # whether the loss fell so far below it that the engines begin again
     weights_size: Array  # the start's root mean square if it looks like weights, and else 0
@@ -93,10 +95,10 @@ class AutoState(NamedTuple):
     bar_evidence: BarEvidence | None  # None without a Newton engine
 
     @classmethod
-    def blank(cls, shape: StepShape, domain: Domain) -> "AutoState":
-        """Of the right shapes. The first step fills it in, as only that knows the bounds."""
+    def blank(cls, shape: StepShape, domain: Domain, start: Vector) -> "AutoState":
+        """Shaped for that `start`. The first step fills it in, as only that knows the bounds."""
         zero = jnp.zeros((), domain.dtype)
-        zeros = jnp.zeros(domain.n, domain.dtype)
+        zeros = jax.tree.map(jnp.zeros_like, start)
         newton = start_newton(zeros, jnp.ones_like(zeros)) if shape.has_newton else None
         return cls(
             steps=zero,

@@ -22,10 +22,10 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import Space, read_space
 from rdsa_jax._solvers.auto import choice
 from rdsa_jax._solvers.auto.beginning import begin_at, follow, starting_point
-from rdsa_jax._solvers.auto.losses import ScaledRows, scale_rows
+from rdsa_jax._solvers.auto.losses import ScaledRows, scale_rows, step_loss
 from rdsa_jax._solvers.auto.network_step import SignProbes, ask_network, tell_network, weight_sizes
 from rdsa_jax._solvers.auto.newton_step import NewtonOutcome, NewtonProbes, ask_newton, tell_newton
-from rdsa_jax._solvers.auto.runaway import watch_for_runaway
+from rdsa_jax._solvers.auto.runaway import distance_from_origin, watch_for_runaway
 from rdsa_jax._solvers.auto.shape import StepShape
 from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.constraints.blocks import read_rows
@@ -112,19 +112,17 @@ def tell(
     has_outgrown_unit = jnp.array(False)
     if memo.newton is not None:
         has_outgrown_unit = _has_outgrown_unit(shape, memo, measured)
+    distance = distance_from_origin(state.answer, state.origin, memo.space)
     state = state._replace(
-        findings=watch_for_runaway(state, memo.space, measured.offset),
+        findings=watch_for_runaway(state, distance, measured.offset),
         steps=jnp.where(has_begun & ~has_outgrown_unit, state.steps, 0),
         has_outgrown_unit=has_outgrown_unit,
     )
 
-    _, centres = request.split(observed.values)
-    centre_loss = jnp.mean(centres, where=centre_succeeded) + observed.offset
-    lowest_loss = measured.offset * measured.unit
     return Outcome(
         update=state.answer - step.x,
         state=state,
-        value=jnp.where(jnp.isfinite(centre_loss), centre_loss, lowest_loss),
+        value=step_loss(observed, measured, request.repeats),
         failures=observed.failures,
         usable=usable,
     )

@@ -17,9 +17,12 @@ SURE is the number of standard errors that makes a difference real. TINY keeps a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Vector, count
+from rdsa_jax._core.trees import keep_if
 from rdsa_jax._solvers.network.state import MEMORY, NetworkState
 from rdsa_jax._solvers.statistics import SURE, TINY, blend, challenge
 
@@ -52,7 +55,7 @@ def propose_move(state: NetworkState, slopes: Array) -> ProposedMove:
     Where the damping dominates it is a normalized move, whose length ignores the loss's scale.
     """
     pairs = slopes.size
-    overlap = 1 + pairs / state.centre.size  # Random probes are not orthogonal, so moves add up.
+    overlap = 1 + pairs / count(state.centre)  # Random probes are not orthogonal, so moves add up.
     newton_stiffness = jnp.maximum(state.curvature, 0) * overlap
     stiffness = newton_stiffness + _damping(state, pairs, overlap) + TINY
     coefficients = -_gain(state, pairs) * slopes / stiffness
@@ -77,20 +80,20 @@ def _gain(state: NetworkState, pairs: int) -> Array:
     """
     slope_noise_variance = state.noise_variance / 2  # of (y₊ − y₋)/2
     signal_share = 1 - slope_noise_variance / (state.slope_rms**2 + TINY)
-    least_gain = KALMAN_FACTOR * state.centre.size / pairs / state.steps
+    least_gain = KALMAN_FACTOR * count(state.centre) / pairs / state.steps
     return jnp.clip(jnp.maximum(signal_share, least_gain), 0, 1)
 
 
 def advance(
-    state: NetworkState, move: Array, probe_length: Array, losses_comparable: bool
+    state: NetworkState, move: Vector, probe_length: Array, losses_comparable: bool
 ) -> NetworkState:
     """Take a `move` with momentum, or go back to the incumbent if the loss has surely risen.
 
     The move is in the parameters' units. Under constraints, the losses of different steps are not
     comparable, since they include multipliers that change. The run then never goes back.
     """
-    velocity = blend(move, state.velocity, MOMENTUM)
-    centre = state.centre + velocity
+    velocity = _blend_vectors(move, state.velocity, MOMENTUM)
+    centre = jax.tree.map(jnp.add, state.centre, velocity)
     answer = _averaged_answer(state, centre)
 
     margin = _loss_margin(state, losses_comparable)
@@ -101,9 +104,9 @@ def advance(
 
     growth = probe_length / state.probe_length  # The means must be those of the new probes.
     return state._replace(
-        centre=jnp.where(go_back, incumbent.point, centre),
-        answer=jnp.where(go_back, incumbent.point, answer),
-        velocity=jnp.where(go_back, 0, velocity),
+        centre=keep_if(go_back, incumbent.point, centre),
+        answer=keep_if(go_back, incumbent.point, answer),
+        velocity=jax.tree.map(lambda part: jnp.where(go_back, 0, part), velocity),
         probe_length=jnp.where(go_back, probe_length / RETREAT_DIVISOR, probe_length),
         slope_rms=state.slope_rms * growth,
         curvature=state.curvature * growth**2,
@@ -112,13 +115,17 @@ def advance(
     )
 
 
-def _averaged_answer(state: NetworkState, centre: Array) -> Array:
+def _averaged_answer(state: NetworkState, centre: Vector) -> Vector:
     """Blend the new `centre` into the answer, a mean over a fixed share of the run."""
     noise_hides_slopes = state.slope_rms**2 < state.noise_variance
     is_noisy_bowl = state.is_bowl() & noise_hides_slopes
     share = AVERAGED_SHARE * (1 + is_noisy_bowl)
     averaged_steps = jnp.maximum(1, share * state.steps)
-    return blend(state.answer, centre, 1 / averaged_steps)
+    return _blend_vectors(state.answer, centre, 1 / averaged_steps)
+
+
+def _blend_vectors(old: Vector, new: Vector, rate: Array | float) -> Vector:
+    return jax.tree.map(lambda a, b: blend(a, b, rate), old, new)
 
 
 def _loss_margin(state: NetworkState, losses_comparable: bool) -> Array:

@@ -8,9 +8,11 @@ grow with the probe's length.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rdsa_jax._core.leaves import Vector
 from rdsa_jax._solvers.statistics import Incumbent
 
 # All are empirical.
@@ -23,9 +25,9 @@ BOWL_RATIO = 3.0  # a mean curvature over the curvatures' scatter that no networ
 class NetworkState(NamedTuple):
     """Means are running means over recent steps."""
 
-    centre: Array  # (N,) where the next step measures
-    answer: Array  # (N,) the mean of the latest centres
-    velocity: Array  # (N,) the last move of the centre, in the parameters' units
+    centre: Vector  # where the next step measures
+    answer: Vector  # the mean of the latest centres
+    velocity: Vector  # the last move of the centre, in the parameters' units
     probe_length: Array  # in sizes
     steps: Array  # how many have been observed
     slope_rms: Array  # the mean of the steps' root mean square slopes, in loss units
@@ -38,13 +40,13 @@ class NetworkState(NamedTuple):
     seen_signal: Array  # whether the run has ever told one point from another
 
     @classmethod
-    def start(cls, point: Array) -> "NetworkState":
+    def start(cls, point: Vector) -> "NetworkState":
         """At rest at `point`, before any measurement."""
-        zero = jnp.zeros((), point.dtype)
+        zero = jnp.zeros((), jax.tree.leaves(point)[0].dtype)
         return cls(
             centre=point,
             answer=point,
-            velocity=jnp.zeros_like(point),
+            velocity=jax.tree.map(jnp.zeros_like, point),
             probe_length=jnp.full_like(zero, FIRST_PROBE_LENGTH),
             steps=zero,
             slope_rms=zero,

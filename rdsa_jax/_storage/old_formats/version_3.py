@@ -8,9 +8,12 @@ import itertools
 
 import numpy as np
 
+from rdsa_jax._core.leaves import Vector
+from rdsa_jax._core.method import method_state
 from rdsa_jax._run.run_problem import Kept
 from rdsa_jax._run.session import Session
 from rdsa_jax._storage.leaves import Mismatch, names_in
+from rdsa_jax._storage.old_formats.flat import in_leaves
 from rdsa_jax._storage.snapshot import Header, Snapshot
 
 _STATE = "run.state.algorithm_state."
@@ -64,6 +67,14 @@ best_probe: point ceiling
 gone: constraint_means constraint_variances
 : integer_or_fixed rounding_steps may_leave_start has_seen_effect runaway
 """
+_VECTORS = (  # those of the default on a large model
+    "origin",
+    "answer",
+    "network.centre",
+    "network.answer",
+    "network.velocity",
+    "network.incumbent.point",
+)
 _EARLIER = "nfev", "nit", "nfailed", "joins_at", "settled", "remeasured"
 
 
@@ -83,6 +94,7 @@ def with_names(snapshot: Snapshot, session: Session) -> Snapshot:
     saved = dict(zip(names, snapshot.leaves, strict=True))
     if f"{_STATE}loss_unit" in saved:
         saved |= _new_fields_of_auto(saved)
+        _cut_into_leaves(saved, method_state(session.run_state().state).algorithm_state.origin)
     saved = {name: leaf for name, leaf in saved.items() if not name.startswith(f"{_STATE}gone.")}
     return snapshot._replace(header=header | {"leaves": list(saved)}, leaves=list(saved.values()))
 
@@ -119,6 +131,14 @@ def _new_fields_of_auto(saved: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         in_valley = saved[f"{_STATE}gone.steepens"][:, None] & (coupling(basis) > _COUPLED)
         fields["bar_evidence.inherited_errors"] = np.where(in_valley, 0, np.maximum(errors, 0))
     return {_STATE + name: leaf for name, leaf in fields.items()}
+
+
+def _cut_into_leaves(saved: dict[str, np.ndarray], like: Vector) -> None:
+    if not isinstance(like, tuple):
+        return
+    for field in _VECTORS:
+        leaves = in_leaves(saved.pop(_STATE + field), like)
+        saved.update((f"{_STATE}{field}.{number}", leaf) for number, leaf in enumerate(leaves))
 
 
 def coupling(basis: np.ndarray) -> np.ndarray:

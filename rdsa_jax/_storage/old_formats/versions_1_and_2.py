@@ -23,6 +23,7 @@ from rdsa_jax._run.remeasure import Remeasured
 from rdsa_jax._run.run_problem import Kept
 from rdsa_jax._run.session import Compiled, Earlier, Session
 from rdsa_jax._storage.leaves import as_tree
+from rdsa_jax._storage.old_formats.flat import in_leaves
 from rdsa_jax._storage.old_formats.identity import is_auto
 from rdsa_jax._storage.old_formats.version_3 import coupling
 from rdsa_jax._storage.snapshot import Header, Snapshot, read_history, restore_step_in_hand
@@ -186,7 +187,8 @@ def _hand_over(old: _OldAuto, origin: np.ndarray, snapshot: Snapshot, build: Bui
         set_aside=set_aside,
     )
     run_state = session.run_state()
-    started = method_state(run_state.state).algorithm_state._replace(origin=origin)
+    blank = method_state(run_state.state).algorithm_state
+    started = blank._replace(origin=in_leaves(origin, like=blank.origin))
     with session.precision():
         session.restore(
             session.step,

@@ -1,0 +1,112 @@
+"""Vectors of a large model, which keep the shapes of its leaves rather than being flattened.
+
+Each leaf then stays on its devices, and a probe of a weight matrix can be held as a few factors.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import PartitionSpec
+
+# Parameters from which a model, or one leaf, counts as large. Below this, one flat vector is
+# faster than a kernel for each leaf, and low-rank probes save little.
+LARGE = 2**13
+
+Leaves = tuple[Array, ...]  # an array for each free leaf, in that leaf's shape
+Vector = Any  # one flat array, or `Leaves`. `jax.tree.map` serves both.
+
+# They stand for Σᵣ Πₖ factors[k][r]. Each has a leading axis of rank, and then broadcasts against
+# the leaf. For a matrix they are shaped (rank, rows, 1) and (rank, 1, columns).
+Factors = tuple[Array, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """A leaf of one point, as the centre that all points share plus a shift of low rank."""
+
+    centre: Array
+    factors: Factors
+    name: str = dataclasses.field(default="", metadata={"static": True})  # the leaf's, for the log
+
+
+def product(factors: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, factors)
+
+
+def multiplied_out(factors: Factors) -> Array:
+    return product(factors).sum(axis=0)
+
+
+def written_out(value: Any) -> Any:
+    """The array that a `Factored` stands for. Any other value is returned as it is."""
+    if not isinstance(value, Factored):
+        return value
+    return (value.centre + multiplied_out(value.factors)).astype(value.centre.dtype)
+
+
+def with_factor(factors: Factors, factor: Array) -> Factors:
+    """The `factors` times a scalar, or times an array that broadcasts against the leaf."""
+    first, *others = factors
+    factor = factor.astype(first.dtype)
+    if factor.ndim == 0:
+        return first * factor, *others
+    rank, *shape = first.shape
+    aligned = factor.reshape((1,) * (len(shape) - factor.ndim) + factor.shape)
+    return *factors, jnp.broadcast_to(aligned, (rank, *aligned.shape))
+
+
+def shifted(centre: Array, length: Array, direction: Array | Factors) -> Array | Factored:
+    """One leaf of `centre + length · direction`."""
+    if isinstance(direction, tuple):
+        return Factored(centre, with_factor(direction, length))
+    return centre + length * direction
+
+
+def explicit_sharding(array: Array) -> Any:
+    """Its sharding if that is part of its type, as on a mesh's Explicit axes, and else None."""
+    sharding = jax.typeof(array).sharding
+    return sharding if any(sharding.spec) else None
+
+
+def sharded_as(array: Array, leaf: Array) -> Array:
+    """On Auto axes the compiler sees to this by itself."""
+    sharding = explicit_sharding(leaf)
+    return array if sharding is None else jax.sharding.reshard(array, sharding)
+
+
+def unsharded(array: Array) -> Array:
+    """Whole on every device of its Explicit axes, as it must be in order to be flattened."""
+    sharding = explicit_sharding(array)
+    if sharding is None:
+        return array
+    return jax.sharding.reshard(array, sharding.update(spec=PartitionSpec()))
+
+
+def total(vector: Vector) -> Array:
+    """The sum of all entries."""
+    return functools.reduce(operator.add, map(jnp.sum, jax.tree.leaves(vector)))
+
+
+def count(vector: Vector) -> int:
+    """The number of entries."""
+    return sum(leaf.size for leaf in jax.tree.leaves(vector))
+
+
+def largest(vector: Vector) -> Array:
+    """The largest entry. Of booleans, that is whether any is true."""
+    return functools.reduce(jnp.maximum, (leaf.max() for leaf in _filled(vector)))
+
+
+def least(vector: Vector) -> Array:
+    return functools.reduce(jnp.minimum, (leaf.min() for leaf in _filled(vector)))
+
+
+def _filled(vector: Vector) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(vector) if leaf.size]

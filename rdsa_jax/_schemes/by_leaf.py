@@ -1,0 +1,177 @@
+"""A step's P directions for a large model. They are made one at a time, in the leaves' shapes.
+
+Unless they are of low rank, they are the rows of the scheme's P×N matrix, cut into leaves.
+"""
+
+import abc
+import dataclasses
+import itertools
+import math
+import string
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rdsa_jax._core.leaves import Factors, Leaves, count, explicit_sharding, sharded_as
+from rdsa_jax._core.linalg import matmul
+from rdsa_jax._schemes import streams
+
+# A weighted sum takes as many directions at once as have this many signs for each weight, or
+# the least number in all.
+_SIGNS_PER_WEIGHT = 1.5
+_LEAST_SIGNS = 2**18
+
+Direction = tuple[Array | Factors, ...]  # a part for each leaf
+
+
+@dataclasses.dataclass(frozen=True)
+class LeafDirections(abc.ABC):
+    like: Leaves  # gives the shapes, the dtype and any explicit shardings
+    count: int  # P
+
+    @abc.abstractmethod
+    def direction(self, row: Array) -> Direction: ...
+
+    @abc.abstractmethod
+    def gradient(self, slopes: Array) -> Leaves:
+        """The scheme's estimate, from the slope along each direction."""
+
+    def _starts(self) -> Iterator[tuple[int, Array]]:
+        """Each leaf, after its position in the flat vector."""
+        starts = itertools.accumulate((leaf.size for leaf in self.like), initial=0)
+        return zip(starts, self.like, strict=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class FromTable(LeafDirections):
+    """For a scheme that can only make whole directions."""
+
+    table: Any
+    flat_direction: Callable[[Any], Array]  # from a row of the table
+    flat_gradient: Callable[[Array], Array]  # from the slopes
+
+    def direction(self, row: Array) -> Direction:
+        entries = jax.tree.map(lambda column: jnp.asarray(column)[row], self.table)
+        return self._cut(self.flat_direction(entries))
+
+    def gradient(self, slopes: Array) -> Leaves:
+        return self._cut(self.flat_gradient(slopes))
+
+    def _cut(self, vector: Array) -> Leaves:
+        return tuple(
+            sharded_as(vector[start : start + leaf.size].reshape(leaf.shape), leaf)
+            for start, leaf in self._starts()
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Normals(LeafDirections):
+    key: Array
+
+    def direction(self, row: Array) -> Leaves:
+        table = self.count, count(self.like)
+        return tuple(
+            sharded_as(streams.normals(self.key, table, row, start, leaf.shape), leaf)
+            for start, leaf in self._starts()
+        )
+
+    def gradient(self, slopes: Array) -> Leaves:
+        def term(row: Array) -> Leaves:
+            return tuple(slopes[row] / self.count * part for part in self.direction(row))
+
+        return _sum_of(term, self.count, self.like)
+
+
+@dataclasses.dataclass(frozen=True)
+class Signs(LeafDirections):
+    """Each leaf has a random sign for every entry, or else a sum of outer products of signs.
+
+    Either way its entries are uncorrelated, with mean 0 and variance 1.
+    """
+
+    key: Array
+    ranks: tuple[int | None, ...]  # for each leaf, and None for a sign in every entry
+
+    def direction(self, row: Array) -> Direction:
+        words = streams.sign_words(self.key, self.count, self._signs_in_all, row)
+        taken = 0
+
+        def take(shape: tuple[int, ...]) -> Array:
+            nonlocal taken
+            signs = streams.unpack_signs(words, taken, shape, self.like[0].dtype)
+            taken += signs.size
+            return signs
+
+        parts: list[Array | Factors] = []
+        for leaf, rank in zip(self.like, self.ranks, strict=True):
+            if rank is None:
+                parts.append(sharded_as(take(leaf.shape), leaf))
+            else:
+                first, *others = map(take, _factor_shapes(leaf, rank))
+                parts.append((first / math.sqrt(rank), *others))
+        return tuple(parts)
+
+    def gradient(self, slopes: Array) -> Leaves:
+        return self.weighted_sum(slopes / self.count)
+
+    def weighted_sum(self, weights: Array) -> Leaves:
+        """Σ weight · direction. For a leaf of low rank, that is one matrix product."""
+        room = max(_LEAST_SIGNS, int(_SIGNS_PER_WEIGHT * count(self.like)))
+        chunks = math.ceil(self.count / max(room // self._signs_in_all, 1))
+        chunk = math.ceil(self.count / chunks)
+        weights = jnp.pad(weights, (0, chunks * chunk - self.count)).reshape(chunks, chunk)
+
+        def term(number: Array) -> Leaves:
+            rows = number * chunk + jnp.arange(chunk, dtype=number.dtype)
+            parts = jax.vmap(self.direction)(jnp.minimum(rows, self.count - 1))
+            return tuple(
+                _weighted_sum(weights[number], part, leaf)
+                for part, leaf in zip(parts, self.like, strict=True)
+            )
+
+        return _sum_of(term, chunks, self.like)
+
+    @property
+    def _signs_in_all(self) -> int:
+        return sum(
+            leaf.size if rank is None else rank * sum(leaf.shape)
+            for leaf, rank in zip(self.like, self.ranks, strict=True)
+        )
+
+
+def _factor_shapes(leaf: Array, rank: int) -> Iterator[tuple[int, ...]]:
+    """One for each of the leaf's axes."""
+    for axis, length in enumerate(leaf.shape):
+        yield rank, *(1,) * axis, length, *(1,) * (leaf.ndim - axis - 1)
+
+
+def _weighted_sum(weights: Array, parts: Array | Factors, leaf: Array) -> Array:
+    """Of one leaf's `parts`, which have a leading axis of directions."""
+    if not isinstance(parts, tuple):
+        if len(weights) == 1:
+            return weights[0] * parts[0]
+        if explicit_sharding(leaf):
+            return jnp.einsum("p,p...->...", weights, parts, precision="highest")
+        return matmul(weights, parts.reshape(len(weights), -1)).reshape(leaf.shape)
+
+    first, *others = parts
+    first = first * weights.reshape(-1, *[1] * (first.ndim - 1))
+    # Each has a row for every rank of every direction.
+    tables = [f.reshape(-1, length) for f, length in zip([first, *others], leaf.shape, strict=True)]
+    axes = string.ascii_lowercase[: leaf.ndim]
+    formula = ",".join(f"P{axis}" for axis in axes) + f"->{axes}"
+    return jnp.einsum(formula, *tables, out_sharding=explicit_sharding(leaf))
+
+
+def _sum_of(term: Callable[[Array], Leaves], terms: int, like: Leaves) -> Leaves:
+    """In a loop, so that only one term is in memory at a time."""
+    if terms == 1:
+        return term(jnp.int32(0))
+
+    def add(number: Array, so_far: Leaves) -> Leaves:
+        return jax.tree.map(jnp.add, so_far, term(number))
+
+    return jax.lax.fori_loop(0, terms, add, jax.tree.map(jnp.zeros_like, like))
