@@ -16,13 +16,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rdsa_jax._cpu import threefry
-from rdsa_jax._cpu.storing import stored
+from rdsa_jax._cpu.storing import stored, uses_barriers
 
 # Sums of up to this many terms are written out: XLA vectorizes those across lanes, but is several
 # times slower on a reduction or a batched product of the same size.
 _UNROLL = 32
 _REPEATS = 8  # uses of each element, from which storing an operand pays
 _INLINE = 2  # terms, so few that storing their sum costs more than redoing it
+_INLINE_WITH_BARRIERS = 4  # There `lanes` stores a short sum anyway, if it has several uses.
 
 _ELEMENTWISE = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
 convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
@@ -139,7 +140,8 @@ def _reduction(combine: Callable[[Array, Array], Array]) -> Callable[..., Any]:
 
         if not _can_unroll(x.dtype, *(sizes := [x.shape[axis] for axis in axes])):
             return None
-        return stored(compute, x) if math.prod(sizes) > _INLINE else compute(x)
+        most_inline = _INLINE_WITH_BARRIERS if uses_barriers() else _INLINE
+        return stored(compute, x) if math.prod(sizes) > most_inline else compute(x)
 
     return rule
 

@@ -38,6 +38,10 @@ def storing(barriers: bool, inputs: Any) -> Iterator[None]:
         _means.reset(token)
 
 
+def uses_barriers() -> bool:
+    return (_means.get() or _Means()).barriers
+
+
 def stored(compute: Callable[..., Any], *operands: Any) -> Any:
     """Return `compute(*operands)`, stored. Not for use inside `jit`, which caches its trace."""
     means = _means.get() or _Means()

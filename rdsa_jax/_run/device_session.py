@@ -80,6 +80,7 @@ class CompiledLoop(Compiled):
             )
         self.mesh = Mesh(np.array(devices), ("runs",))
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
+        self._shapes = jax.eval_shape(lambda *values: values, inputs.shared, inputs.own)
         self._executables: dict[int, Callable[..., RunState]] = {}
 
     def _sharding(self, spec: PartitionSpec) -> NamedSharding | None:
@@ -143,8 +144,15 @@ class CompiledLoop(Compiled):
             compiling = aside.submit(
                 _with_x64, jax_setting("enable_x64"), lowered.compile, self._options
             )
-            self.prepare_report()
+            self._prepare_report(example[1])
             return compiling.result()
+
+    def _prepare_report(self, own_block: Values) -> None:
+        """Compile `finish` ahead of its first call."""
+        shared, own = self._shapes
+        block = jax.eval_shape(self.start, shared, own_block if len(self.devices) == 1 else own)
+        moment = np.int32(0), np.int32(0)
+        self.finish.lower(shared, own, [block] * self.threads, *moment).compile()  # type: ignore[attr-defined]
 
     def compile_early(self, shared: Values, own: Values) -> None:
         """On a CPU, so that the compiler and a large state do not need their memory at once."""
@@ -194,6 +202,10 @@ class DeviceSession(Session):
     def run_state(self) -> RunState:
         self._lent = True
         return self.compiled.gather(self.position[1], self.inputs.runs or 1)
+
+    def blocks(self) -> list[RunState]:
+        self._lent = True
+        return self.position[1] if len(self.compiled.devices) == 1 else super().blocks()
 
     def watch(self) -> Any:
         return self.compiled.gather([c.watch for c in self.position[1]], self.inputs.runs or 1)

@@ -22,7 +22,7 @@ from rdsa_jax._core.jax_settings import on_host
 from rdsa_jax._core.memory import check_fits
 from rdsa_jax._core.method import method_state, with_method_state
 from rdsa_jax._cpu.xla import quick_jit
-from rdsa_jax._door.inputs import Inputs
+from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._door.result import History, Result, Status
 from rdsa_jax._run.plan import first_run
 from rdsa_jax._run.program import Program, RunState
@@ -31,6 +31,15 @@ from rdsa_jax._run.report import report
 from rdsa_jax._run.run_problem import Kept
 
 _CHEAP_TO_COPY = 2**18  # elements of one array
+
+
+def _report_blocks(
+    program: Program, shared: Values, own: Values, blocks: list[RunState], *moment: Any
+) -> Result:
+    """Joined in here, only those parts of the threads' blocks are copied that a report reads."""
+    runs = program.runs or 1
+    joined = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:runs], *blocks)
+    return report(program, shared, own, joined, *moment)
 
 
 class Compiled:
@@ -44,16 +53,9 @@ class Compiled:
         check_fits(inputs.runs, 2 * size, devices)
         self.state_bytes = size * (inputs.runs or 1)
         self.start = quick_jit(jax.vmap(program.start, (None, 0)))
-        self.finish = quick_jit(functools.partial(report, program))
+        self.finish = quick_jit(functools.partial(_report_blocks, program))
         # Measurements that fit in one stretch between looks at the clock, learned as runs go.
         self.pace = 1
-        self._shapes = jax.eval_shape(lambda *values: values, inputs.shared, inputs.own)
-
-    def prepare_report(self) -> None:
-        """Compile `finish` ahead of its first call."""
-        shared, own = self._shapes
-        states = jax.eval_shape(self.start, shared, own)
-        self.finish.lower(shared, own, states, np.int32(0), np.int32(0)).compile()  # type: ignore[attr-defined]
 
 
 class Earlier(NamedTuple):
@@ -161,6 +163,10 @@ class Session:
         """Every run's state, along a leading axis."""
         return self.position[1]
 
+    def blocks(self) -> list[RunState]:
+        """`run_state()` in pieces along its runs. The last piece may have padding at its end."""
+        return [self.run_state()]
+
     def watch(self) -> Any:
         """Every run's `Watch`, or None if this leg has no `Stop`."""
         return self.run_state().watch
@@ -213,10 +219,11 @@ class Session:
 
     def result(self, status: Status) -> Result:
         """The result so far, over all legs. `status` says why it is wanted before the end."""
-        run_state = self._settled_run_state()
-        result = self._report(run_state, status)
+        is_as_stepped = self.earlier is None or not self.earlier.settled.any()
+        blocks = self.blocks() if is_as_stepped else [self._settled_run_state()]
+        result = self._report(blocks, status)
         if self.kept is not None:
-            result = self._with_kept(result, run_state, status)
+            result = self._with_kept(result, self._settled_run_state(), status)
         result = self._without_unreached_records(result)
         return result if self.earlier is None else self._after_earlier(result, self.earlier)
 
@@ -229,13 +236,13 @@ class Session:
         remeasured = by_run(earlier.settled, earlier.remeasured, run_state.remeasured)
         return run_state._replace(remeasured=remeasured)
 
-    def _report(self, run_state: RunState, status: Status) -> Result:
+    def _report(self, blocks: list[RunState], status: Status) -> Result:
         """The result of this leg alone."""
         step = np.int32(self.step)
         reason = np.int32(Status.BUDGET_SPENT if self.done else status)
         inputs = self.inputs
         with self.precision():
-            result = self.compiled.finish(inputs.shared, inputs.own, run_state, step, reason)
+            result = self.compiled.finish(inputs.shared, inputs.own, blocks, step, reason)
         # Outside x64, JAX would round its own arrays to float32 at their first use.
         return jax.tree.map(lambda leaf: np.array(leaf)[()], result) if self.on_host else result
 
@@ -256,7 +263,7 @@ class Session:
         if not unmoved.any():
             return result
         state = with_method_state(run_state.state, algorithm_state=self.kept)
-        kept_result = self._report(run_state._replace(state=state), status)
+        kept_result = self._report([run_state._replace(state=state)], status)
         if unmoved.all():
             return kept_result
 

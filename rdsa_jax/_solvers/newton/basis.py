@@ -24,6 +24,7 @@ from rdsa_jax._solvers.newton.state import NewtonState, extents_of
 from rdsa_jax._solvers.statistics import SURE, TINY, blend, length
 
 SQUARINGS = 4  # exp(A) is taken to be (I + A/2ᵏ) squared k times, for this k.
+SPARED_SQUARINGS = 2  # Where only a vector is needed, 2² products with it cost less than these.
 NO_MOVE = 1e-9  # in probes, a move too short to have a direction
 
 # Found by tuning.
@@ -42,13 +43,19 @@ class ReshapedBasis(NamedTuple):
     lengthening: Array  # the log of the factor by which the shape alone grew each extent
 
 
-def half_exponentials(log_shape: Array) -> Array:
-    """About exp(−S/2) and exp(S/2), stacked. Repeated squaring needs no factorization."""
+def half_exponentials(log_shape: Array, vector: Array) -> tuple[Array, Array]:
+    """About exp(−S/2), and exp(S/2) times `vector`. Repeated squaring needs no factorization."""
     identity = jnp.eye(len(log_shape), dtype=log_shape.dtype)
     powers = identity + jnp.stack([-log_shape, log_shape]) / (2 * 2**SQUARINGS)
-    for _ in range(SQUARINGS):
+    for _ in range(SQUARINGS - SPARED_SQUARINGS):
         powers = matmul(powers, powers)
-    return powers
+    negative, positive = powers
+
+    for _ in range(SPARED_SQUARINGS):
+        negative = matmul(negative, negative)
+    for _ in range(2**SPARED_SQUARINGS):
+        vector = matmul(positive, vector)
+    return negative, vector
 
 
 def secant_belief(move_length: Array, expected: Array, estimate: RoundEstimate, n: int) -> Array:
@@ -83,11 +90,8 @@ def change_of_basis(
 
     `slope_change` is what `last_move` did to the slope. Both are in the old basis.
     """
-    exponentials = half_exponentials(log_shape)
-    evening = exponentials[0]
-    # In one product: the slope's change by exp(−S/2), and the move by exp(S/2).
-    columns = jnp.stack([slope_change, last_move])[..., None]
-    new_slope_change, new_move = matmul(exponentials, columns)[..., 0]
+    evening, new_move = half_exponentials(log_shape, last_move)
+    new_slope_change = matmul(evening, slope_change)
 
     move_length = length(new_move)
     direction = new_move / move_length
