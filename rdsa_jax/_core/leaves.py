@@ -33,7 +33,10 @@ class Factored:
 
     centre: Array
     factors: Factors
-    name: str = dataclasses.field(default="", metadata={"static": True})  # the leaf's, for the log
+    # For the log: the leaf's name, or those of several that have been joined.
+    names: tuple[str, ...] = dataclasses.field(default=("",), metadata={"static": True})
+    # Whether something has been added to it. It may then be an activation plus an embedding.
+    is_sum: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 def product(factors: Iterable[Array]) -> Array:

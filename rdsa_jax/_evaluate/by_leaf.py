@@ -58,10 +58,10 @@ def point_measure(outputs: Callable[[PyTree, Array], Array], batch: Batch) -> Po
     dense: set[str] = set()  # the leaves whose probes are not of low rank to begin with
 
     def at(index: Array) -> Array:
-        leaves = []
+        leaves: list[Array | Factored] = []
         for name, leaf in zip(batch.names, request.point(index), strict=True):
             if isinstance(leaf, Factored):
-                leaves.append(dataclasses.replace(leaf, name=name))
+                leaves.append(dataclasses.replace(leaf, names=(name,)))
             else:
                 leaves.append(leaf)
                 dense.add(name)

@@ -30,7 +30,10 @@ def _words(key: Array, table: tuple[int, int], row: Array, columns: Array) -> Ar
         position = jnp.uint32(0), row * np.uint32(width) + columns
     else:  # No table is that large, so any distinct positions will do.
         position = row, columns
-    high, low = threefry2x32_p.bind(*jnp.broadcast_arrays(*jax.random.key_data(key), *position))
+    operands = [*jax.random.key_data(key), *position]
+    # Under `vmap`, JAX's hash for the CPU fails unless all its operands have the same batch axes.
+    zeros = (operands[0] ^ row ^ columns) & np.uint32(0)
+    high, low = threefry2x32_p.bind(*(operand + zeros for operand in operands))
     return high ^ low
 
 

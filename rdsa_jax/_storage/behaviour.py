@@ -14,7 +14,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._core.method import StepContext
-from rdsa_jax._core.request import Batch, Observed
+from rdsa_jax._core.request import Batch, Observed, Request
 from rdsa_jax._core.trees import PyTree, merge
 from rdsa_jax._cpu.xla import quick_jit
 from rdsa_jax._domain.domain import TreeDomain
@@ -135,6 +135,7 @@ def method_moves(inputs: Inputs, program: Program) -> tuple[np.ndarray, list[Any
         if not is_paid_for(fidelity, batch):
             return half_infidelity(fidelity, batch)
         spared.append(fidelity.fun if isinstance(fidelity, Host) else fidelity)
+        assert isinstance(batch.request, Request)
         offsets = batch.request.points() - batch.request.centre
         return Observed(_FIXED_METRIC / 2 * (offsets**2).sum(axis=1))
 

@@ -19,7 +19,7 @@ from jax.interpreters import partial_eval
 
 from rdsa_jax._core.jaxprs import bind, scan_operands
 from rdsa_jax._core.leaves import Factored, written_out
-from rdsa_jax._evaluate.factored.rules import RULES
+from rdsa_jax._evaluate.factored.rules import JOINS, RULES
 
 # For each kind of call, the parameter that holds its function. No derivative is taken of a
 # measurement, so rules for derivatives and for rematerializing can be left behind.
@@ -31,6 +31,7 @@ _CALLS = {
     "checkpoint": "jaxpr",
     "remat2": "jaxpr",
 }
+_ARITHMETIC = "add", "sub", "mul", "div"
 
 
 class Interpreter:
@@ -42,13 +43,12 @@ class Interpreter:
 
     def __init__(self, closed: Any) -> None:
         all_outputs = [True] * len(closed.jaxpr.outvars)
-        open_jaxpr = partial_eval.convert_constvars_jaxpr(closed.jaxpr)
-        self._jaxpr, _ = partial_eval.dce_jaxpr(open_jaxpr, all_outputs, instantiate=True)
-        self._constants = closed.consts
+        pruned, _ = partial_eval.dce_jaxpr(closed.jaxpr, all_outputs, instantiate=True)
+        self._function = core.ClosedJaxpr(pruned, closed.consts)
         self.without_rule: dict[str, str] = {}
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        return self._run_to_arrays(self._jaxpr, [*self._constants, *arguments], "the result")
+        return self._run_to_arrays(self._function, arguments, "the result")
 
     def _run(self, function: Any, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(function, "jaxpr", function)
@@ -69,29 +69,41 @@ class Interpreter:
     def _as_arrays(self, values: Sequence[Any], operation: str) -> list[Any]:
         for value in values:
             if isinstance(value, Factored):
-                self.without_rule.setdefault(value.name, operation)
+                self.without_rule = dict.fromkeys(value.names, operation) | self.without_rule
         return [written_out(value) for value in values]
 
     def _apply(self, eqn: Any, operands: list[Any]) -> Sequence[Any]:
         name = eqn.primitive.name
+        if name in _ARITHMETIC:
+            operands = [_unless_broadcast(x, eqn.outvars[0].aval.size) for x in operands]
         results = None
         if any(isinstance(operand, Factored) for operand in operands):
             with eqn.ctx.manager:
-                if name in _CALLS:
-                    return self._run(eqn.params[_CALLS[name]], operands)
-                if name in ("scan", "while", "cond"):
-                    return getattr(self, f"_{name}")(eqn, operands)
-                if name in RULES:
-                    operands = self._with_one_factored(operands, name)
-                    results = RULES[name](eqn, *operands)
+                results = self._by_rule(eqn, operands)
         if results is None:
             results = bind(eqn, *self._as_arrays(operands, name))
         return results if eqn.primitive.multiple_results else [results]
 
+    def _by_rule(self, eqn: Any, operands: list[Any]) -> Any:
+        """The operation's result, or None if it needs its operands written out."""
+        name = eqn.primitive.name
+        if name in _CALLS:
+            return self._run(eqn.params[_CALLS[name]], operands)
+        if name in JOINS:
+            return JOINS[name](eqn, *operands)
+        if name in RULES:
+            return RULES[name](eqn, *self._with_one_factored(operands, name))
+        control_flow = {"scan": self._scan, "while": self._while, "cond": self._cond}
+        return control_flow[name](eqn, operands) if name in control_flow else None
+
     def _with_one_factored(self, operands: list[Any], operation: str) -> list[Any]:
         """A rule takes one. Where weights meet, as an adapter's two do, the largest stays."""
-        sizes = [x.centre.size if isinstance(x, Factored) else 0 for x in operands]
-        kept = sizes.index(max(sizes))
+
+        def claim(x: Any) -> tuple[bool, int]:
+            return (not x.is_sum, x.centre.size) if isinstance(x, Factored) else (False, 0)
+
+        claims = list(map(claim, operands))
+        kept = claims.index(max(claims))
         before = self._as_arrays(operands[:kept], operation)
         after = self._as_arrays(operands[kept + 1 :], operation)
         return [*before, operands[kept], *after]
@@ -131,6 +143,14 @@ class Interpreter:
             for branch in eqn.params["branches"]
         ]
         return lax.switch(index, branches)
+
+
+def _unless_broadcast(value: Any, result_size: int) -> Any:
+    """A bias or a gain is smaller than the activations that it meets, so is free to write out."""
+    if not isinstance(value, Factored):
+        return value
+    is_vector = sum(length > 1 for length in value.centre.shape) < 2
+    return written_out(value) if is_vector or value.centre.size < result_size else value
 
 
 def _by_layer(stacked: Any) -> Any:

@@ -1,6 +1,7 @@
 """How single operations act on a `Factored` operand, which is `centre + Σᵣ Πₖ factors[k][r]`.
 
-A rule takes the equation and its operands, of which exactly one is factored. One that only moves
+A rule takes the equation and its operands, of which exactly one is factored unless it joins them.
+One that only moves
 or scales entries returns a `Factored` again. One that uses the weights returns an array: the
 operation's result for the centre, plus a cheap term for the shift. None means that it has no rule.
 
@@ -154,6 +155,47 @@ def _dynamic_slice(eqn: Any, x: Factored, *starts: Array) -> Factored:
     return _changed(x, bind(eqn, x.centre, *starts), sliced)
 
 
+def _concatenate(eqn: Any, *parts: Any) -> Factored:
+    """As an LSTM does with its gates' weights."""
+    return _joined(bind(eqn, *_centres(*parts)), parts, eqn.params["dimension"])
+
+
+def _stack(eqn: Any, *layers: Any) -> Factored:
+    axis = eqn.params["axis"]
+
+    def as_part(layer: Any) -> Any:
+        with_axis = functools.partial(jnp.expand_dims, axis=axis)
+        if isinstance(layer, Factored):
+            return _changed(layer, with_axis(layer.centre), with_axis)
+        return with_axis(layer)
+
+    return _joined(bind(eqn, *_centres(*layers)), list(map(as_part, layers)), axis)
+
+
+def _joined(centre: Array, parts: Sequence[Any], axis: int) -> Factored:
+    """The ranks of all parts, each with a further factor that is 1 within its part and else 0."""
+    lengths = [part.shape[axis] for part in _centres(*parts)]
+    spans = itertools.pairwise(itertools.accumulate(lengths, initial=0))
+    factored = [(x, span) for x, span in zip(parts, spans, strict=True) if isinstance(x, Factored)]
+    most_factors = max(len(x.factors) for x, _ in factored)
+
+    def factors_of(x: Factored, start: int, stop: int) -> list[Array]:
+        one = jnp.ones((len(x.factors[0]), *[1] * centre.ndim), x.factors[0].dtype)
+        widths = [(0, 0)] * one.ndim
+        widths[1 + axis] = start, centre.shape[axis] - stop
+        within = jnp.pad(jnp.repeat(one, stop - start, 1 + axis), widths)
+        placed = [f if f.shape[1 + axis] == 1 else jnp.pad(f, widths) for f in x.factors]
+        return [within, *placed, *[one] * (most_factors - len(placed))]
+
+    def all_ranks(*factors: Array) -> Array:
+        shape = jnp.broadcast_shapes(*(factor.shape[1:] for factor in factors))
+        return jnp.concatenate([jnp.broadcast_to(f, (len(f), *shape)) for f in factors])
+
+    factors = map(all_ranks, *(factors_of(x, *span) for x, span in factored))
+    names = tuple(name for x, _ in factored for name in x.names)
+    return Factored(centre, tuple(factors), names)
+
+
 # Scaling and adding
 
 
@@ -179,32 +221,31 @@ def _centres(*operands: Any) -> list[Any]:
     return [x.centre if isinstance(x, Factored) else x for x in operands]
 
 
-def _is_one_line(x: Factored, other: Any) -> bool:
-    """Whether `other` is a number, or a vector along one axis of a leaf that has several."""
-    return x.centre.ndim > 0 and sum(length != 1 for length in jnp.shape(other)) <= 1
+def _is_one_line(other: Any) -> bool:
+    """Whether it is a number, or a vector along one axis."""
+    return sum(length != 1 for length in jnp.shape(other)) <= 1
 
 
 def _multiply(eqn: Any, left: Any, right: Any) -> Factored | None:
     x, other = _sides(left, right)
-    if not _is_one_line(x, other):
+    if not _is_one_line(other):
         return None
     return _scaled(x, bind(eqn, *_centres(left, right)), other)
 
 
 def _divide(eqn: Any, top: Any, bottom: Any) -> Factored | None:
-    if not isinstance(top, Factored) or not _is_one_line(top, bottom):
+    if not isinstance(top, Factored) or not _is_one_line(bottom):
         return None
     inverse = 1 / jnp.asarray(bottom, top.factors[0].dtype)
     return _scaled(top, bind(eqn, top.centre, bottom), inverse)
 
 
-def _add(eqn: Any, left: Any, right: Any) -> Factored | None:
+def _add(eqn: Any, left: Any, right: Any) -> Factored:
     """As when a trained change is added to frozen weights."""
     x, _ = _sides(left, right)
-    if x.centre.ndim == 0:
-        return None
     is_subtracted = eqn.primitive.name == "sub" and x is right
-    return _scaled(x, bind(eqn, *_centres(left, right)), -1 if is_subtracted else 1)
+    total = _scaled(x, bind(eqn, *_centres(left, right)), -1 if is_subtracted else 1)
+    return dataclasses.replace(total, is_sum=True)
 
 
 # Using the weights
@@ -253,9 +294,10 @@ def _dot(eqn: Any, left: Any, right: Any) -> Array | None:
     def shift(*factors: Array) -> Array:
         inside, outside = _sorted_by_sum(factors, summed)
         inside = _filled(inside, x.centre.shape, (*summed, *batch))
-        pair = [inside, jnp.asarray(other, inside.dtype)]
+        wide = jnp.asarray(other, inside.dtype)
         inner = lax.dot_general(
-            *(pair if x is left else pair[::-1]),
+            inside if x is left else wide,
+            wide if x is left else inside,
             numbers,
             precision=eqn.params["precision"],
             out_sharding=_sharding_without(of_centre, places[len(batch) :]),
@@ -350,4 +392,5 @@ _RULES: dict[str, Callable[..., Any]] = {
     "conv_general_dilated": _convolve,
     "gather": _gather,
 }
+JOINS = {"concatenate": _unless_empty(_concatenate), "stack": _unless_empty(_stack)}
 RULES = {name: _unless_empty(rule) for name, rule in _RULES.items()}

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage, Step
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 from rdsa_jax._domain.domain import Domain
 
 
@@ -85,7 +85,7 @@ class WarmStart(Algorithm):
             warm_state=self.warm.init(domain, start), main_state=self.main.init(domain, start)
         )
 
-    def ask(self, domain: Domain, state: WarmStartState, step: Step) -> Request:
+    def ask(self, domain: Domain, state: WarmStartState, step: Step) -> Request | LeafRequest:
         """Ask the algorithm that owns this step's stage."""
         owner: _Owner = step.stage.plan
         own_step = step._replace(stage=owner.own_stage)

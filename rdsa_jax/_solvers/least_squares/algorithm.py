@@ -45,7 +45,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._core.algorithm import Algorithm, Offers, Outcome, Report, Stage, Step
-from rdsa_jax._core.request import Observed, Request
+from rdsa_jax._core.request import LeafRequest, Observed, Request
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.least_squares.design import PointCounts
 from rdsa_jax._solvers.least_squares.first_step import tell_first_step
@@ -109,7 +109,7 @@ class LeastSquares(Algorithm):
         """A state of the right shapes. The first step puts the start into it."""
         return blank_state(domain)
 
-    def ask(self, domain: Domain, state: FitState, step: Step) -> Request:
+    def ask(self, domain: Domain, state: FitState, step: Step) -> Request | LeafRequest:
         plan = step.stage.plan
         if isinstance(plan, FirstStepPlan):
             return self._ask_first_step(domain, step, plan)
@@ -126,7 +126,9 @@ class LeastSquares(Algorithm):
     def report(self, domain: Domain, state: FitState) -> Report:
         return report_fit(state)
 
-    def _ask_first_step(self, domain: Domain, step: Step, plan: FirstStepPlan) -> Request:
+    def _ask_first_step(
+        self, domain: Domain, step: Step, plan: FirstStepPlan
+    ) -> Request | LeafRequest:
         """The points that `plain` would ask for in its own first step."""
         plain_state = self.plain.init(domain, step.x)
         plain_step = step._replace(number=jnp.zeros((), int), stage=plan.plain_stage)
