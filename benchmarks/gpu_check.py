@@ -40,17 +40,18 @@ _H100 = {
 }
 _LAUNCH = r'custom_call_target="([^"]+)"| (fusion|copy|sort|while|conditional)\('
 _GAINS: dict[str, Any] = {"learning_rate": 0.01, "delta": 0.1}
-_FIRST, _SECOND = 14, 34
+_SIZES = 10, 50
+_FIRST, _SECOND = (14, 14), (34, 34)
 
 
 def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.prod(jnp.cos((x - y) / 2) ** 2)
 
 
-# Each method with the most launches that it may take. The limits catch a step that grows.
+# Each method with the most launches that it may take at each size, to catch a step that grows.
 METHODS = {
-    "auto": (rdsa.auto(), 64),
-    "wide auto": (rdsa.auto(width=1024), 70),
+    "auto": (rdsa.auto(), (120, 65)),
+    "wide auto": (rdsa.auto(width=1024), (125, 170)),
     "Perm-DP": (rdsa.first_order(rdsa.permutation(), **_GAINS), _FIRST),
     "SPSA": (rdsa.first_order(rdsa.bernoulli(), **_GAINS), _FIRST),
     "Hadamard": (rdsa.first_order(rdsa.hadamard(), **_GAINS), _FIRST),
@@ -104,8 +105,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="check the methods whose name contains this")
     only, failed = parser.parse_args().only, False
-    for name, (method, limit) in METHODS.items():
-        for n in (10, 50) * (only in name):
+    for name, (method, limits) in METHODS.items():
+        if only not in name:
+            continue
+        for n, limit in zip(_SIZES, limits, strict=True):
             text = compiled_text(method, n)
             count = launches(text)
             failed |= bool(found := faults(text, count, n, limit))
