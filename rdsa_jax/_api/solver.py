@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._api.sessions import read_settings
-from rdsa_jax._core.checks import as_key, is_traced
+from rdsa_jax._core.checks import as_key, is_key, is_traced
 from rdsa_jax._core.jax_settings import is_tracing, without_mesh
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._door.inputs import Inputs, ProblemArguments, read_another_start, read_inputs
@@ -138,7 +138,7 @@ class Solver:
                 f"tell needs {wanted}, in an array of shape ({self.width},), but got shape "
                 f"{array.shape}. Reduce each point's values to one, and use NaN for a failure."
             )
-        if array.dtype.kind in "OSUc":
+        if is_key(array) or array.dtype.kind in "OSUc":
             raise TypeError(f"tell needs {wanted}, but got the dtype {array.dtype}.")
         return array
 

@@ -103,7 +103,7 @@ def as_key(key: Any) -> jax.Array:
             return jax.random.wrap_key_data(key)
     raise TypeError(
         f"key must be one integer or one JAX key, not {key!r}. For many seeds, pass one key and "
-        "runs= to minimize."
+        "runs= to minimize, or use jax.vmap(solver.init) with a Solver."
     )
 
 

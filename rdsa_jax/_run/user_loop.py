@@ -1,6 +1,5 @@
 """A run whose loop is the user's own: a program's functions over one self-contained state."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,20 +20,13 @@ from rdsa_jax._run.program import AllRuns, OneRun, Program, RunState
 from rdsa_jax._run.report import report_run
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Generator:
-    """The kind of a key, kept apart from its bits so that a state holds only plain arrays."""
-
-    name: Any
-
-
 class SolverState(NamedTuple):
     """The state of `rdsa.Solver`. Its fields may change between releases."""
 
     step: Array  # the number of steps taken
-    key_data: Array  # of the key that `init` was given
-    generator: Generator
+    # The bits of the key that `init` was given, under its generator's name. Any library can then
+    # save a state, as it holds only plain arrays.
+    key_data: dict[str, Array]
     start: PyTree  # with None for each leaf that is no longer needed
     run: RunState
 
@@ -64,8 +56,7 @@ class UserLoop:
             x0 = jax.tree.map(_unless_free, run.params, x0, is_leaf=is_none)
         state = SolverState(
             step=jnp.zeros((), "int32"),
-            key_data=jax.random.key_data(key),
-            generator=Generator(jax.random.key_impl(key)),
+            key_data={str(jax.random.key_impl(key)): jax.random.key_data(key)},
             start=x0,
             run=run,
         )
@@ -98,7 +89,8 @@ class UserLoop:
     def _operands(self, shared: Values, state: SolverState) -> tuple[AllRuns, OneRun]:
         x0 = merge(state.start, state.run.params)
         common = AllRuns(shared._replace(leaves=jax.tree.leaves(x0)), state.step)
-        key = jax.random.wrap_key_data(state.key_data, impl=state.generator.name)
+        ((generator, bits),) = state.key_data.items()
+        key = jax.random.wrap_key_data(bits, impl=generator)
         key = jax.random.fold_in(key, self._own.run_index)  # as for the first run of `minimize`
         return common, OneRun(self._own, key, state.run)
 

@@ -14,6 +14,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from flax import serialization
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
@@ -277,3 +278,22 @@ def test_ask_tell_under_jit_points_to_solver():
         with pytest.raises(TypeError, match=r"rdsa\.Solver"):
             jax.jit(use)(X0)
     assert run.result().nit == 0
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
+def test_flax_can_save_a_state(generator):
+    solver = rdsa.Solver(jnp.zeros(3), method=SPSA)
+    blank, state = (solver.init(jax.random.key(seed, impl=generator)) for seed in (0, 1))
+    state = solver.tell(state, [1.0, 2.0])
+    restored = serialization.from_bytes(blank, serialization.to_bytes(state))
+    assert_same(solver.ask(restored)[0], solver.ask(state)[0])
+
+
+def test_keys_in_the_wrong_place_are_named():
+    solver = rdsa.Solver(jnp.zeros(3), method=SPSA)
+    state = solver.init(0)
+    _, keys = solver.ask(state)
+    with pytest.raises(TypeError, match=r"vmap\(solver.init\)"):
+        solver.init(keys)
+    with pytest.raises(TypeError, match="one real value for each"):
+        solver.tell(state, keys)
