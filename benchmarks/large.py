@@ -75,7 +75,9 @@ def contenders(model: Model) -> dict[str, Stepper]:
 def measure(steppers: dict[str, Stepper], rounds: int) -> dict[str, tuple[np.ndarray, int]]:
     """Each one's processor time for a step in each round, and the bytes of its temporaries."""
     key = jax.random.key(0)
-    programs = {name: jax.jit(s.step).lower(s.start, key).compile() for name, s in steppers.items()}
+    programs: dict[str, Any] = {
+        name: jax.jit(s.step).lower(s.start, key).compile() for name, s in steppers.items()
+    }
 
     def seconds(name: str) -> float:
         # Freeing the last contender's buffers would be charged to the first call.

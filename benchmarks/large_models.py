@@ -16,7 +16,7 @@ class Model(NamedTuple):
     pairs: int  # of probes in a step
 
 
-def dense(*sizes: int, activation: Callable[[Array], Array] = jnp.tanh) -> linen.Module:
+def dense(*sizes: int, activation: Callable[[Array], Array] = jnp.tanh) -> Any:
     layers = [part for size in sizes for part in (linen.Dense(size), activation)]
     return linen.Sequential(layers[:-1])
 
@@ -72,7 +72,7 @@ def transformer() -> Model:
 
 def convolutions() -> Model:
     layers = [part for _ in range(3) for part in (linen.Conv(64, (3, 3)), linen.relu)]
-    network = linen.Sequential(layers)
+    network: Any = linen.Sequential(layers)
 
     def loss(params: Any, key: Array) -> Array:
         return jnp.mean(network.apply(params, jax.random.normal(key, (1, 8, 8, 3))) ** 2)
