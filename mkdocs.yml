@@ -11,6 +11,7 @@ nav:
   - choosing.md
   - switching.md
   - minimize.md
+  - training.md
   - loops.md
   - objectives.md
   - fitting.md

@@ -21,11 +21,11 @@ def dense(*sizes: int, activation: Callable[[Array], Array] = jnp.tanh) -> Any:
     return linen.Sequential(layers[:-1])
 
 
-def policy() -> Model:
+def policy(width: int = 256) -> Model:
     import gymnax
 
     env, rules = gymnax.make("Pendulum-v1")
-    network = dense(256, 256, 1)
+    network = dense(width, width, 1)
 
     def loss(params: Any, key: Array) -> Array:
         def step(carry: Any, _: None) -> Any:

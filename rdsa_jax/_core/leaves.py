@@ -17,6 +17,7 @@ from jax.sharding import PartitionSpec
 # Parameters from which a model, or one leaf, counts as large. Below this, one flat vector is
 # faster than a kernel for each leaf, and low-rank probes save little.
 LARGE = 2**13
+_MOST_SPELLED_OUT = 8  # ranks
 
 Leaves = tuple[Array, ...]  # an array for each free leaf, in that leaf's shape
 Vector = Any  # one flat array, or `Leaves`. `jax.tree.map` serves both.
@@ -44,7 +45,12 @@ def product(factors: Iterable[Array]) -> Array:
 
 
 def multiplied_out(factors: Factors) -> Array:
-    return product(factors).sum(axis=0)
+    """Σᵣ Πₖ factors[k][r]. A short sum is spelled out, so that it fuses into its consumer."""
+    rank = len(factors[0])
+    if rank > _MOST_SPELLED_OUT:
+        return product(factors).sum(axis=0)
+    terms = (product(factor[r] for factor in factors) for r in range(rank))
+    return functools.reduce(operator.add, terms)
 
 
 def written_out(value: Any) -> Any:

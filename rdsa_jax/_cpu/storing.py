@@ -50,6 +50,14 @@ def stored(compute: Callable[..., Any], *operands: Any) -> Any:
     return in_memory(compute, *operands, always=means.always)
 
 
+def stored_on_cpu(compute: Callable[[], Any]) -> Any:
+    """Return `compute()`, which is stored only within `storing`. A GPU would wait for that."""
+    means = _means.get()
+    if means is None or means.always is None:
+        return compute()
+    return in_memory(lambda _: compute(), means.always, always=means.always)
+
+
 def in_memory(compute: Callable[..., Any], *operands: Any, always: Array | None = None) -> Any:
     """Return `compute(*operands)`, stored by a conditional that is always true."""
     first = jax.tree.leaves(operands)[0]

@@ -20,7 +20,7 @@ from rdsa_jax._core.checks import jax_setting
 from rdsa_jax._core.jaxprs import Footprint, footprint
 from rdsa_jax._core.request import Batch, LeafRequest, Observed, Request
 from rdsa_jax._core.trees import PyTree
-from rdsa_jax._evaluate.by_leaf import in_chunks, point_measure
+from rdsa_jax._evaluate.by_leaf import PointMeasure, in_chunks
 
 _CHUNK_ELEMENTS = 2**22  # the most in any one array of a chunk
 CACHE_ELEMENTS = 2**17  # about what a core's cache holds
@@ -94,23 +94,19 @@ class Vectorized:
         return len(self.devices) > 1 and one.work * request.size >= _WORTH_SHARING
 
     def _rows_by_leaf(self, batch: Batch, one: Footprint) -> Array:
-        measure = point_measure(self.objective.outputs, batch)
+        measure = PointMeasure(self.objective.outputs, batch)
         share = self._should_share(one, batch.request)
-        size = batch.request.size
 
-        def rows(chunk: int) -> Array:
-            chunked = functools.partial(in_chunks, measure, chunk, not one.observable)
+        def rows(on_cpu: bool) -> Array:
+            chunk = self.chunk_size or measure.chunk_size(on_cpu)
+            at_index = functools.partial(measure, on_cpu)
+            chunked = functools.partial(in_chunks, at_index, chunk, not one.observable)
             return self._map(chunked, share, batch.indices())
 
-        for_cpu = min(self.chunk_size or measure.chunk_size(on_cpu=True), size)
-        for_others = min(self.chunk_size or measure.chunk_size(on_cpu=False), size)
-        if self.platform is not None or for_cpu == for_others or one.observable:
-            on_cpu = (self.platform or _default_platform()) == "cpu"
-            return rows(for_cpu if on_cpu else for_others)
+        if self.platform is not None or one.observable:
+            return rows((self.platform or _default_platform()) == "cpu")
         # Under the user's own `jit`, the platform is not known until that is lowered.
-        return jax.lax.platform_dependent(
-            cpu=functools.partial(rows, for_cpu), default=functools.partial(rows, for_others)
-        )
+        return jax.lax.platform_dependent(cpu=lambda: rows(True), default=lambda: rows(False))
 
     def _rows(self, batch: Batch, request: Request, one: Footprint) -> Array:
         """A row of outputs for each point, given the footprint of `one` measurement."""

@@ -5,6 +5,7 @@ Unless they are of low rank, they are the rows of the scheme's P×N matrix, cut 
 
 import abc
 import dataclasses
+import functools
 import itertools
 import math
 import string
@@ -17,6 +18,7 @@ from jax import Array
 
 from rdsa_jax._core.leaves import Factors, Leaves, count, explicit_sharding, sharded_as
 from rdsa_jax._core.linalg import matmul
+from rdsa_jax._cpu.storing import stored_on_cpu
 from rdsa_jax._schemes import streams
 
 # A weighted sum takes as many directions at once as have this many signs for each weight, or
@@ -97,22 +99,24 @@ class Signs(LeafDirections):
 
     def direction(self, row: Array) -> Direction:
         words = streams.sign_words(self.key, self.count, self._signs_in_all, row)
-        taken = 0
-
-        def take(shape: tuple[int, ...]) -> Array:
-            nonlocal taken
-            signs = streams.unpack_signs(words, taken, shape, self.like[0].dtype)
-            taken += signs.size
-            return signs
+        unpack = functools.partial(self._unpacked, words)
+        # Each sign of a factor or a bias shifts many activations, and would be unpacked for each.
+        signs = iter(stored_on_cpu(unpack) if any(self.ranks) else unpack())
 
         parts: list[Array | Factors] = []
         for leaf, rank in zip(self.like, self.ranks, strict=True):
             if rank is None:
-                parts.append(sharded_as(take(leaf.shape), leaf))
+                parts.append(sharded_as(next(signs), leaf))
             else:
-                first, *others = map(take, _factor_shapes(leaf, rank))
+                first, *others = itertools.islice(signs, leaf.ndim)
                 parts.append((first / math.sqrt(rank), *others))
         return tuple(parts)
+
+    def _unpacked(self, words: Array) -> list[Array]:
+        return [
+            streams.unpack_signs(words, start, shape, self.like[0].dtype)
+            for start, shape in zip(self._edges, self._shapes, strict=False)
+        ]
 
     def gradient(self, slopes: Array) -> Leaves:
         return self.weighted_sum(slopes / self.count)
@@ -135,11 +139,24 @@ class Signs(LeafDirections):
         return _sum_of(term, chunks, self.like)
 
     @property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """Of a direction's arrays of signs: one for each dense leaf, and one for each factor."""
+        shapes = []
+        for leaf, rank in zip(self.like, self.ranks, strict=True):
+            shapes += [leaf.shape] if rank is None else _factor_shapes(leaf, rank)
+        return shapes
+
+    @property
+    def _edges(self) -> list[int]:
+        """Where each of those begins among the direction's signs, and where the last ends."""
+        # Whole words unpack faster. Without factors, the signs are those of a flat direction.
+        unit = streams.WORD if any(self.ranks) else 1
+        sizes = (unit * math.ceil(math.prod(shape) / unit) for shape in self._shapes)
+        return list(itertools.accumulate(sizes, initial=0))
+
+    @property
     def _signs_in_all(self) -> int:
-        return sum(
-            leaf.size if rank is None else rank * sum(leaf.shape)
-            for leaf, rank in zip(self.like, self.ranks, strict=True)
-        )
+        return self._edges[-1]
 
 
 def _factor_shapes(leaf: Array, rank: int) -> Iterator[tuple[int, ...]]:

@@ -12,7 +12,6 @@ distance over which they are expected to matter. The engine works on *unfolded* 
 leaf's `Space` maps into its bounds.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -40,7 +39,7 @@ from rdsa_jax._solvers.network.state import NetworkState
 
 # The default's probes are long, so at rank 1 they see much more curvature than dense ones.
 RANK = 4
-LEAST_SAVING = 2  # the entries of a leaf over those of its factors, from which low rank pays
+LEAST_SAVING = 8  # the entries of a leaf over the sum of its sides, from which low rank pays
 
 
 class _Leaf(NamedTuple):
@@ -103,14 +102,14 @@ def ask(shape: StepShape, domain: Domain, state: AutoState, step: Step) -> LeafR
 def _rank_for(part: DomainPart, leaf: Array) -> int | None:
     """None stands for dense signs. A probe that is folded or rounded has full rank anyway."""
     is_plain = part.box is None and part.period is None and not part.whole
-    saves = leaf.size >= LEAST_SAVING * RANK * sum(leaf.shape)
+    saves = leaf.size >= LEAST_SAVING * sum(leaf.shape)
     return RANK if is_plain and leaf.size >= LARGE and saves else None
 
 
 def _probed_leaf(state: AutoState, part: DomainPart, space: Space, rank: int | None) -> _Leaf:
     sizes = weight_sizes(state, space)
     if rank is not None:
-        sizes = jnp.linalg.norm(sizes.ravel()) / math.sqrt(sizes.size)
+        sizes = jnp.sqrt(jnp.mean(sizes**2))
     return _Leaf(space=space, sizes=sizes, lengths=probe_lengths(state, part, sizes))
 
 
