@@ -20,6 +20,7 @@ from rdsa_jax._door.measured import Measured
 from rdsa_jax._door.result import Result, Status
 from rdsa_jax._door.runs import per_run
 from rdsa_jax._door.stop import Stop
+from rdsa_jax._schemes.custom import custom_scheme
 from rdsa_jax._schemes.dense import (
     asymmetric_bernoulli,
     bernoulli,
@@ -43,6 +44,7 @@ __all__ = [
     "asymmetric_bernoulli",
     "auto",
     "bernoulli",
+    "custom_scheme",
     "estimate_gradient",
     "estimate_newton_direction",
     "first_order",

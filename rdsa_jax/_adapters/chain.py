@@ -10,10 +10,17 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
+from rdsa_jax._adapters.keywords import MissingObjectiveError
 from rdsa_jax._adapters.optax import Link, bare_method_in
+from rdsa_jax._adapters.refusals import (
+    KEYWORDS_DROPPED,
+    refuse_differentiating_links,
+    refuse_missing_keyword,
+)
 from rdsa_jax._core.jax_settings import current_trace
 from rdsa_jax._core.method import (
     Asked,
@@ -26,7 +33,7 @@ from rdsa_jax._core.method import (
     with_method_state,
 )
 from rdsa_jax._core.request import Evaluator, Observed
-from rdsa_jax._core.trees import PyTree
+from rdsa_jax._core.trees import PyTree, merge, select
 from rdsa_jax._domain.domain import TreeDomain
 
 T = TypeVar("T")
@@ -42,6 +49,7 @@ class Chain(Method):
 
         state = self.transformation.init(params)
         method_state(state)  # It refuses a chain with no rdsa link, or with two.
+        refuse_differentiating_links(state)
         return self._put_to_link(question, state, params, jax.random.key(0))
 
     def init(self, domain: TreeDomain, params: PyTree) -> optax.OptState:
@@ -78,12 +86,30 @@ class Chain(Method):
     def step(
         self, context: StepContext, state: optax.OptState, evaluate: Evaluator
     ) -> tuple[PyTree, optax.OptState]:
-        """In one pass, which also serves a chain that measures inside a conditional."""
+        """The rdsa link's step, and then the whole chain's, which is given that step's value."""
+        outside = current_trace()
 
         def take_step(method: BareMethod, inner_state: MethodState, inner_params: PyTree) -> Any:
             return method.step(context._replace(params=inner_params), inner_state, evaluate)
 
-        return self._update(Link(take_step), state, context.params, context.key)
+        def stop_at_link(method: BareMethod, inner_state: MethodState, inner_params: PyTree) -> Any:
+            if current_trace() != outside:  # Nothing that is computed here could leave.
+                raise _LinkReached(method, stepped=None)
+            raise _LinkReached(method, stepped=take_step(method, inner_state, inner_params))
+
+        def update(link: Link, value: Array | None) -> Any:
+            return self._update(link, state, context.params, context.key, value)
+
+        try:
+            update(Link(stop_at_link), _unknown_value(state))
+        except _LinkReached as reached:
+            method, stepped = reached.method, reached.stepped
+
+        if stepped is None:  # It measures inside a conditional, so its value comes too late.
+            updates, new_state = update(Link(take_step), None)
+        else:
+            updates, new_state = update(Link(lambda *_: stepped), stepped[1].tally.last_value)
+        return _without_frozen_leaves(method, updates, context.params), new_state
 
     def _put_to_link(
         self,
@@ -99,17 +125,51 @@ class Chain(Method):
             answers.append(question(method, inner_state, inner_params))
             return optax.tree.zeros_like(inner_params), inner_state
 
-        self._update(Link(answer), state, params, key)
+        self._update(Link(answer), state, params, key, _unknown_value(state))
         return answers[0]
 
-    def _update(self, link: Link, state: optax.OptState, params: PyTree, key: Array) -> Any:
+    def _update(
+        self, link: Link, state: optax.OptState, params: PyTree, key: Array, value: Array | None
+    ) -> Any:
         update = optax.with_extra_args_support(self.transformation).update
         no_gradient = optax.tree.zeros_like(params)
-        return update(no_gradient, state, params, value_fn=link, key=key)
+        keywords = {} if value is None else {"value": value}
+        try:
+            return update(no_gradient, state, params, value_fn=link, key=key, **keywords)
+        except MissingObjectiveError:
+            raise ValueError(KEYWORDS_DROPPED) from None
+        except TypeError as error:
+            if keywords and "unexpected keyword argument 'value'" in str(error):
+                # A link of the user's own names just the keywords that it knows.
+                return self._update(link, state, params, key, value=None)
+            refuse_missing_keyword(error)
+            raise
+
+
+class _LinkReached(Exception):
+    """Ends a pass at the rdsa link, so that the links after it run only once a step."""
+
+    def __init__(self, method: BareMethod, stepped: tuple[PyTree, MethodState] | None) -> None:
+        self.method = method
+        self.stepped = stepped
+
+
+def _unknown_value(state: optax.OptState) -> Array:
+    """Stands for the value in a pass that comes before the measurements."""
+    return jnp.full_like(method_state(state).tally.last_value, jnp.nan)
+
+
+def _without_frozen_leaves(method: BareMethod, updates: PyTree, params: PyTree) -> PyTree:
+    """Later links do not know of the mask, and weight decay would move every leaf."""
+    if method.mask is None:
+        return updates
+    return merge(select(method.free_leaves(params), updates), optax.tree.zeros_like(updates))
 
 
 def as_method(transformation: Any) -> Method:
     """What the drivers step, for the user's `method=`."""
+    if isinstance(transformation, optax.MultiSteps):
+        raise TypeError(KEYWORDS_DROPPED)
     if not isinstance(transformation, optax.GradientTransformation):
         raise TypeError(
             f"method must be an Optax transformation, not {transformation!r:.80}. Use rdsa.auto(), "

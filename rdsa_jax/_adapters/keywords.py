@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import functools
 import inspect
+import warnings
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -24,8 +25,14 @@ from rdsa_jax._evaluate.vectorized import Vectorized
 _USAGE = "Call tx.update(None, state, params, value_fn=loss, key=key)."
 # What `update` reads itself, and what chains pass for Optax's own members.
 _NOT_DATA = ("bounds", "budget", "maximize", "common_random_numbers", "value", "grad", "grad_fn")
+_OURS = ("value_fn", "key", "bounds", "budget", "maximize", "common_random_numbers")
+_CLOSE = 0.75  # difflib's ratio for a likely slip: "bound", "maximise" and "minimize" reach it
 _DATA_NAMES = ("batch", "minibatch", "data", "inputs", "targets", "labels")
 _Parameter = inspect.Parameter
+
+
+class MissingObjectiveError(ValueError):
+    """`update` got no `value_fn`."""
 
 
 def _parameters(fun: Any) -> list[_Parameter]:
@@ -43,7 +50,7 @@ def _refuse_missing(parameters: list[_Parameter], keywords: dict[str, Any]) -> N
         variadic = p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
         if variadic or p.default is not p.empty or p.name in (*keywords, *_RANDOM_NAMES):
             continue
-        similar = difflib.get_close_matches(p.name, unused, 1, 0.75)
+        similar = difflib.get_close_matches(p.name, unused, 1, _CLOSE)
         may_be_key = index == 1 and p.kind != p.KEYWORD_ONLY and p.name not in _DATA_NAMES
         if may_be_key and not similar and set(names[1:]).isdisjoint(_RANDOM_NAMES):
             continue
@@ -52,6 +59,18 @@ def _refuse_missing(parameters: list[_Parameter], keywords: dict[str, Any]) -> N
             f"The objective takes {p.name}, but got no {p.name}=.{given} Pass it to update, or "
             "bind it with functools.partial. If it is the random key, name it key."
         )
+
+
+def _warn_of_slips(ignored: list[str]) -> None:
+    """It is no error, because another link of a chain may take the keyword."""
+    for name in ignored:
+        for meant in difflib.get_close_matches(name.lower(), _OURS, 1, _CLOSE):
+            warnings.warn(
+                f"update got {name}=, which neither rdsa nor the objective takes. Did you mean "
+                f"{meant}=?",
+                UserWarning,
+                stacklevel=6,  # the caller of `update`
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,10 +97,11 @@ def _with_keywords(fun: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, A
     """The function to call, and those of `keywords` that are for it."""
     parameters, named = _parameters(fun), named_keywords(fun, keywords)
     _refuse_missing(parameters, keywords)
-    if all(p.kind != p.VAR_KEYWORD for p in parameters):
-        return fun, named
     taken = (*_NOT_DATA, *(p.name for p in parameters))
     rest = {name: value for name, value in keywords.items() if name not in taken}
+    if all(p.kind != p.VAR_KEYWORD for p in parameters):
+        _warn_of_slips(list(rest))
+        return fun, named
     return (_Offering(fun, tuple(rest)) if rest else fun), named | rest
 
 
@@ -124,7 +144,10 @@ def read_keywords(
 ) -> UpdateCall:
     """In a chain every member gets every keyword, so those that nothing here takes are ignored."""
     if value_fn is None:
-        raise ValueError(f"value_fn, the objective to measure, is missing. {_USAGE}")
+        raise MissingObjectiveError(
+            f"value_fn, the objective to measure, is missing. {_USAGE} If you did, a wrapper such "
+            "as optax.MultiSteps has dropped it: put that after the rdsa part of the chain."
+        )
     on_host = isinstance(value_fn, Host)
     fun, named = _with_keywords(value_fn.fun if on_host else value_fn, keywords)
     bound = functools.partial(fun, **named) if named else fun

@@ -1,20 +1,24 @@
 """An algorithm as an Optax transformation: `update` asks, calls `value_fn` once, and tells."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
 from rdsa_jax._adapters.eager import step_eagerly
 from rdsa_jax._adapters.keywords import UpdateCall, check_params, read_keywords
+from rdsa_jax._adapters.refusals import needs_gradient_function
 from rdsa_jax._core.algorithm import Stage, stage_index, warn_if_vanished
 from rdsa_jax._core.checks import is_traced
 from rdsa_jax._core.jax_settings import is_tracing, with_usual_settings
 from rdsa_jax._core.method import BareMethod, MethodState
+from rdsa_jax._core.tally import Tally
 from rdsa_jax._core.trees import PyTree, with_own_buffers
 from rdsa_jax._domain.domain import TreeDomain
 from rdsa_jax._door.mask import refuse_functions
@@ -29,6 +33,9 @@ class Link:
 
     take_step: Callable[[BareMethod, MethodState, PyTree], tuple[PyTree, MethodState]]
 
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        raise needs_gradient_function("A link that calls value_fn")
+
 
 # `Init` and `Update` compare by value, so a method built twice is compiled once.
 @dataclasses.dataclass(frozen=True)
@@ -37,8 +44,20 @@ class Init:
 
     @with_usual_settings
     def __call__(self, params: PyTree) -> MethodState:
+        if type(params).__name__ == "_ParamsPlaceholder":
+            return self._outline()
         refuse_functions(params)
         return with_own_buffers(self.method.init(TreeDomain(), params))
+
+    def _outline(self) -> MethodState:
+        """A prefix of any state, which tells `optax.tree.map_params` that no part is a parameter.
+
+        Where the structure may depend on the parameters, one leaf stands for the algorithm's state.
+        """
+        if not self.method.algorithm.offers.self_contained:
+            with contextlib.suppress(ValueError):  # Its scheme may be made for another size.
+                return BareMethod(self.method.algorithm).init(TreeDomain(), jnp.zeros(1))
+        return MethodState(tally=Tally.start("float32"), algorithm_state=0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -49,6 +49,11 @@ class Scheme(abc.ABC):
         """The root mean square of the entries that are not zero."""
         return 1.0
 
+    @property
+    def unit(self) -> float:
+        """An arbitrary factor in the entries, which a calibrated δ undoes."""
+        return 1.0
+
     @abc.abstractmethod
     def count(self, n: int) -> int:
         """P, the number of directions a step."""
@@ -114,5 +119,5 @@ def check_scheme(scheme: Any) -> None:
             f"Expected a scheme, but got {scheme!r}. Call one of rdsa.lexicographic(), "
             "permutation(), permutation_pairs(), two_permutations(), hadamard(), bernoulli(), "
             "uniform(), asymmetric_bernoulli(), gaussian(), sphere() or q_gaussian(q), with the "
-            "parentheses."
+            "parentheses. For your own directions, call rdsa.custom_scheme(matrix)."
         )
