@@ -1,6 +1,6 @@
 """Traced loops and conditionals, built again around other bodies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import lax
@@ -28,7 +28,7 @@ def bodies_of(eqn: Any) -> tuple[Any, ...]:
     return ()
 
 
-def with_bodies(eqn: Any, bodies: list[Body], operands: list[Any]) -> list[Any]:
+def with_bodies(eqn: Any, bodies: Sequence[Body], operands: list[Any]) -> list[Any]:
     """Apply the equation, with a function in place of each of `bodies_of(eqn)`."""
     name = eqn.primitive.name
     if name == "scan":

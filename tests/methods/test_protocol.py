@@ -43,7 +43,7 @@ def by_solver(method, loss, start, steps, **options):
     return solver.result(jax.lax.scan(step, solver.init(0), length=steps)[0]).x
 
 
-DRIVERS = [by_minimize, by_host, by_ask_tell, by_solver]
+DRIVERS = [by_minimize, slow(by_host), by_ask_tell, slow(by_solver)]
 
 
 @pytest.mark.parametrize("drive", DRIVERS)
@@ -56,7 +56,7 @@ def test_polyaks_step_gets_this_steps_value_in_the_sign_that_is_minimized(drive)
     assert_same(drive(method, lambda x: -bowl(x), X, 3, maximize=True), expected, 1e-5)
 
 
-@pytest.mark.parametrize("drive", [by_minimize, by_host])
+@pytest.mark.parametrize("drive", [by_minimize, slow(by_host)])
 def test_reduce_on_plateau_ends_an_oscillation(drive):
     method = optax.chain(SLOPE, optax.sgd(1.0), optax.contrib.reduce_on_plateau(0.5, patience=2))
     assert_same(drive(method, bowl, X, 8), np.ones(2), 1e-5)
@@ -148,7 +148,7 @@ def test_multi_steps_around_the_estimator_is_told_where_to_go():
     "first",
     [
         SLOPE,
-        rdsa.auto(),
+        slow(rdsa.auto()),
         rdsa.second_order(rdsa.bernoulli(), mask=[True, False], warm_start=PERM, warm_steps=2),
         rdsa.estimate_gradient(rdsa.permutation([3, 2, 1, 0]), 0.1),
     ],
@@ -204,7 +204,7 @@ def in_remat(x, weight):
     return jax.checkpoint(lambda x: weight * x[0])(x)
 
 
-@pytest.mark.parametrize("loss", [in_scan, in_while, in_cond, in_remat])
+@pytest.mark.parametrize("loss", [in_scan, in_while, slow(in_cond), slow(in_remat)])
 def test_outside_jit_a_new_number_inside_a_loop_compiles_nothing(loss):
     def slope(weight):
         return SLOPE.update(None, SLOPE.init(X), X, value_fn=loss, weight=weight)[0]

@@ -7,6 +7,7 @@ import pytest
 
 import rdsa_jax as rdsa
 from tests.helpers import Recorder, assert_same, bowl, random_quadratic
+from tests.marks import slow
 from tests.methods.test_own_loop import compilations
 
 MATRIX = np.random.default_rng(0).normal(size=(7, 3))
@@ -62,7 +63,7 @@ def test_a_diagonal_that_cannot_be_separated_gets_a_warning():
     assert_same(found, np.full(3, 2), 1e-3)
 
 
-@pytest.mark.parametrize(("draw", "moments"), DRAWS)
+@pytest.mark.parametrize(("draw", "moments"), [*DRAWS[::2], *(slow(*case) for case in DRAWS[1::2])])
 def test_draws_are_unbiased_at_both_orders(draw, moments):
     loss, x = random_quadratic(3, 3)
 
@@ -142,6 +143,7 @@ def test_traced_directions_are_refused():
 @pytest.mark.parametrize(
     ("directions", "moments"), [(5 * MATRIX, None), (double_signs, (4, 16)), DRAWS[-1]]
 )
+@pytest.mark.slow
 def test_probes_fit_within_bounds_without_being_clipped(directions, moments):
     scheme, slope = rdsa.custom_scheme(directions, moments=moments), np.array([1.0, -2.0, 3.0])
     tx = rdsa.estimate_gradient(scheme, 1.0)
@@ -152,6 +154,7 @@ def test_probes_fit_within_bounds_without_being_clipped(directions, moments):
     assert_same(estimate(bounds=(0, 1)), estimate(), 1e-3)
 
 
+@pytest.mark.slow
 def test_calibration_does_not_depend_on_the_directions_units():
     def first_probes(factor):
         recorder = Recorder(bowl)
@@ -170,6 +173,7 @@ def test_calibration_does_not_depend_on_the_directions_units():
         lambda: rdsa.custom_scheme(signs, moments=[1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_equal_schemes_share_their_programs(build):
     def run():
         return rdsa.minimize(bowl, X, 800, method=rdsa.first_order(build(), 0.2, 0.5)).x
