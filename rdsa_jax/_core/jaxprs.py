@@ -13,6 +13,7 @@ from jax.extend import core
 from rdsa_jax._core.checks import is_key, is_traced
 
 T = TypeVar("T")
+_SMALL = 2**12  # entries, which are quicker to read than the rest of a trace
 # Older JAX has it in jax.core.
 _jaxprs_in = getattr(core, "jaxprs_in_params", None) or jax.core.jaxprs_in_params
 _SELF_THREADED = {"fft"} | {
@@ -75,8 +76,11 @@ def footprint(jaxpr: Any) -> Footprint:
     return Footprint(largest, work, operations, observable, sharded, self_threaded)
 
 
-def fingerprint(closed: Any) -> str:
-    """A hash of the operations, of what feeds each, and of the numbers that are compiled in."""
+def fingerprint(closed: Any, *, skim: bool = False) -> str:
+    """A hash of the operations, of what feeds each, and of the numbers that are compiled in.
+
+    With `skim`, a large JAX array counts by its identity, which holds only while the trace is kept.
+    """
     total = hashlib.sha256()
 
     def add(value: Any, numbers: dict[Any, int]) -> None:
@@ -95,6 +99,8 @@ def fingerprint(closed: Any) -> str:
             total.update(np.asarray(value.val).tobytes())
         elif isinstance(value, int | float | str):
             total.update(repr(value).encode())
+        elif skim and isinstance(value, jax.Array) and not is_traced(value) and value.size > _SMALL:
+            total.update(f"@{id(value)} ".encode())
         elif hasattr(value, "__array__") and not is_traced(value):
             if not getattr(value, "is_fully_addressable", True):
                 return
@@ -113,11 +119,17 @@ def steady_trace(fun: Callable[..., Any], *args: Any) -> Any:
         # A new function each time, or JAX would reuse the first trace.
         return jax.make_jaxpr(lambda *xs: fun(*xs))(*args)
 
-    def afresh(mark: str) -> str:
+    def afresh(mark: str) -> Any:
         # JAX also keeps the traces of jitted helpers and loop bodies, but apart for each mark.
         with set_xla_metadata(rdsa_trace=mark):
-            return fingerprint(trace())
+            return trace()
+
+    def same(one: Any, other: Any) -> bool:
+        # Both nearly always hold the very same data, which then need not be read.
+        if fingerprint(one, skim=True) == fingerprint(other, skim=True):
+            return True
+        return fingerprint(one) == fingerprint(other)
 
     first, second = trace(), afresh("second")
     # A helper's first trace may be an old one, from before the user changed what it reads.
-    return first if fingerprint(first) == second or second == afresh("third") else None
+    return first if same(first, second) or same(second, afresh("third")) else None

@@ -103,8 +103,8 @@ def _first_delta(survey: Survey, scheme: Scheme, n: int, size: Array) -> Array:
     The survey's own directions have ‖d‖² ≈ N. The fourth root is the geometric mean of keeping δ
     as it is, and of keeping the probes' distance from the centre.
     """
-    squared_length_ratio = n / scheme.squared_length(n)
-    return survey.probe_length(size) * squared_length_ratio**0.25
+    squared_length_ratio = n * scheme.unit**2 / scheme.squared_length(n)
+    return survey.probe_length(size) * (squared_length_ratio**0.25 / scheme.unit)
 
 
 def _gradient_rate(curvature: _Curvature, scheme: Scheme, n: int) -> Array:
