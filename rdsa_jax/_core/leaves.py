@@ -6,7 +6,7 @@ Each leaf then stays on its devices, and a probe of a weight matrix can be held 
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -44,13 +44,17 @@ def product(factors: Iterable[Array]) -> Array:
     return functools.reduce(operator.mul, factors)
 
 
-def multiplied_out(factors: Factors) -> Array:
-    """Σᵣ Πₖ factors[k][r]. A short sum is spelled out, so that it fuses into its consumer."""
+def sum_over_ranks(term: Callable[..., Array], factors: Factors) -> Array:
+    """Σᵣ term(*each factor's rank r). A short sum is spelled out, so that XLA can fuse it."""
     rank = len(factors[0])
     if rank > _MOST_SPELLED_OUT:
-        return product(factors).sum(axis=0)
-    terms = (product(factor[r] for factor in factors) for r in range(rank))
+        return jax.vmap(term)(*factors).sum(axis=0)
+    terms = (term(*(factor[r] for factor in factors)) for r in range(rank))
     return functools.reduce(operator.add, terms)
+
+
+def multiplied_out(factors: Factors) -> Array:
+    return sum_over_ranks(lambda *of_one_rank: product(of_one_rank), factors)
 
 
 def written_out(value: Any) -> Any:

@@ -24,10 +24,10 @@ from jax.sharding import PartitionSpec
 from rdsa_jax._core.jaxprs import bind
 from rdsa_jax._core.leaves import (
     Factored,
-    Factors,
     explicit_sharding,
     multiplied_out,
     product,
+    sum_over_ranks,
     with_factor,
 )
 
@@ -292,7 +292,7 @@ def _dot(eqn: Any, left: Any, right: Any) -> Array | None:
     places = [*range(len(batch)), *range(first_free, first_free + len(free))]
     others_places = [axis for axis in range(of_centre.ndim) if axis not in places]
 
-    def shift(*factors: Array) -> Factors:
+    def shift(*factors: Array) -> Array:
         inside, outside = _sorted_by_sum(factors, summed)
         inside = _filled(inside, x.centre.shape, (*summed, *batch))
         wide = jnp.asarray(other, inside.dtype)
@@ -304,9 +304,9 @@ def _dot(eqn: Any, left: Any, right: Any) -> Array | None:
             out_sharding=_sharding_without(of_centre, places[len(batch) :]),
         )
         outer = outside.transpose(*batch, *free, *summed).squeeze(range(-len(summed), 0))
-        return inner, jnp.expand_dims(outer, others_places)
+        return inner * jnp.expand_dims(outer, others_places)
 
-    return _with_shift(eqn, of_centre, multiplied_out(jax.vmap(shift)(*x.factors)))
+    return _with_shift(eqn, of_centre, sum_over_ranks(shift, x.factors))
 
 
 def _sharding_without(result: Array, axes: Sequence[int]) -> Any:
@@ -332,13 +332,13 @@ def _convolve(eqn: Any, image: Any, kernel: Any) -> Array | None:
     along_channels[numbers.out_spec[1]] = -1
     plain = eqn.replace(params=eqn.params | {"preferred_element_type": None})
 
-    def shift(*factors: Array) -> Factors:
+    def shift(*factors: Array) -> Array:
         inside, outside = _sorted_by_sum(factors, summed)
         inside = _filled(inside, kernel.centre.shape, summed)
         inner = bind(plain, jnp.asarray(image, inside.dtype), inside)
-        return inner, outside.reshape(along_channels)
+        return inner * outside.reshape(along_channels)
 
-    return _with_shift(eqn, of_centre, multiplied_out(jax.vmap(shift)(*kernel.factors)))
+    return _with_shift(eqn, of_centre, sum_over_ranks(shift, kernel.factors))
 
 
 def _gather(eqn: Any, x: Factored, indices: Array) -> Array | None:
