@@ -19,6 +19,7 @@ from rdsa_jax._api.run import Run
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._door.host import Host
 from rdsa_jax._door.measured import Measured, Row, as_row
+from rdsa_jax._door.per_step import at_step_on_host, has_per_step
 from rdsa_jax._run.host_session import HostSession, Place
 from rdsa_jax._storage.checkpoint import Checkpoint
 from rdsa_jax._storage.log import Log, add_waiting_rows
@@ -33,6 +34,7 @@ class Hosting:
         self._run = run
         self._host = host
         self._args = args  # a tuple for each run
+        self._has_per_step = has_per_step(args[0])
         self._checkpoint = checkpoint
         self._log: Log | None = None  # opened at the first step
         # The session that this last saved, and whether it was remeasuring by then.
@@ -51,8 +53,27 @@ class Hosting:
             self._log = Log(self._host.log, first_point)
         self._write_log()
         keep = functools.partial(self._keep, session, points, seeds)
-        self._host.evaluate(points, np.asarray(seeds), self._args, session.missing(), keep)
+        args, args_of_point = self._args, None
+        if self._has_per_step and session.step >= session.program.iterations:
+            args_of_point = functools.partial(self._args_to_remeasure, session)
+        elif self._has_per_step:
+            args = self._args_of_step(session)
+        self._host.evaluate(points, np.asarray(seeds), args, session.missing(), keep, args_of_point)
         self._run.complete_step()
+
+    def _args_of_step(self, session: HostSession) -> list[tuple[Any, ...]]:
+        """Each run's. An argument that the runs share is worked out once."""
+        distinct = {id(arg): arg for args in self._args for arg in args}
+        with session.precision():
+            now = {mark: at_step_on_host(arg, session.step) for mark, arg in distinct.items()}
+        return [tuple(now[id(arg)] for arg in args) for args in self._args]
+
+    def _args_to_remeasure(self, session: HostSession, run: int, index: int) -> tuple[Any, ...]:
+        """Each measurement counts as one more step after the run's last."""
+        watch = session.watch()
+        steps = session.step if watch is None else int(np.asarray(watch.stopped_at)[run])
+        with session.precision():
+            return tuple(at_step_on_host(arg, steps + index) for arg in self._args[run])
 
     def _keep(
         self,

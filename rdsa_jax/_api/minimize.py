@@ -94,6 +94,7 @@ def minimize(
         bounds: `(lower, upper)`. Each side is None, a number, or values for each parameter. No
             free parameter is measured outside them, and equal bounds fix a parameter.
         args: Further arguments for `fun`. Wrap one, or `x0`, in `rdsa.per_run` to vary it by run.
+            Wrap one in `rdsa.per_step` to vary it by step.
         scale: Each parameter's usual size. The method works on `params / scale`.
         mask: Which leaves to optimize, as booleans in a prefix of the parameters' tree.
         common_random_numbers: Give all measurements of a step the same key or seed.

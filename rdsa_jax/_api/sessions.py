@@ -13,11 +13,12 @@ import jax
 import numpy as np
 
 from rdsa_jax._adapters.chain import as_method
+from rdsa_jax._api.gains import with_gains_as_values
 from rdsa_jax._api.methods import auto
 from rdsa_jax._core.checks import whole_number
 from rdsa_jax._core.jax_settings import on_host
 from rdsa_jax._core.jaxprs import fingerprint
-from rdsa_jax._core.request import Evaluator
+from rdsa_jax._core.request import Evaluator, ExtraShapes
 from rdsa_jax._door.host import Host
 from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._door.jax_objective import JaxObjective
@@ -66,6 +67,7 @@ def _read_history(history: Any) -> int | None:
 
 def host_session(inputs: Inputs, settings: Settings) -> HostSession:
     """A session for an objective outside JAX, which is no part of what is compiled."""
+    inputs, settings = with_gains_as_values(inputs, settings)
 
     def build() -> CompiledForHost:
         return CompiledForHost(Program.of(inputs, settings), inputs)
@@ -80,9 +82,10 @@ def device_session(
     fun: Any, inputs: Inputs, hardware: Hardware, settings: Settings
 ) -> DeviceSession:
     """A session for a JAX objective, which is compiled into the steps."""
+    inputs, settings = with_gains_as_values(inputs, settings)
     # An object's attributes are compiled in and may have changed, which only a trace can show.
     changeable = not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
-    contents = fingerprint(_trace(fun, inputs)) if changeable else None
+    contents = _trace(fun, inputs).contents() if changeable else None
 
     def build() -> CompiledLoop:
         loop = make_loop(fun, inputs, settings, hardware.chunk_size, hardware.devices)
@@ -105,24 +108,38 @@ def _with_shared_steps(
     if general is None:
         return loop
     # Each new budget reads the objective anew, and shares the steps if that is unchanged.
-    contents = contents or fingerprint(_trace(fun, inputs))
+    contents = contents or _trace(fun, inputs).contents()
     static = (fun, contents, *general.settings, inputs.form, inputs.runs, *hardware)
     build = functools.partial(Loop, general, loop.evaluator_for)
     general_loop = cached(build, static, (inputs.shared, inputs.own), STEPS)
     return dataclasses.replace(loop, general=general_loop)
 
 
-def _trace(fun: Any, inputs: Inputs) -> Any:
-    """The jaxpr of one measurement of a JAX objective. Nothing is computed."""
-    traces: list[Any] = []
+class _Trace(NamedTuple):
+    """One measurement of a JAX objective."""
 
-    def outputs(shared: Values, own: Values) -> None:
+    jaxpr: Any
+    extras: ExtraShapes
+
+    def contents(self) -> tuple[str, ExtraShapes]:
+        """Equal for objectives that compute the same."""
+        return fingerprint(self.jaxpr), self.extras
+
+
+def _trace(fun: Any, inputs: Inputs) -> _Trace:
+    """Nothing is computed. Any functions in `per_step` are traced as part of the objective."""
+    traces: list[_Trace] = []
+
+    def outputs(shared: Values, own: Values, step: jax.Array) -> None:
         x0, _, args = inputs.form.assemble(shared, own)
         params = inputs.form.codec.decode(x0, shared.limits, x0)
         key = jax.random.wrap_key_data(shared.key_data, impl=inputs.form.key_impl)
-        traces.append(JaxObjective(fun, args).trace(params, key))
+        objective = JaxObjective(fun, args, step=step, keeps_extras=True)
+        jaxpr = objective.trace(params, key)
+        extras = objective.extra_shapes(params, key)
+        traces.append(_Trace(jaxpr=jaxpr, extras=extras))
 
-    jax.eval_shape(outputs, inputs.shared, first_run(inputs.own))
+    jax.eval_shape(outputs, inputs.shared, first_run(inputs.own), np.int32(0))
     return traces[0]
 
 
@@ -133,18 +150,22 @@ def make_loop(
     # Many runs divide the devices among themselves, so only a single one shares out its steps.
     sharing = devices if (inputs.runs or 1) == 1 else ()
     platform = devices[0].platform if devices else None
+    if not isinstance(fun, Host):
+        jaxpr, extras = _trace(fun, inputs)
+        constraints, residuals = count_outputs(jaxpr, extras)
+        settings = settings._replace(
+            noisy_constraints=constraints, residuals=residuals, extras=extras
+        )
 
     def evaluator_for(args: tuple[Any, ...]) -> Evaluator:
         if isinstance(fun, Host):
             return functools.partial(fun.measure, args)
         return Vectorized(
-            objective=JaxObjective(fun, args),
+            objective=JaxObjective(fun, args, keeps_extras=True),
             chunk_size=chunk_size,
             devices=sharing,
             platform=platform,
+            extras=settings.extras,
         )
 
-    if not isinstance(fun, Host):
-        constraints, residuals = count_outputs(_trace(fun, inputs))
-        settings = settings._replace(noisy_constraints=constraints, residuals=residuals)
     return Loop(Program.of(inputs, settings), evaluator_for)

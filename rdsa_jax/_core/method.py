@@ -35,6 +35,8 @@ _NEEDS_A_RUN = (
     "Noisy constraints, returned in rdsa.Measured, need minimize or AskTell. In your own Optax "
     "loop, add a penalty to the loss."
 )
+# Values for an algorithm's fields, by name. An algorithm within it has a dict of its own.
+Gains = dict[str, Any]
 
 
 class MethodState(NamedTuple):
@@ -95,6 +97,11 @@ class Method(abc.ABC):
         asked = self.ask(context, state)
         return self.tell(context, state, asked, evaluate(asked.batch))
 
+    def with_gains(self, gains: Gains | None) -> Method:
+        """This method with other gains, which may be traced. Only a bare one is given any."""
+        assert gains is None
+        return self
+
 
 @dataclasses.dataclass(frozen=True)
 class BareMethod(Method):
@@ -108,6 +115,11 @@ class BareMethod(Method):
     algorithm: Algorithm
     clip: tuple[float, float] | None = None
     mask: Callable[[PyTree], PyTree] | None = None
+
+    def with_gains(self, gains: Gains | None) -> BareMethod:
+        if gains is None:
+            return self
+        return dataclasses.replace(self, algorithm=_with_fields(self.algorithm, gains))
 
     def free_leaves(self, params: PyTree) -> PyTree:
         return params if self.mask is None else self.mask(params)
@@ -183,6 +195,14 @@ class BareMethod(Method):
             return jnp.clip(x + update, lower / scale, upper / scale) - x
 
         return domain.map(clipped, x, update)
+
+
+def _with_fields(algorithm: Any, gains: Gains) -> Algorithm:
+    fields = {
+        name: _with_fields(getattr(algorithm, name), gain) if isinstance(gain, dict) else gain
+        for name, gain in gains.items()
+    }
+    return dataclasses.replace(algorithm, **fields)
 
 
 def is_method_state(node: Any) -> bool:

@@ -1,6 +1,7 @@
 """What passes between a solver and an evaluator: where to measure, and what was found."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from rdsa_jax._core.leaves import Factored, Leaves, Vector, count, written_out
 from rdsa_jax._core.trees import PyTree
 
+ExtraShapes = tuple[tuple[str, tuple[int, ...]], ...]  # each extra's name and shape, by name
 NO_MAXIMUM = (
     "maximize=True cannot be used with residuals: their sum of squares is always minimized. "
     "Leave it out, or return a plain value."
@@ -157,23 +159,34 @@ class Observed(NamedTuple):
     constraints: Array | None = None  # the noisy ones
     residuals: Array | None = None
     fidelities: "Observed | None" = None  # the answer to `Request.fidelities`
+    extras: dict[str, Array] | None = None  # figures for the user, which no solver reads
 
     @classmethod
-    def from_rows(cls, rows: Array, residuals: int) -> "Observed":
-        """Each row holds a value, any constraints, and then so many residuals."""
+    def from_rows(cls, rows: Array, residuals: int, extras: ExtraShapes = ()) -> "Observed":
+        """Each row holds a value, any constraints, so many residuals, and then these extras."""
+        by_name = {}
+        for name, shape in reversed(extras):
+            start = rows.shape[1] - math.prod(shape)
+            by_name[name] = rows[:, start:].reshape(len(rows), *shape)
+            rows = rows[:, :start]
         first_residual = rows.shape[1] - residuals
         return cls(
             values=rows[:, 0],
             constraints=rows[:, 1:first_residual] if first_residual > 1 else None,
             residuals=rows[:, first_residual:] if residuals else None,
+            extras=by_name or None,
         )
 
     @property
-    def failures(self) -> Array:
+    def succeeded(self) -> Array:
         good = jnp.isfinite(self.values)
         if self.constraints is not None:
             good &= jnp.isfinite(self.constraints).all(axis=1)
-        return jnp.sum(~good, dtype="int32")
+        return good
+
+    @property
+    def failures(self) -> Array:
+        return jnp.sum(~self.succeeded, dtype="int32")
 
     def as_losses(self, maximize: bool) -> "Observed":
         """Solvers always minimize, so a reward is negated."""

@@ -24,6 +24,8 @@ class Tally(NamedTuple):
     # Far above the first values that differed from each other, and infinite until some have.
     alarm_level: Array
     steps_above_alarm: Array  # in a row
+    # The extras' means in the last step that measured anything. None if the run keeps none.
+    last_extras: dict[str, Array] | None = None
 
     @classmethod
     def start(cls, dtype: DTypeLike) -> "Tally":
@@ -51,7 +53,20 @@ class Tally(NamedTuple):
             alarm_level=self._alarm_level(lowest, highest),
             steps_above_alarm=jnp.where(lowest > self.alarm_level, self.steps_above_alarm + 1, 0),
         )
-        return counted.with_skips(before=self, moved=outcome.usable)
+        return counted.with_extras(observed).with_skips(before=self, moved=outcome.usable)
+
+    def with_extras(self, observed: Observed) -> "Tally":
+        """Take the extras' means over the measurements that did not fail, if there are any."""
+        if self.last_extras is None or observed.extras is None:
+            return self
+        succeeded = observed.succeeded
+        means = {}
+        for name, before in self.last_extras.items():
+            rows = observed.extras[name].astype(before.dtype)
+            counts = succeeded.reshape(-1, *[1] * before.ndim)
+            mean = jnp.where(counts, rows, 0).sum(axis=0) / succeeded.sum(dtype=before.dtype)
+            means[name] = jnp.where(succeeded.any(), mean, before)
+        return self._replace(last_extras=means)
 
     def with_skips(self, before: "Tally", moved: Array) -> "Tally":
         """Count the step since `before` as skipped, unless it `moved`."""

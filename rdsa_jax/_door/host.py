@@ -36,6 +36,8 @@ from rdsa_jax._evaluate.seeds import points_and_seeds
 
 # Takes a run, indices of its points, their measurements, and the report of a failure.
 Keep = Callable[[int, list[int], list[Measured], str | None], None]
+# Takes a run and the index of one of its points, and gives the args for that point.
+ArgsOfPoint = Callable[[int, int], tuple[Any, ...]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,14 +52,21 @@ class Host:
     log: Any = None
 
     def evaluate(
-        self, points: PyTree, seeds: np.ndarray, args: Sequence[Any], wanted: np.ndarray, keep: Keep
+        self,
+        points: PyTree,
+        seeds: np.ndarray,
+        args: Sequence[Any],
+        wanted: np.ndarray,
+        keep: Keep,
+        args_of_point: ArgsOfPoint | None = None,
     ) -> None:
         """Measure the `wanted` points, and `keep` each as it finishes.
 
         `points`, `seeds` and `wanted` have leading axes (runs, size). Each run has its own `args`.
+        With `args_of_point` each point has its own instead, and so needs a call to itself.
         """
         task = self._task(arg_count=len(args[0]))
-        jobs = self._jobs(points, seeds, args, wanted)
+        jobs = self._jobs(points, seeds, args, wanted, args_of_point)
         finish: Callable[..., None]
         if self.batched:
             finish = functools.partial(_finish_batch, keep, points)
@@ -80,7 +89,12 @@ class Host:
         return functools.partial(guarded, task, self.timeout, self.catch)
 
     def _jobs(
-        self, points: PyTree, seeds: np.ndarray, args: Sequence[Any], wanted: np.ndarray
+        self,
+        points: PyTree,
+        seeds: np.ndarray,
+        args: Sequence[Any],
+        wanted: np.ndarray,
+        args_of_point: ArgsOfPoint | None,
     ) -> list[Job]:
         leaves, treedef = jax.tree.flatten(points)
         # Copies, as the objective may write to what it is given.
@@ -88,18 +102,23 @@ class Host:
         labelled = has_labels(points)
         jobs: list[Job] = []
         for run, wanted_in_run in enumerate(wanted):
-            for pick in self._picks(wanted_in_run):
+            for pick in self._picks(wanted_in_run, one_by_one=args_of_point is not None):
                 x = jax.tree.unflatten(treedef, [leaf[run, pick] for leaf in leaves])
                 seed = seeds[run, pick].astype(int) if self.batched else int(seeds[run, pick])
-                arguments = dress(x) if labelled else x, seed, args[run]
+                given = args[run]
+                if args_of_point is not None:
+                    given = args_of_point(run, pick if isinstance(pick, int) else pick[0])
+                arguments = dress(x) if labelled else x, seed, given
                 jobs.append((run, pick, arguments))
         return jobs
 
-    def _picks(self, wanted: np.ndarray) -> Sequence[Pick]:
+    def _picks(self, wanted: np.ndarray, one_by_one: bool) -> Sequence[Pick]:
         """How one run's wanted points are divided among calls."""
         indices = np.flatnonzero(wanted).tolist()
         if not self.batched:
             return indices
+        if one_by_one:
+            return [[index] for index in indices]
         return [indices] if indices else []
 
     def measure(self, args: tuple[Any, ...], batch: Batch, keywords: Any = None) -> Observed:

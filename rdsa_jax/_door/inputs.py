@@ -34,6 +34,7 @@ from rdsa_jax._door.constraints import read_constraints
 from rdsa_jax._door.labels import is_series, without_kept
 from rdsa_jax._door.mask import free_leaves
 from rdsa_jax._door.matching import match
+from rdsa_jax._door.per_step import has_per_step
 from rdsa_jax._door.runs import check_same_order, count_runs, marked_in, unmark, warn_if_crossed
 from rdsa_jax._door.start import Entry, read_start
 from rdsa_jax._door.stop import Stop
@@ -68,6 +69,7 @@ class Values(NamedTuple):
     box: Box | None = None  # the free leaves' bounds, in the coding that methods move
     scale: PyTree = None  # the free leaves' usual sizes
     limits: Box | None = None  # the box in the user's units, if kinds make them differ
+    gains: dict[str, Any] | None = None  # the method's numeric ones, for `Method.with_gains`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +137,8 @@ def as_args(args: Any) -> tuple[Any, ...]:
 
 def read_inputs(problem: ProblemArguments, on_host: bool = False) -> Inputs:
     """A run `on_host` computes in float64, and its args go to the objective untouched."""
+    if has_per_step(problem.x0):
+        raise TypeError("per_step marks an entry of args. The start cannot change with the step.")
     start = read_start(problem.x0)
     entries = jax.tree.leaves(start)
     per_run_args = marked_in(problem.args)

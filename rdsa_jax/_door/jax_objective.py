@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from rdsa_jax._core.jaxprs import Footprint, footprint, steady_trace
+from rdsa_jax._core.request import ExtraShapes
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._door.calling import call, random_argument
+from rdsa_jax._door.extras import numeric_extras, shapes_of
 from rdsa_jax._door.labels import trace_dressed
-from rdsa_jax._door.measured import Measured, number_leaves, residual_leaves
+from rdsa_jax._door.measured import Measured, number_leaves, refuse_pair, residual_leaves
+from rdsa_jax._door.per_step import at_step
 
 
 def _joined(parts: list[Any]) -> Array:
@@ -24,18 +27,44 @@ def _joined(parts: list[Any]) -> Array:
 class JaxObjective:
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
+    step: Any = 0  # at which any `per_step` marks in `args` are read
+    keeps_extras: bool = False
 
     def value(self, params: PyTree, key: Array) -> Array:
         return self.outputs(params, key)[0]
 
     def outputs(self, params: PyTree, key: Array) -> Array:
-        """The loss, then any noisy constraints, then any residuals."""
+        """The loss, then any noisy constraints, then any residuals, then any extras."""
         return jnp.concatenate(self.parts(params, key))
 
     def parts(self, params: PyTree, key: Array) -> list[Array]:
-        """The loss with its constraints and, if there are any, the residuals."""
+        """The loss with its constraints and, if there are any, the residuals and the extras."""
+        found = self._call(params, key)
+        parts = self._parts_for_solver(found)
+        if not (self.keeps_extras and isinstance(found, Measured)):
+            return parts
+        # They share a row with the loss, whose precision must not depend on them.
+        dtype = jnp.promote_types(jnp.result_type(*parts, float), "float32")
+        extras = numeric_extras(found.extras).values()
+        return parts + [jnp.asarray(extra, dtype).ravel() for extra in extras]
+
+    def extra_shapes(self, params: PyTree, key: Array) -> ExtraShapes:
+        """Those of the extras that a run can keep. It warns of any others."""
+
+        def extras(params: PyTree, key: Array) -> dict[str, Any]:
+            found = self._call(params, key)
+            return numeric_extras(found.extras, warn=True) if isinstance(found, Measured) else {}
+
+        return shapes_of(jax.eval_shape(extras, params, key))
+
+    def _call(self, params: PyTree, key: Array) -> Any:
         where = random_argument(self.fun, len(self.args))
-        found = trace_dressed(lambda x: call(self.fun, where, x, key, self.args), params)
+        args = at_step(self.args, self.step)
+        found = trace_dressed(lambda x: call(self.fun, where, x, key, args), params)
+        refuse_pair(found)
+        return found
+
+    def _parts_for_solver(self, found: Any) -> list[Array]:
         if not isinstance(found, Measured):
             return [self._scalar(found)[None]]
         limits = number_leaves(found.constraints)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rdsa_jax._door.extras import numeric_extras
 from rdsa_jax._door.labels import is_series
 from rdsa_jax._door.outputs import unlabelled_parts
 
@@ -23,7 +24,8 @@ class Measured:
         value: The loss. With `residuals` it may be left out, and is only logged.
         constraints: Numbers whose means must each be at most 0. They need `rdsa.auto()`.
             Those in a Series or dict are matched by label from call to call.
-        extras: Numbers or text by name, for the columns of `host(..., log=)`.
+        extras: Other figures by name. The means of numbers over a step's measurements are in
+            `result.extras` and `result.history.extras`. `host(..., log=)` also keeps text.
         residuals: An array or pytree of misfits, of the same shape in every call. `rdsa.auto()`
             minimizes the sum of their squared means, and other methods their sum of squares.
 
@@ -72,12 +74,18 @@ class Row(list[float]):
     """A measurement as plain numbers: its value, its constraints, and then its residuals."""
 
     def __init__(
-        self, numbers: Iterable[float], residuals: int = 0, form: int = 0, names: Sequence[str] = ()
+        self,
+        numbers: Iterable[float],
+        residuals: int = 0,
+        form: int = 0,
+        names: Sequence[str] = (),
+        extras: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(numbers)
         self.residuals = residuals
         self.form = form  # a checksum of the residuals' shapes and labels
         self.names = list(names)  # of the constraints, if they had labels
+        self.extras = dict(extras or {})  # the numeric ones, as floats or lists of them
 
     @property
     def constraints(self) -> int:
@@ -125,9 +133,26 @@ def _unnumbered(names: list[str]) -> list[list[str]]:
 def as_row(found: Measured) -> Row:
     """For what `as_measurement` or `as_measurements` has returned."""
     names = getattr(found.constraints, "names", ())
+    extras = {
+        name: np.asarray(extra, float).tolist()
+        for name, extra in numeric_extras(found.extras).items()
+    }
     if (flat := found.residuals) is None:
-        return Row([found.value, *found.constraints], names=names)
-    return Row([found.value, *found.constraints, *flat], flat.residuals, flat.form, names)
+        return Row([found.value, *found.constraints], names=names, extras=extras)
+    extras.pop("value", None)  # A value beside residuals is only logged.
+    return Row([found.value, *found.constraints, *flat], flat.residuals, flat.form, names, extras)
+
+
+def refuse_pair(found: Any) -> None:
+    """Say what to write for the `(loss, aux)` of `jax.grad(..., has_aux=True)`."""
+    if not isinstance(found, tuple | list) or len(found) != 2:
+        return
+    extras = "aux" if isinstance(found[1], Mapping) else '{"aux": aux}'
+    raise TypeError(
+        f"The objective must return one real scalar, but returned a {type(found).__name__} of two "
+        f"values. If they are (loss, aux), return rdsa.Measured(loss, extras={extras}), whose "
+        "means minimize keeps in result.extras. Otherwise reduce them to one."
+    )
 
 
 def _has_labels(value: Any) -> bool:
@@ -253,6 +278,7 @@ def _constraints_by_point(source: str, given: Any, shape: tuple[int, ...]) -> li
 
 def as_measurement(source: str, found: Any) -> Measured:
     """Check one measurement from outside JAX, and give it plain floats."""
+    refuse_pair(found)
     if not isinstance(found, Measured):
         return Measured(float(as_values(source, found, ())))
     if is_series(found.extras):

@@ -87,12 +87,35 @@ _UNSETTLED = (
 )
 
 
-class History(NamedTuple):
-    """The run at evenly spaced steps, from the start to the answer. Axes: (runs, records, ...)."""
-
+class _Records(NamedTuple):
     nfev: Any
     x: PyTree
     fun: Any
+
+
+class History(_Records):
+    """The run at evenly spaced steps, from the start to the answer. Axes: (runs, records, ...).
+
+    It unpacks as `nfev, x, fun`, on which programs rely. So `extras` is only an attribute.
+    """
+
+    extras: dict[str, Any] | None = None
+
+    def __new__(cls, nfev: Any, x: PyTree, fun: Any, extras: Any = None) -> "History":
+        history = super().__new__(cls, nfev, x, fun)
+        history.extras = extras
+        return history
+
+    def _replace(self, **fields: Any) -> "History":  # type: ignore[override]
+        return History(**{**self._asdict(), "extras": self.extras, **fields})
+
+
+def _flatten_history(history: History) -> tuple[list[tuple[Any, Any]], None]:
+    names = (*history._fields, "extras")
+    return [(jax.tree_util.GetAttrKey(name), getattr(history, name)) for name in names], None
+
+
+jax.tree_util.register_pytree_with_keys(History, _flatten_history, lambda _, parts: History(*parts))
 
 
 # What is not a field stays out of a result's pytree and pickle, and is freed along with it.
@@ -111,7 +134,7 @@ class Result:
         nit: Steps taken, including calibration and warm start.
         status: A `Status` code.
         hess: The Hessian estimate of a second-order method or of `auto`, else None.
-        history: `nfev`, `x` and `fun` along the way, or None.
+        history: `nfev`, `x`, `fun` and `extras` along the way, or None.
         x_stderr: From `auto`, the standard error of `x`. It is NaN where it cannot be trusted.
         fun_stderr: With `remeasure` of 2 or more, the standard error of `fun`.
         gains: The gains that were calibrated, as keywords for `first_order` or `second_order`.
@@ -119,6 +142,8 @@ class Result:
         nfailed: Measurements that were NaN or infinite, or that `host` caught or timed out.
         constraints: Their values at `x`, known ones first, each at most 0 if met. Or None.
         blind: From `auto`, whether the run could not tell any point from its start. Or None.
+        extras: The means of the numeric extras of `Measured`, by name, or None. They are over the
+            last step's measurements that did not fail, or over those of `remeasure`.
 
     >>> loss = rdsa.host(lambda x: np.sum((x - 1) ** 2))
     >>> result = rdsa.minimize(loss, [0.0, 0.0], budget=200, runs=2)
@@ -140,6 +165,7 @@ class Result:
     nfailed: Any
     constraints: Any = None
     blind: Any = None
+    extras: dict[str, Any] | None = None
 
     def _for_user(self, source: Any = None) -> "Result":
         """Give the parameters the user's types back, and remember the state to resume from."""
@@ -220,6 +246,8 @@ class Result:
         rows |= {"fun": value, "nfev": _summary(self.nfev), "nit": _summary(self.nit)}
         if self.constraints is not None:
             rows["limits"] = _arrays(self.constraints) + " (constraints, met if at most 0)"
+        if self.extras is not None:
+            rows["extras"] = _arrays(self.extras)
         if np.any(self.nfailed) or np.any(self.nskipped):
             rows |= {"nfailed": _summary(self.nfailed), "nskipped": _summary(self.nskipped)}
         if self.gains is not None and np.ndim(self.status) == 0:

@@ -7,6 +7,7 @@ measuring an equal part of it each. Sizes count array elements, not bytes.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -18,7 +19,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from rdsa_jax._core.checks import jax_setting
 from rdsa_jax._core.jaxprs import Footprint, footprint
-from rdsa_jax._core.request import Batch, LeafRequest, Observed, Request
+from rdsa_jax._core.request import Batch, ExtraShapes, LeafRequest, Observed, Request
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._evaluate.by_leaf import in_chunks, point_measure
 
@@ -35,10 +36,11 @@ _WORTH_SHARING = 2**18
 _Measure = Callable[[Array, Array], Array]
 
 
-def count_outputs(trace: Any) -> tuple[int, int]:
+def count_outputs(trace: Any, extras: ExtraShapes = ()) -> tuple[int, int]:
     """The numbers of noisy constraints and of residuals in what `Traceable.trace` gave."""
-    loss_and_constraints, *residuals = trace.out_avals
-    return loss_and_constraints.size - 1, sum(part.size for part in residuals)
+    loss_and_constraints, *others = trace.out_avals
+    in_extras = sum(math.prod(shape) for _, shape in extras)
+    return loss_and_constraints.size - 1, sum(part.size for part in others) - in_extras
 
 
 def _default_platform() -> str:
@@ -51,10 +53,10 @@ class Traceable(Protocol):
     """An objective that JAX can trace, with its further arguments already given."""
 
     def outputs(self, params: PyTree, key: Array) -> Array:
-        """The loss, then any noisy constraints, then any residuals."""
+        """The loss, then any noisy constraints, then any residuals, then any extras."""
 
     def trace(self, params: PyTree, key: Array) -> Any:
-        """A jaxpr with one output for the loss and its constraints, and one for any residuals."""
+        """A jaxpr with one output for the loss and its constraints, and others for the rest."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,16 +67,17 @@ class Vectorized:
     chunk_size: int | None = None  # the user's, or None to have one chosen
     devices: tuple[Any, ...] = ()  # those that may share a step
     platform: str | None = None  # where the run is, if that is known
+    extras: ExtraShapes = ()  # those with which the objective's outputs end
 
     def __call__(self, batch: Batch) -> Observed:
         trace = self.objective.trace(*batch.example())
-        _, residuals = count_outputs(trace)
+        _, residuals = count_outputs(trace, self.extras)
         one = footprint(trace.jaxpr)
         if isinstance(batch.request, LeafRequest):
             rows = self._rows_by_leaf(batch, one)
         else:
             rows = self._rows(batch, batch.request, one)
-        return Observed.from_rows(rows, residuals)
+        return Observed.from_rows(rows, residuals, self.extras)
 
     def _chunk_size(self, largest: int, request: Request) -> int:
         """As many as memory allows, or as a CPU's cache holds if the objective has large arrays.

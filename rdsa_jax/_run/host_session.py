@@ -31,14 +31,16 @@ from jax import Array
 
 from rdsa_jax._core.jax_settings import host_device
 from rdsa_jax._core.method import method_state, with_method_state
-from rdsa_jax._core.request import Observed
+from rdsa_jax._core.request import ExtraShapes, Observed
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._cpu.lanes import long_step_jit
 from rdsa_jax._cpu.xla import quick_jit
+from rdsa_jax._door.extras import shapes_of
 from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._door.measured import Row
 from rdsa_jax._evaluate.seeds import points_and_seeds
 from rdsa_jax._run.cache import STEPS, cached
+from rdsa_jax._run.extras import earlier_with_room_for, extras_in, with_room_for
 from rdsa_jax._run.program import AllRuns, OneRun, Program, RunState
 from rdsa_jax._run.session import Compiled, Session
 
@@ -57,10 +59,12 @@ class _CompiledStage:
             run = OneRun(own=own, key=program.run_key(common.shared, own), state=state)
             return points_and_seeds(program.ask(stage, common, run).batch)
 
-        def tell(common: AllRuns, own: Values, state: RunState, rows: Array) -> RunState:
+        def tell(
+            common: AllRuns, own: Values, state: RunState, rows: Array, extras: Any
+        ) -> RunState:
             run = OneRun(own=own, key=program.run_key(common.shared, own), state=state)
             asked = program.ask(stage, common, run)  # Asking again is cheaper than storing it.
-            observed = Observed.from_rows(rows, program.settings.residuals)
+            observed = Observed.from_rows(rows, program.settings.residuals)._replace(extras=extras)
             return program.tell(stage, common, run, asked, observed)
 
         self.ask = quick_jit(_for_each_run(ask, program.runs or 1))
@@ -176,9 +180,34 @@ class HostSession(Session):
             return compiled.ask(*operands)
 
     def _tell_method(self, rows: np.ndarray) -> RunState:
+        extras = self._extras_by_point(self._make_room_for_extras(), rows.shape[:2])
         compiled, operands = self._operands()
         with self.precision():
-            return compiled.tell(*operands, rows).completed_by(self.run_state())
+            return compiled.tell(*operands, rows, extras).completed_by(self.run_state())
+
+    def _make_room_for_extras(self) -> ExtraShapes:
+        """The first step that has any sets which are kept, as each change compiles `tell` anew."""
+        if shapes := extras_in(self.run_state()):
+            return shapes
+        shown: dict[str, Any] = {}
+        # In the order of the places, so that it does not matter which measurement ended first.
+        for _, row in sorted(self.entries.items()):
+            if row.extras and math.isfinite(row[0]):
+                shown = row.extras | shown
+        if shapes := shapes_of(shown):
+            self.earlier = earlier_with_room_for(shapes, self.earlier)
+            with self.precision():
+                self.restore(self.step, with_room_for(shapes, self.run_state()))
+        return shapes
+
+    def _extras_by_point(self, shapes: ExtraShapes, places: tuple[int, ...]) -> Any:
+        """Arrays by name, with leading axes (runs, size). NaN fills the gaps."""
+        extras = {name: np.full(places + shape, np.nan) for name, shape in shapes}
+        for name, shape in shapes:
+            for place, row in self.entries.items():
+                if name in row.extras and np.shape(row.extras[name]) == shape:
+                    extras[name][place] = row.extras[name]
+        return extras or None
 
     def ask(self) -> tuple[PyTree, np.ndarray]:
         """The next step's points and seeds, with leading axes (runs, size)."""
@@ -308,7 +337,9 @@ class HostSession(Session):
         ours = self.run_state()
         theirs = other.run_state()
         state = with_method_state(ours.state, tally=method_state(theirs.state).tally)
-        self.position = other.step, ours._replace(state=state, watch=theirs.watch)
+        run_state = ours._replace(state=state, watch=theirs.watch)
+        with self.precision():
+            self.position = other.step, with_room_for(extras_in(theirs), run_state)
         self.ledger = other.ledger
         self.form = other.form
         self.names = other.names

@@ -12,6 +12,7 @@ import numpy as np
 
 from rdsa_jax._core.method import method_state, with_method_state
 from rdsa_jax._door.stop import Stop
+from rdsa_jax._run.extras import earlier_with_room_for, extras_in, with_room_for
 from rdsa_jax._run.plan import Leg, Plan, Settings
 from rdsa_jax._run.program import RunState
 from rdsa_jax._run.session import Earlier, Session
@@ -60,11 +61,13 @@ def next_leg(
     fresh_state = session.run_state()
     joins_at = _step_after_spending(session.program, measurements_ahead)
     run_state = _carried_over(old_state, fresh_state, joins_at, same_stop, restart)
+    extras = extras_in(old_state)
     with session.precision():
-        session.restore(leg.first_step, run_state)
+        session.restore(leg.first_step, with_room_for(extras, run_state))
 
     will_move = session.running() & (joins_at < session.program.iterations)
-    session.earlier = reached._replace(joins_at=joins_at, settled=reached.settled & ~will_move)
+    earlier = reached._replace(joins_at=joins_at, settled=reached.settled & ~will_move)
+    session.earlier = earlier_with_room_for(extras, earlier)
     session.kept = old.kept
     session.form = old.form
     session.names = old.names

@@ -13,7 +13,7 @@ import numpy as np
 
 from rdsa_jax._core.algorithm import Offers, Stage
 from rdsa_jax._core.method import NEEDS_AUTO, Description, Method
-from rdsa_jax._core.request import NO_MAXIMUM
+from rdsa_jax._core.request import NO_MAXIMUM, ExtraShapes
 from rdsa_jax._core.trees import PyTree, merge, select
 from rdsa_jax._domain.domain import TreeDomain
 from rdsa_jax._door.inputs import Form, Inputs, Values, one_run
@@ -53,6 +53,7 @@ class Settings(NamedTuple):
     noisy_constraints: int = 0
     leg: Leg | None = None
     residuals: int = 0
+    extras: ExtraShapes = ()  # a JAX objective's. A `HostSession` makes room for its own.
 
 
 def first_run(own: Values) -> Values:

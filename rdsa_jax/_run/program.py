@@ -10,12 +10,22 @@ import numpy as np
 import optax
 from jax import Array
 
-from rdsa_jax._core.method import Asked, MethodState, StepContext, is_method_state, method_state
+from rdsa_jax._core.method import (
+    Asked,
+    Method,
+    MethodState,
+    StepContext,
+    is_method_state,
+    method_state,
+    with_method_state,
+)
 from rdsa_jax._core.request import Evaluator, Observed
 from rdsa_jax._core.trees import PyTree, all_finite, keep_if, spread
 from rdsa_jax._door.fidelity import half_infidelity
 from rdsa_jax._door.inputs import Values
+from rdsa_jax._door.per_step import at_step, has_per_step
 from rdsa_jax._run import remeasure
+from rdsa_jax._run.extras import with_room_for
 from rdsa_jax._run.plan import Cadence, Plan
 from rdsa_jax._run.remeasure import Remeasured
 from rdsa_jax._run.run_problem import RunProblem
@@ -34,6 +44,7 @@ class RunState(NamedTuple):
     past_values: Array | None
     remeasured: Array | None  # a packed `Remeasured`
     watch: Watch | None
+    past_extras: dict[str, Array] | None = None
 
     def for_steps(self) -> "RunState":
         """Without what no step reads, so that a compiled step does not depend on `remeasure`."""
@@ -65,6 +76,10 @@ class Program(Plan):
         key = jax.random.wrap_key_data(shared.key_data, impl=self.form.key_impl)
         return jax.random.fold_in(key, own.run_index)
 
+    def method(self, shared: Values) -> Method:
+        """That of the settings, with the gains that the program takes as arguments."""
+        return self.settings.method.with_gains(shared.gains)
+
     def start(self, shared: Values, own: Values) -> RunState:
         problem = RunProblem.of(self, shared, own)
         params = problem.projected(problem.start)
@@ -81,30 +96,34 @@ class Program(Plan):
             watch = Watch.start(self.settings.stop, self.first_step, dtype)
         state = RunState(
             params=params,
-            state=self.settings.method.init(problem.domain, params),
+            state=self.method(shared).init(problem.domain, params),
             past_params=past_params,
             past_values=past_values,
             remeasured=remeasured,
             watch=watch,
         )
+        state = with_room_for(self.settings.extras, state)
         # A weak type would change in the first step, and the second be compiled afresh.
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
     def ask(self, stage: int, common: AllRuns, run: OneRun) -> Asked:
         problem, context = self._context(stage, common, run)
         if self.is_remeasuring(stage):
-            answer = problem.answer(context.params)
-            return remeasure.ask(context._replace(params=answer), self.settings.remeasure)
-        return self.settings.method.ask(context, run.state.state)
+            return _ask_for_answer(problem, context, self.settings.remeasure)
+        return self.method(common.shared).ask(context, run.state.state)
 
     def tell(
         self, stage: int, common: AllRuns, run: OneRun, asked: Asked, observed: Observed
     ) -> RunState:
         if self.is_remeasuring(stage):
             found = remeasure.tell(observed.as_losses(self.form.maximize), self.offers.residual_fit)
-            return run.state._replace(remeasured=found.pack().astype(self.description.layout.dtype))
+            tally = method_state(run.state.state).tally.with_extras(observed)
+            return run.state._replace(
+                state=with_method_state(run.state.state, tally=tally),
+                remeasured=found.pack().astype(self.description.layout.dtype),
+            )
         problem, context = self._context(stage, common, run)
-        updates, state = self.settings.method.tell(context, run.state.state, asked, observed)
+        updates, state = self.method(common.shared).tell(context, run.state.state, asked, observed)
         return self._moved(problem, common, run.state, updates, state)
 
     def step(
@@ -116,12 +135,25 @@ class Program(Plan):
     ) -> RunState:
         """Ask, evaluate and tell in one trace. `evaluator_for` takes the run's `args`."""
         problem, context = self._context(stage, common, run)
-        evaluate = evaluator_for(problem.args)
-        if self.is_remeasuring(stage):
-            asked = self.ask(stage, common, run)
-            return self.tell(stage, common, run, asked, evaluate(asked.batch))
-        updates, state = self.settings.method.step(context, run.state.state, evaluate)
-        return self._moved(problem, common, run.state, updates, state)
+
+        def evaluator_at(step: Array) -> Evaluator:
+            return evaluator_for(at_step(problem.args, step))
+
+        if not self.is_remeasuring(stage):
+            evaluate = evaluator_at(common.step)
+            updates, state = self.method(common.shared).step(context, run.state.state, evaluate)
+            return self._moved(problem, common, run.state, updates, state)
+
+        asked = self.ask(stage, common, run)
+        if has_per_step(problem.args):
+            # On a single row, the error bar would leave out how the rows differ. So each
+            # measurement counts as one more step after the run's last.
+            steps = common.step if run.state.watch is None else run.state.watch.stopped_at
+            single = _ask_for_answer(problem, context, count=1).batch
+            observed = remeasure.one_by_one(lambda i: evaluator_at(steps + i), asked.batch, single)
+        else:
+            observed = evaluator_for(problem.args)(asked.batch)
+        return self.tell(stage, common, run, asked, observed)
 
     def _context(self, stage: int, common: AllRuns, run: OneRun) -> tuple[RunProblem, StepContext]:
         problem = RunProblem.of(self, common.shared, run.own)
@@ -177,6 +209,10 @@ class Program(Plan):
         return run.watch.after(stop, step + 1, value, precise, counts)
 
 
+def _ask_for_answer(problem: RunProblem, context: StepContext, count: int) -> Asked:
+    return remeasure.ask(context._replace(params=problem.answer(context.params)), count)
+
+
 def _within(errors: PyTree, wanted: PyTree) -> Array:
     def is_met(error: Array, most: Array) -> Array:
         return jnp.all((error <= most) | (most == np.inf))
@@ -224,4 +260,9 @@ def _recorded(run: RunState, step: Array, stride: Any, value: Array) -> RunState
             lambda old, new: write(old, new, slot), run.past_params, run.params
         ),
         past_values=write(run.past_values, value, value_slot),
+        past_extras=jax.tree.map(
+            lambda old, new: write(old, new, value_slot),
+            run.past_extras,
+            method_state(run.state).tally.last_extras,
+        ),
     )

@@ -1,6 +1,7 @@
 """Fresh measurements of the answer, after the method's last step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax.typing import DTypeLike
 
 from rdsa_jax._core.leaves import LARGE
 from rdsa_jax._core.method import Asked, StepContext
-from rdsa_jax._core.request import LeafRequest, Observed, Request
+from rdsa_jax._core.request import Batch, Evaluator, LeafRequest, Observed, Request
 
 
 class Remeasured(NamedTuple):
@@ -59,6 +60,21 @@ def ask(context: StepContext, count: int) -> Asked:
         )
     step_key = jax.random.fold_in(context.key, context.step)
     return Asked(batch=domain.batch(request, step_key), memo=None)
+
+
+def one_by_one(evaluator_at: Callable[[Array], Evaluator], batch: Batch, single: Batch) -> Observed:
+    """Measure each point of `batch` with the evaluator for its index.
+
+    `single` is the same batch with one point.
+    """
+
+    def measure(index: Array) -> Observed:
+        with_its_key = dataclasses.replace(single, key_of=lambda _: batch.key_of(index))
+        found = evaluator_at(index.astype("int32"))(with_its_key)
+        found = found._replace(values=found.values + found.offset, offset=jnp.zeros(1))
+        return jax.tree.map(lambda rows: rows[0], found)
+
+    return jax.lax.map(measure, batch.indices())._replace(offset=0.0)
 
 
 def tell(observed: Observed, residual_fit: bool) -> Remeasured:

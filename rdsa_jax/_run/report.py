@@ -80,6 +80,7 @@ def report_run(
         nfailed=failures,
         constraints=constraints,
         blind=None if found.blind is None else found.blind & (steps > 0),
+        extras=ours.tally.last_extras,
     )
 
 
@@ -101,7 +102,10 @@ def _history(
         past = jax.vmap(as_reported)(past)
         past = jax.vmap(keep_if, (0, None, 0))(is_last, select(run.params, x), past)
     values = jnp.where(is_last, fun, run.past_values[: plan.records])
-    return History(nfev=plan.spent(steps), x=past, fun=plan.form.sign * values)
+    past_extras = jax.tree.map(lambda leaf: leaf[: plan.records], run.past_extras)
+    last_extras = method_state(run.state).tally.last_extras
+    extras = jax.vmap(keep_if, (0, None, 0))(is_last, last_extras, past_extras)
+    return History(nfev=plan.spent(steps), x=past, fun=plan.form.sign * values, extras=extras)
 
 
 def _constraints(

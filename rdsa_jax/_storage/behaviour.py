@@ -13,6 +13,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from rdsa_jax._core.checks import is_key
+from rdsa_jax._core.jaxprs import footprint, steady_trace
 from rdsa_jax._core.method import StepContext
 from rdsa_jax._core.request import Batch, Observed, Request
 from rdsa_jax._core.trees import PyTree, merge
@@ -22,12 +24,14 @@ from rdsa_jax._door.fidelity import half_infidelity, is_paid_for
 from rdsa_jax._door.host import Host
 from rdsa_jax._door.inputs import Inputs
 from rdsa_jax._door.jax_objective import JaxObjective
+from rdsa_jax._door.per_step import PerStep, at_step_on_host
 from rdsa_jax._evaluate.vectorized import Vectorized
 from rdsa_jax._run.plan import tree_domain
 from rdsa_jax._run.program import Program
 
 _OFFSETS = (0.0, 0.3, -0.7, 0.3, -0.7)
 _RELATIVE = (False, False, False, True, True)
+_STEPS = (0, 1, 2, 10, 100, 1000)  # at which a function in `per_step` is looked at
 _FIXED_METRIC = 0.25  # stands in for that of a fidelity which must not be called
 OLD_POINTS = 3  # the first of those, which formats 1 and 2 had
 
@@ -74,6 +78,22 @@ def objective_outputs(inputs: Inputs, fun: Any) -> np.ndarray | None:
     return _finite(quick_jit(jax.vmap(outputs))(jnp.array(_OFFSETS), jnp.array(_RELATIVE)))
 
 
+def per_step_values(mark: PerStep) -> list[float] | None:
+    """The size of what its function gives at a few steps, or None if it could notice the calls."""
+    try:
+        trace = steady_trace(mark.source, 0)
+    except Exception:  # A host objective's function may be plain Python, which may raise anything.
+        return None
+    if trace is None or footprint(trace.jaxpr).observable:
+        return None
+
+    def size_at(step: int) -> Array:
+        leaves = jax.tree.leaves(at_step_on_host(mark, step))
+        return _size([jax.random.key_data(x) if is_key(x) else jnp.asarray(x) for x in leaves])
+
+    return _finite([size_at(step) for step in _STEPS]).tolist()
+
+
 def constraint_values(inputs: Inputs) -> np.ndarray:
     """The known constraints, a row for each of a few points within the bounds.
 
@@ -117,7 +137,7 @@ def method_moves(inputs: Inputs, program: Program) -> tuple[np.ndarray, list[Any
     Also returns the user's functions that the method would have called, and was spared.
     """
     x0, start, _ = _first_run(inputs)
-    method, spared = program.settings.method, list[Any]()
+    method, spared = program.method(inputs.shared), list[Any]()
     origin = optax.tree.zeros_like(start)
     real = tree_domain(inputs.form, program.settings, inputs.shared, x0)
     domain = TreeDomain(

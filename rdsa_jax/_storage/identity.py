@@ -13,18 +13,24 @@ import numpy as np
 from rdsa_jax._core.trees import is_none
 from rdsa_jax._door.host import Host
 from rdsa_jax._door.inputs import Inputs
+from rdsa_jax._door.per_step import marks_in
 from rdsa_jax._run.cache import MOVES, cached
 from rdsa_jax._run.plan import Settings
 from rdsa_jax._run.program import Program
 from rdsa_jax._run.session import Session
-from rdsa_jax._storage.behaviour import constraint_values, method_moves, objective_outputs
+from rdsa_jax._storage.behaviour import (
+    constraint_values,
+    method_moves,
+    objective_outputs,
+    per_step_values,
+)
 from rdsa_jax._storage.digests import digest, given_fields
 from rdsa_jax._storage.snapshot import SHOWN
 
 Identity = dict[str, Any]
 
-_MAY_CHANGE = ("budget", "stop", "leg", *SHOWN)
-_DESCRIBED_APART = ("leaves", "treedef", "constants", "run_index", "known", "method")
+_MAY_CHANGE = ("budget", "stop", "leg", "extras", *SHOWN)
+_DESCRIBED_APART = ("leaves", "treedef", "constants", "run_index", "known", "method", "gains")
 _CODE_OF_CONSTRAINTS = ("parts", "definition", "differentiable")
 # What the user calls a field.
 _TITLES = {
@@ -57,6 +63,7 @@ def identify(session: Session, fun: Any, args: tuple[Any, ...], asked: Settings)
             "args": digest(args, attributes=False),
             ATTRIBUTES: attributes_of(fun, args),
             **_objective(inputs, fun),
+            **_per_step(args),
             **_constraints(inputs),
             **_method(inputs, program, asked),
         }
@@ -125,6 +132,13 @@ def _objective(inputs: Inputs, fun: Any) -> Identity:
         sizes = (np.abs(group / group.shape[1]).sum(axis=1) for group in groups)
         outputs = np.column_stack([outputs[:, 0], *sizes])
     return {"objective": np.nan_to_num(outputs).tolist()}
+
+
+def _per_step(args: tuple[Any, ...]) -> Identity:
+    """Rows count as part of `args`, but a function counts there only by its name."""
+    functions = [mark for mark in marks_in(args) if callable(mark.source)]
+    values = [value for mark in functions for value in per_step_values(mark) or ()]
+    return {"function in per_step": values} if values else {}
 
 
 def _constraints(inputs: Inputs) -> Identity:

@@ -24,8 +24,8 @@ class Journal:
         for line in self._path.read_bytes().splitlines() if self._path.exists() else ():
             try:
                 stage, step, run, index, numbers, *more = json.loads(line)
-                mark, *shape = more or [None]
-                row = Row(map(float, numbers), *shape)
+                mark, *details = more or [None]
+                row = Row(map(float, numbers), *details)
             except (ValueError, TypeError):  # A torn line is simply measured again.
                 continue
             if mark == leg:
@@ -51,13 +51,15 @@ class Journal:
         sync(self._path.parent)
 
 
-def _shape(row: Row) -> list[object]:
+def _details(row: Row) -> list[object]:
+    if row.extras:
+        return [row.residuals, row.form, row.names, row.extras]
     return [row.residuals, row.form, row.names] if row.residuals or row.names else []
 
 
 def _lines(ledger: Ledger, leg: str | None) -> bytes:
     rows = (
-        [*at, *place, row, leg, *_shape(row)]
+        [*at, *place, row, leg, *_details(row)]
         for at, step in ledger.items()
         for place, row in step.items()
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from rdsa_jax._door.result import History
 from rdsa_jax._door.stop import Stop
+from rdsa_jax._run.extras import earlier_with_room_for, extras_in, with_room_for
 from rdsa_jax._run.host_session import OWED, HostSession, Ledger
 from rdsa_jax._run.legs import NO_CONDITION
 from rdsa_jax._run.plan import Leg, Settings
@@ -50,7 +51,16 @@ def take(session: Session, identity: dict[str, Any], stop: str | None) -> Snapsh
         header |= {"owed": session.owed, "handed_out": handed_out, "form": session.form}
         header["names"] = list(session.names)
         ledger = session.ledger
-    parts = {"run": session.run_state(), "kept": session.kept, "earlier": session.earlier}
+    run_state, earlier = session.run_state(), session.earlier
+    if extras := extras_in(run_state):
+        header["extras"] = {name: list(shape) for name, shape in extras}
+    parts = {
+        "run": run_state,
+        "kept": session.kept,
+        "earlier": earlier_with_room_for((), earlier),
+        # They are no field of a `History`, so they need a name of their own.
+        "earlier_extras": earlier and earlier.history and earlier.history.extras,
+    }
     header["leaves"] = [name for prefix, part in parts.items() for name in names_in(part, prefix)]
     return Snapshot(header, plain_leaves(list(parts.values())), ledger)
 
@@ -78,15 +88,21 @@ def restore(session: Session, snapshot: Snapshot) -> None:
     """Put a session that was built with `settings_then` where the snapshot was taken."""
     header = snapshot.header
     saved = dict(zip(header["leaves"], snapshot.leaves, strict=True))
+    extras_then = tuple((name, tuple(shape)) for name, shape in header.get("extras", {}).items())
+    # Extras do not steer a run, so a JAX objective may have gained or lost some since.
+    extras = extras_then if isinstance(session, HostSession) else session.program.settings.extras
     with session.precision():
-        run_state = read_named(session.run_state(), "run", saved)
-        session.restore(header["step"], run_state)
+        run_state = read_named(with_room_for(extras_then, session.run_state()), "run", saved)
+        session.restore(header["step"], with_room_for(extras, run_state))
     if header["kept"]:
         session.kept = Kept(**{field: saved[f"kept.{field}"] for field in Kept._fields})
     if header["leg"]:
         history = read_history(run_state.params, list(under("earlier.history", saved).values()))
         counts = {f: saved[f"earlier.{f}"] for f in Earlier._fields if f != "history"}
-        session.earlier = Earlier(**counts, history=history)
+        if history is not None:
+            past = zip(dict(extras_then), under("earlier_extras", saved).values(), strict=True)
+            history = history._replace(extras=dict(past))
+        session.earlier = earlier_with_room_for(extras, Earlier(**counts, history=history))
     restore_step_in_hand(session, snapshot)
 
 

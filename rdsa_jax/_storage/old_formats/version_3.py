@@ -10,6 +10,7 @@ import numpy as np
 
 from rdsa_jax._core.leaves import Vector
 from rdsa_jax._core.method import method_state
+from rdsa_jax._run.extras import with_room_for
 from rdsa_jax._run.run_problem import Kept
 from rdsa_jax._run.session import Session
 from rdsa_jax._storage.leaves import Mismatch, names_in
@@ -100,7 +101,7 @@ def with_names(snapshot: Snapshot, session: Session) -> Snapshot:
 
 
 def _names_of_the_run(session: Session, header: Header) -> list[str]:
-    today = list(names_in(session.run_state(), "run"))
+    today = list(names_in(with_room_for((), session.run_state()), "run"))
     if header["identity"]["method"] != "auto":
         return today
 

@@ -17,6 +17,7 @@ import numpy as np
 from rdsa_jax._core.algorithm import Stage
 from rdsa_jax._core.method import MethodState, is_method_state, method_state, with_method_state
 from rdsa_jax._core.tally import Tally
+from rdsa_jax._run.extras import earlier_with_room_for, with_room_for
 from rdsa_jax._run.host_session import HostSession
 from rdsa_jax._run.legs import Build, next_leg
 from rdsa_jax._run.remeasure import Remeasured
@@ -116,13 +117,15 @@ def _restore(session: Session, snapshot: Snapshot, auto_state: list[Any] | None)
             remeasured=read_like(fresh.remeasured, leaves),
             watch=read_like(fresh.watch, leaves),
         )
-        session.restore(header["step"], run_state)
+        extras = session.program.settings.extras
+        session.restore(header["step"], with_room_for(extras, run_state))
     if header["leg"] and not header.get("first_leg"):
         rest = [leaf if session.inputs.runs else leaf[None] for leaf in leaves]
         runs, history = len(rest[0]), read_history(run_state.params, rest[3:])
         joins_at = np.full(runs, session.program.first_step, "int32")
         unsettled = np.zeros(runs, bool), np.zeros((runs, 0))
-        session.earlier = Earlier(rest[0], rest[1], rest[2], joins_at, *unsettled, history)
+        earlier = Earlier(rest[0], rest[1], rest[2], joins_at, *unsettled, history)
+        session.earlier = earlier_with_room_for(extras, earlier)
 
 
 def _read_tally(like: Tally, leaves: Leaves, version: int) -> Tally:
