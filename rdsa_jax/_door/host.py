@@ -29,7 +29,7 @@ from rdsa_jax._core.trees import PyTree, sortable
 from rdsa_jax._door.calling import call_on_host, random_argument, wants_generator
 from rdsa_jax._door.labels import dress, has_labels, series_in
 from rdsa_jax._door.matching import in_point_order
-from rdsa_jax._door.measured import Measured, as_measurement, as_measurements
+from rdsa_jax._door.measured import Measured, as_measurement, as_measurements, refuse_pair
 from rdsa_jax._evaluate.executor import Job, Pick, side_by_side
 from rdsa_jax._evaluate.guard import Failure, guarded
 from rdsa_jax._evaluate.seeds import points_and_seeds
@@ -191,6 +191,9 @@ def _finish_batch(keep: Keep, points: PyTree, run: int, indices: list[int], foun
     if isinstance(found, Failure):
         keep(run, indices, [Measured(np.nan)] * count, found.report)
         return
+    # Two values for two points are no pair of losses and aux.
+    if isinstance(found, tuple) and (count != 2 or any(isinstance(part, dict) for part in found)):
+        refuse_pair(found)
     row_labels = np.arange(count)[:, None]
     found = in_point_order("the objective", found, row_labels, any(series_in(points)))
     keep(run, indices, as_measurements("The objective", found, (count,)), None)

@@ -103,7 +103,9 @@ def test_what_cannot_be_kept_gets_a_warning():
         assert run(wordy).extras == {"n": 3}
 
 
-@pytest.mark.parametrize("wrap", [lambda fun: fun, rdsa.host])
+@pytest.mark.parametrize(
+    "wrap", [lambda fun: fun, rdsa.host, lambda fun: rdsa.host(fun, batched=True)]
+)
 def test_a_loss_with_aux_is_shown_the_measured_to_write(wrap):
     with pytest.raises(TypeError, match=r"rdsa.Measured\(loss, extras=aux\)"):
         run(wrap(lambda x: (bowl(x), {"at": x})))
