@@ -17,6 +17,7 @@ from rdsa_jax._api.solver import Solver
 from rdsa_jax._door.host import host
 from rdsa_jax._door.kinds import integer, real
 from rdsa_jax._door.measured import Measured
+from rdsa_jax._door.per_step import per_step
 from rdsa_jax._door.result import Result, Status
 from rdsa_jax._door.runs import per_run
 from rdsa_jax._door.stop import Stop
@@ -58,6 +59,7 @@ __all__ = [
     "natural_gradient",
     "paper",
     "per_run",
+    "per_step",
     "permutation",
     "permutation_pairs",
     "plot",
