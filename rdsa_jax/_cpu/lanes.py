@@ -186,5 +186,9 @@ def long_step_jit(fun: Callable[..., Any]) -> Callable[..., Any]:
     """`quick_jit` for a long function that runs on the CPU. Storing values shortens it."""
     if not keeps_barriers():
         return quick_jit(fun)
-    rewritten = functools.partial(with_fast_random, fun, barriers=True)
+
+    @functools.wraps(fun)
+    def rewritten(*args: Any) -> Any:
+        return with_fast_random(fun, *args, barriers=True)
+
     return jax.jit(rewritten, compiler_options=cpu_options(barriers=True))

@@ -74,6 +74,7 @@ class _CompiledStage:
 def _for_each_run(function: Callable[..., Any], runs: int) -> Callable[..., Any]:
     """Map over all arguments but the first. Without `vmap`, a conditional takes only one branch."""
 
+    @functools.wraps(function)  # JAX's logs and profiles then show its name.
     def mapped(common: AllRuns, *by_run: Any) -> Any:
         if runs > 1:
             return jax.vmap(functools.partial(function, common))(*by_run)

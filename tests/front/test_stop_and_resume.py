@@ -34,15 +34,21 @@ def test_several_budgets_take_the_path_of_one(fun, method):
     assert_same(last.history.nfev[:, -1], last.nfev)
 
 
-@pytest.mark.parametrize(
-    ("fun", "step"), [(noisy_bowl, "jit(advance)"), (rdsa.host(seeded_bowl), "jit(replay)")]
-)
-def test_the_defaults_step_is_compiled_once_for_all_budgets_and_legs(fun, step, caplog):
-    first = rdsa.minimize(fun, [0, 0], 250, runs=2)
+@pytest.mark.parametrize(("on_host", "step"), [(False, "jit(advance)"), (True, "jit(tell)")])
+def test_the_defaults_step_is_compiled_once_for_all_budgets_and_legs(on_host, step, caplog):
+    start = {"only here": [0, 0]}  # No other test has compiled a step for it.
+
+    def loss(p, key):
+        return bowl(p["only here"])
+
+    fun = rdsa.host(loss) if on_host else loss
     with jax.log_compiles():
-        rdsa.minimize(fun, [0, 0], 77, runs=2)
-        rdsa.minimize(fun, [0, 0], 555, runs=2, resume=first)
-    assert "Compiling jit(report)" in caplog.text
+        first = rdsa.minimize(fun, start, 250, runs=2)
+        assert f"Compiling {step}" in caplog.text
+        caplog.clear()
+        rdsa.minimize(fun, start, 77, runs=2)
+        rdsa.minimize(fun, start, 555, runs=2, resume=first)
+    assert "Compiling jit(_report_blocks)" in caplog.text
     assert f"Compiling {step}" not in caplog.text
 
 
