@@ -10,6 +10,9 @@ and the `Survey` sums up what the rounds have found. Each round does this:
 
 Noise may vanish at the start itself, and the probes would then shorten for lack of it. So once
 they are shorter than at first, two of the 3 *noise measurements* repeat a pair of probes instead.
+
+If each round sees its own minibatch, repeats within a round agree, and only the changes of y₀ from
+round to round show the noise. The survey keeps those too.
 """
 
 import dataclasses
@@ -22,6 +25,7 @@ from jax.typing import DTypeLike
 
 from rdsa_jax._core.leaves import Factored, Leaves, Vector, shifted, total
 from rdsa_jax._core.request import LeafRequest, Observed, Request
+from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain, DomainPart
 from rdsa_jax._schemes.base import Scheme
 from rdsa_jax._schemes.dense import Gaussian
@@ -51,6 +55,19 @@ LEAST_PROBE_FACTOR = 0.03  # the limits on the probes' length, relative to the f
 LARGEST_PROBE_FACTOR = 4
 
 
+class Levels(NamedTuple):
+    """The rounds' losses at the start. They are all equal if the loss is deterministic."""
+
+    count: Array
+    last: Array
+    squared_changes: Array  # the sum over successive rounds, less what rounding explains
+
+    @property
+    def variance(self) -> Array:
+        """Of one level. A change has twice as much."""
+        return self.squared_changes / 2 / jnp.maximum(self.count - 1, 1)
+
+
 class Survey(NamedTuple):
     """Running sums over the rounds. g is the gradient, H the Hessian and d a Gaussian direction."""
 
@@ -61,6 +78,7 @@ class Survey(NamedTuple):
     slope_squares: Array  # the weighted sum of (dᵀg)²
     curvature_sum: Array  # the weighted sum of |dᵀHd|
     curvature_squares: Array  # the weighted sum of (dᵀHd)²
+    levels: Levels  # how y₀ differs between the rounds
 
     @classmethod
     def empty(cls, dtype: DTypeLike) -> "Survey":
@@ -73,6 +91,7 @@ class Survey(NamedTuple):
             slope_squares=jnp.zeros((), dtype),
             curvature_sum=jnp.zeros((), dtype),
             curvature_squares=jnp.zeros((), dtype),
+            levels=Levels._make(jnp.zeros((), dtype) for _ in Levels._fields),
         )
 
     def probe_length(self, size: Array) -> Array:
@@ -85,6 +104,7 @@ class _Round(NamedTuple):
 
     length: Array  # of the probes
     length_factors: Vector  # for each parameter, to fit its bounds, period or whole numbers
+    is_at_start: Array | bool  # false if the centre had to make room for the probes
     repeats_probes: Array  # whether two of the noise measurements repeat the first pair of probes
 
 
@@ -153,7 +173,12 @@ def ask(
         expand=lambda move: (centre + move)[None],
         points_per_row=1,
         centre=centre,
-        memo=_Round(length=length, length_factors=length_factors, repeats_probes=repeats_probes),
+        memo=_Round(
+            length=length,
+            length_factors=length_factors,
+            is_at_start=_is_at_start(domain, centre, x),
+            repeats_probes=repeats_probes,
+        ),
     )
 
 
@@ -190,8 +215,18 @@ def _ask_by_leaf(
         rows=ROUND_COST,
         points_per_row=1,
         centre=centre,
-        memo=_Round(length=length, length_factors=length_factors, repeats_probes=repeats_probes),
+        memo=_Round(
+            length=length,
+            length_factors=length_factors,
+            is_at_start=_is_at_start(domain, centre, x),
+            repeats_probes=repeats_probes,
+        ),
     )
+
+
+def _is_at_start(domain: Domain, centre: Vector, x: Vector) -> Array | bool:
+    """Only bounds can move the centre away from `x`."""
+    return domain.box is None or total(jax.tree.map(jnp.not_equal, centre, x)) == 0
 
 
 def _fit_to_domain(domain: DomainPart, x: Array, length: Array) -> tuple[Array, Array]:
@@ -222,6 +257,8 @@ def tell(
     pairs = _compare_pairs(probe_values, centre_value, domain.dtype)
 
     survey = _add_noise(survey, deviations.astype(domain.dtype))
+    level = jnp.where(layout.is_at_start, centre_value + observed.offset, jnp.nan)
+    survey = _add_level(survey, level.astype(domain.dtype), domain.epsilon)
     survey = _add_derivatives(survey, pairs, _mean_length(layout))
     noise = _noise_level(survey, centre_value, domain.epsilon)
     survey = _adapt_length(survey, pairs, noise)
@@ -281,12 +318,28 @@ def _add_noise(survey: Survey, deviations: Array) -> Survey:
     )
 
 
+def _add_level(survey: Survey, level: Array, epsilon: Array | float) -> Survey:
+    """Add a round's loss at the start, which is NaN if it was not measured."""
+    old = survey.levels
+    rounding = ROUNDING_STEPS_AS_NOISE * jnp.max(epsilon) * jnp.abs(level)
+    change = jnp.maximum(jnp.abs(level - old.last) - rounding.astype(level.dtype), 0)
+    new = Levels(
+        count=old.count + 1,
+        last=level,
+        squared_changes=old.squared_changes + jnp.where(old.count > 0, change**2, 0),
+    )
+    return survey._replace(levels=keep_if(jnp.isfinite(new.squared_changes + level), new, old))
+
+
 def _add_derivatives(survey: Survey, pairs: _Pairs, length: Array) -> Survey:
     """Add the slopes and curvatures that probes of this length found."""
     slopes = jnp.where(pairs.succeeded, pairs.first_differences / (2 * length), 0)
     curvatures = pairs.second_differences / length**2
-    # Longer probes are less noisy, so they weigh more.
-    weights = jnp.where(pairs.succeeded, survey.probe_factor**2, 0)
+    # Longer probes are less noisy, so they weigh more. If the only noise is that of the rounds'
+    # batches, short ones are as good, and every batch must count.
+    only_batches_differ = (survey.noise_squares == 0) & (survey.levels.variance > 0)
+    round_weight = jnp.where(only_batches_differ, 1, survey.probe_factor**2)
+    weights = jnp.where(pairs.succeeded, round_weight, 0)
     return survey._replace(
         survey_weight=survey.survey_weight + weights.sum(),
         slope_squares=survey.slope_squares + jnp.nansum(weights * slopes**2),

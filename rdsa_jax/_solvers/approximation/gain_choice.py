@@ -4,12 +4,15 @@ The survey holds slopes dᵀg and curvatures dᵀHd along Gaussian directions d,
 and H the Hessian of a loss with N parameters. From those come
 
     delta          the probe length δ, at which the survey's curvatures stood clear of the noise
-    learning_rate  stable for that curvature, and small enough for a safe first step
+    learning_rate  stable for that curvature, and small enough for a safe first step and a safe walk
     damping        at second order, the level below which the Hessian's eigenvalues are not trusted
 
 A step estimates from the P directions of a *scheme*. If they are random, each parameter's estimate
 picks up some of every other's derivative. That *crosstalk* has a variance in proportion to 1/P. A
 fixed scheme has none.
+
+On a noisy loss, such as a minibatch's, the slopes never vanish and so the crosstalk never ends. In
+a network's many flat directions nothing undoes it, and the weights take a random *walk*.
 """
 
 from typing import NamedTuple
@@ -25,6 +28,7 @@ from rdsa_jax._solvers.approximation.stencil import Stencil
 # Spall's standard powers for the decay of SPSA's gains.
 LEARNING_RATE_POWER = 0.602
 DELTA_POWER = 0.101
+FULL_STEPS_PER_DELAY = 2  # The squares of a run's decaying rates add up to about so many delays.
 
 # The rest are tuned.
 RUN_PER_DECAY_DELAY = 10  # The gains stay near their first values for one part in so many of a run.
@@ -50,6 +54,7 @@ class _Curvature(NamedTuple):
     norm: Array  # the Frobenius norm ‖H‖, which bounds the largest eigenvalue
     # What to assume where the loss is nearly linear: g over this is the longest safe first step.
     safe_minimum: Array
+    lasting_share: Array  # of g², which noise keeps up however long the run; 0 without noise
 
 
 def choose_gains(survey: Survey, stencil: Stencil, n: int, size: Array, steps: int | None) -> Gains:
@@ -62,7 +67,7 @@ def choose_gains(survey: Survey, stencil: Stencil, n: int, size: Array, steps: i
         first_rate = _newton_rate(curvature, stencil, n)
         damping = _damping(curvature, stencil, n)
     else:
-        first_rate = _gradient_rate(curvature, stencil.scheme, n)
+        first_rate = _gradient_rate(curvature, stencil.scheme, n, delay)
         damping = None
     return Gains(
         delta=Decay(initial=first_delta, power=DELTA_POWER, steps=delay),
@@ -82,7 +87,17 @@ def _read_curvature(survey: Survey, n: int, size: Array) -> _Curvature:
     slope_per_parameter = jnp.sqrt(survey.slope_squares / total_weight / n)
     safe_minimum = slope_per_parameter / (LONGEST_FIRST_STEP * size)
     saw_anything = safe_minimum + norm > 0
-    return _Curvature(trace=trace, norm=norm, safe_minimum=jnp.where(saw_anything, safe_minimum, 1))
+
+    # Losses that differ by s, with curvature ‖H‖, have gradients that differ by about √(s·‖H‖).
+    lasting_square = jnp.sqrt(survey.levels.variance) * norm
+    gradient_square = survey.slope_squares / total_weight
+    lasting_share = jnp.where(lasting_square > 0, lasting_square / gradient_square, 0)
+    return _Curvature(
+        trace=trace,
+        norm=norm,
+        safe_minimum=jnp.where(saw_anything, safe_minimum, 1),
+        lasting_share=jnp.minimum(lasting_share, 1),
+    )
 
 
 def _decay_delay(steps: int | None) -> float:
@@ -107,16 +122,20 @@ def _first_delta(survey: Survey, scheme: Scheme, n: int, size: Array) -> Array:
     return survey.probe_length(size) * squared_length_ratio**0.25
 
 
-def _gradient_rate(curvature: _Curvature, scheme: Scheme, n: int) -> Array:
+def _gradient_rate(curvature: _Curvature, scheme: Scheme, n: int, delay: float) -> Array:
     """The first learning rate of gradient descent: one over the curvature that it must allow for.
 
     For stability that is ‖H‖ + trace(H)/P. For a safe first step it is the safe minimum times
-    √(1 + N/P), as crosstalk lengthens the estimated gradient by about that much.
+    √(1 + N/P), as crosstalk lengthens the estimated gradient by about that much. A walk of
+    k steps is √k times as long as one, and must be as safe.
     """
     crosstalk = _crosstalk(scheme, n)
     for_stability = curvature.norm + crosstalk * curvature.trace
     for_first_step = curvature.safe_minimum * (1 + crosstalk * n) ** 0.5
-    return 1 / jnp.maximum(for_stability, for_first_step)
+    # At the stable rate, a direction of average curvature is pulled back within N/2P steps.
+    free_steps = min(crosstalk * n / 2, FULL_STEPS_PER_DELAY * delay)
+    for_walk = for_first_step * jnp.sqrt(1 + curvature.lasting_share * free_steps)
+    return 1 / jnp.maximum(for_stability, for_walk)
 
 
 def _newton_rate(curvature: _Curvature, stencil: Stencil, n: int) -> Array:

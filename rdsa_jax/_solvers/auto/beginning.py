@@ -84,7 +84,14 @@ def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> 
     newton = state.newton
     if newton is not None:
         average = newton.average._replace(point=shifted(newton.average.point))
-        newton = newton._replace(centre=shifted(newton.centre), average=average)
+        # Under weight decay no centre would ever be measured twice, and no minibatch be noticed.
+        draws = newton.shared_draws
+        earlier = draws.earlier._replace(centre=shifted(draws.earlier.centre))
+        newton = newton._replace(
+            centre=shifted(newton.centre),
+            average=average,
+            shared_draws=draws._replace(earlier=earlier),
+        )
     network = state.network
     if network is not None:
         network = network._replace(centre=shifted(network.centre), answer=shifted(network.answer))

@@ -35,7 +35,8 @@ from rdsa_jax._solvers.newton import planning, rounds
 from rdsa_jax._solvers.newton.answer import debiased_point
 from rdsa_jax._solvers.newton.planning import BlockPlan
 from rdsa_jax._solvers.newton.rounds import NewtonUpdate
-from rdsa_jax._solvers.newton.state import NewtonContext
+from rdsa_jax._solvers.newton.shared_draws import SharedDraws, read_level, remember_step, weigh_step
+from rdsa_jax._solvers.newton.state import NewtonContext, NewtonState
 
 # In probes: an answer this near to where the fold turns is put exactly on the bound. Empirical.
 ON_BOUND = 0.5
@@ -84,6 +85,41 @@ def tell_newton(
     probes: NewtonProbes,
     measured: ScaledRows,
 ) -> NewtonOutcome:
+    """Give the engine the step's losses, after looking in them for signs of a minibatch."""
+    if domain.common_random_numbers:
+        return _tell_step(shape, domain, space, state, probes, measured)
+
+    assert state.newton is not None
+    sides, repeats = jnp.split(measured.losses, [2 * shape.all_pairs])
+    level = read_level(state.newton.centre, repeats, measured.offset)
+    has_ties = jnp.any(sides == repeats[0])
+    has_moved = state.newton.last_estimate.loss < jnp.inf
+    draws = weigh_step(state.newton.shared_draws, level, measured.offset, has_ties, has_moved)
+    state = state._replace(newton=_with_draws(state.newton, draws))
+
+    outcome = _tell_step(shape, domain, space, state, probes, measured)
+    newton = outcome.state.newton
+    assert newton is not None
+    draws = remember_step(draws, level, newton.centre, newton.incumbent.point)
+    newton = newton._replace(shared_draws=draws)
+    return outcome._replace(state=outcome.state._replace(newton=newton))
+
+
+def _with_draws(newton: NewtonState, draws: SharedDraws) -> NewtonState:
+    """Once steps turn out to share draws, the record so far is only that of a lucky batch."""
+    is_news = draws.are_likely & ~newton.shared_draws.are_likely
+    ceiling = jnp.where(is_news, jnp.inf, newton.incumbent.ceiling)
+    return newton._replace(shared_draws=draws, incumbent=newton.incumbent._replace(ceiling=ceiling))
+
+
+def _tell_step(
+    shape: StepShape,
+    domain: Domain,
+    space: Space,
+    state: AutoState,
+    probes: NewtonProbes,
+    measured: ScaledRows,
+) -> NewtonOutcome:
     """Give the engine the step's blocks, or store the step's slice until its block is whole."""
     if state.pending is None:
         blocks = MeasuredBlocks(probes.plan, _by_block(shape, measured.rows), measured.offset)
@@ -95,9 +131,10 @@ def tell_newton(
 
     def tell_whole_block() -> NewtonOutcome:
         assert state.newton is not None
+        common_seeds = state.newton.has_common_seeds(domain.common_random_numbers)
         block = MeasuredBlocks(
             plan=planning.ask(state.newton, pending.signs, space),
-            rows=whole_block(pending, shape.pairs, domain.common_random_numbers)[None],
+            rows=whole_block(pending, shape.pairs, common_seeds)[None],
             offset=pending.offset,
         )
         # An engine that took over in mid-block has missed the first slices.
@@ -124,7 +161,7 @@ def _tell_blocks(
     context = NewtonContext(
         space=space,
         epsilon=domain.epsilon,
-        common_seeds=domain.common_random_numbers,
+        common_seeds=newton.has_common_seeds(domain.common_random_numbers),
         loss_offset=blocks.offset,
     )
     if domain.constraints:
@@ -196,7 +233,8 @@ def _with_answer(domain: Domain, space: Space, state: AutoState, update: NewtonU
     assert state.bar_evidence is not None
     preview, constraints = update.preview, state.constraints
     estimate, extents = preview.last_estimate, preview.extents
-    unfolded = debiased_point(preview.average, estimate, extents, domain.common_random_numbers)
+    common_seeds = preview.has_common_seeds(domain.common_random_numbers)
+    unfolded = debiased_point(preview.average, estimate, extents, common_seeds)
     if domain.noisy_constraints and not domain.whole.all():
         is_noisy = noisy_mask(domain, constraints.size)
         model, basis = constraints.linear_model, update.state.basis

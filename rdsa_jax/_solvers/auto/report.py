@@ -55,7 +55,7 @@ def _standard_errors(domain: Domain, state: AutoState) -> Array:
         evidence.axis_curvature,
         evidence.estimate,
         evidence.extents,
-        domain.common_random_numbers,
+        state.newton.has_common_seeds(domain.common_random_numbers),
     )
     given &= ~error_bars.overgrown(evidence.extents, space)
     if space.fold is not None:

@@ -39,11 +39,9 @@ def add_slice(pending: PendingBlock, rows: Array, offset: Array, index: Array) -
     )
 
 
-def whole_block(pending: PendingBlock, pairs: int, common_random_numbers: bool) -> Array:
+def whole_block(pending: PendingBlock, pairs: int, common_seeds: Array | bool) -> Array:
     """Join slices of so many `pairs` into one block's rows: N plus ends, N minus ends, centres."""
-    slices = pending.rows
-    if common_random_numbers:
-        slices = _without_seed_effects(slices)
+    slices = jnp.where(common_seeds, _without_seed_effects(pending.rows, pairs), pending.rows)
 
     plus, minus, centres = jnp.split(slices, [pairs, 2 * pairs], axis=1)
     row_length = slices.shape[2]
@@ -55,12 +53,13 @@ def whole_block(pending: PendingBlock, pairs: int, common_random_numbers: bool) 
     return jnp.concatenate([all_plus[:n], all_minus[:n], all_centres])
 
 
-def _without_seed_effects(slices: Array) -> Array:
+def _without_seed_effects(slices: Array, pairs: int) -> Array:
     """Shift each slice so that all agree at the centre, on the mean of their values there.
 
-    With common random numbers each slice has one seed, which shifts all of its values together.
+    With common random numbers or minibatches, each slice has one draw that shifts all its values.
     """
-    at_centre = slices[:, -1:]
+    centres = slices[:, 2 * pairs :]
+    at_centre = jnp.mean(centres, axis=1, keepdims=True, where=jnp.isfinite(centres))
     at_centre = jnp.where(jnp.isfinite(at_centre), at_centre, 0)
     shifts = at_centre.mean(axis=0) - at_centre
     return slices + shifts

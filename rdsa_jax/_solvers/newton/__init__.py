@@ -5,6 +5,7 @@ Start with `rounds.py`, which has the pseudocode. The files in the order in whic
     state           what the engine carries, and what it is told of the problem
     blocks          how a block's values are laid out, and the three kinds of block
     planning        where a step measures
+    shared_draws    whether a step's points share a draw, such as a minibatch
     survey          the first blocks, which correct badly guessed lengths
     block_fit       a robust model of one block, and its failures
     tails           what the run knows of its outliers

@@ -169,14 +169,16 @@ def next_trust_radius(old: Array, finished: FinishedRound, growth: Array) -> Arr
     return jnp.where(is_travelling, while_travelling, USUAL_TRUST_RADIUS)
 
 
-def rescale_estimate(estimate: RoundEstimate, growth: Array, common_seeds: bool) -> RoundEstimate:
+def rescale_estimate(
+    estimate: RoundEstimate, growth: Array, common_seeds: Array | bool
+) -> RoundEstimate:
     """The `estimate` as it would be with probes that are `growth` times as long.
 
     Curvatures grow with the length squared. A slope's noise stays as it is, unless both sides
     share their random numbers: what is left of it then grows with the length.
     """
     curvature_growth = growth**2
-    variance_growth = curvature_growth if common_seeds else 1
+    variance_growth = jnp.where(common_seeds, curvature_growth, 1)
     # Shorter probes measured the curvature less precisely, by the fourth power of the length.
     precision_gain = jnp.maximum(growth, 1) ** 2
     return estimate._replace(
@@ -196,7 +198,7 @@ def discount_average(average: AnswerAverage, growth: Array) -> AnswerAverage:
 
 
 def carry_over(
-    state: NewtonState, finished: FinishedRound, growth: Array, common_seeds: bool
+    state: NewtonState, finished: FinishedRound, growth: Array, common_seeds: Array | bool
 ) -> NewtonState:
     """Rescale what the round found to probes `growth` times as long, and size the next round."""
     estimate = finished.estimate

@@ -68,18 +68,20 @@ class FarVerdict(NamedTuple):
 
 
 def balanced_curvature(
-    estimate: RoundEstimate, start_loss: Array, blocks_per_parameter: Array, common_seeds: bool
+    estimate: RoundEstimate,
+    start_loss: Array,
+    blocks_per_parameter: Array,
+    common_seeds: Array | bool,
 ) -> Array:
     """The aim before its factor: 3σ·√(F/σ)·(1 + t/N)^−⅓, where the fall F counts as at least σ."""
-    if common_seeds:  # Equal seeds show no noise at the centre.
-        slope_noise = estimate.slope_variance
-    else:
-        least = estimate.slope_variance / MOST_SLOPE_PER_CENTRE_NOISE
-        slope_noise = jnp.maximum(estimate.centre_noise, least)
+    least = estimate.slope_variance / MOST_SLOPE_PER_CENTRE_NOISE
+    if_independent = jnp.maximum(estimate.centre_noise, least)
+    # Equal seeds show no noise at the centre.
+    slope_noise = jnp.where(common_seeds, estimate.slope_variance, if_independent)
     sigma = jnp.sqrt(2 * slope_noise)  # A value has twice a slope's variance.
 
     fall_in_sigmas = jnp.clip((start_loss - estimate.loss) / sigma, 1, 1 / TINY)
-    aim_in_sigmas = AIM_COMMON_SEEDS if common_seeds else AIM
+    aim_in_sigmas = jnp.where(common_seeds, AIM_COMMON_SEEDS, AIM)
     first_aim = aim_in_sigmas * sigma * power(fall_in_sigmas, FALL_POWER)
     return first_aim / power(1 + blocks_per_parameter, EFFORT_POWER)
 
@@ -101,7 +103,7 @@ def judge_far_blocks(
     estimate: RoundEstimate,
     extents: Array,
     crowded: Array,
-    common_seeds: bool,
+    common_seeds: Array | bool,
 ) -> FarVerdict:
     """Hold the far blocks' curvature and minimum against the near blocks'.
 

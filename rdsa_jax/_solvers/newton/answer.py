@@ -161,7 +161,7 @@ def update_average(
 
 
 def answer_variances(
-    average: AnswerAverage, estimate: RoundEstimate, common_seeds: bool
+    average: AnswerAverage, estimate: RoundEstimate, common_seeds: Array | bool
 ) -> AnswerVariances:
     """The variances of the average and of its far shift, from the slopes' noise.
 
@@ -169,14 +169,14 @@ def answer_variances(
     the noise that is left then grows with the length.
     """
     near_block = estimate.slope_variance / (estimate.curvature_high**2 + TINY)
-    far_block = near_block / (1 if common_seeds else FAR_CURVATURE)
+    far_block = jnp.where(common_seeds, near_block, near_block / FAR_CURVATURE)
     near_mean = near_block / (average.window + TINY)
     far_mean = far_block / (average.far_window + NEARLY_NO_BLOCKS)
     return AnswerVariances(point=near_mean, far_shift=near_mean + far_mean)
 
 
 def debiased_point(
-    average: AnswerAverage, estimate: RoundEstimate, extents: Array, common_seeds: bool
+    average: AnswerAverage, estimate: RoundEstimate, extents: Array, common_seeds: Array | bool
 ) -> Array:
     """The average, less as much of its bias as the far shift clearly shows."""
     squared_shift = jnp.mean((average.far_shift / extents) ** 2)

@@ -110,7 +110,7 @@ def variance_in_probes(
     estimate: RoundEstimate,
     parabola: ParabolaCheck,
     extents: Array,
-    common_seeds: bool,
+    common_seeds: Array | bool,
 ) -> Array:
     """Each parameter's mean squared error, in its extent squared: the sum at the top."""
     variances = answer_variances(average, estimate, common_seeds)
@@ -133,7 +133,9 @@ def has_enough_rounds(average: AnswerAverage) -> Array:
     )
 
 
-def finds_parabola(estimate: RoundEstimate, parabola: ParabolaCheck, common_seeds: bool) -> Array:
+def finds_parabola(
+    estimate: RoundEstimate, parabola: ParabolaCheck, common_seeds: Array | bool
+) -> Array:
     """Whether the curvature is clearly positive, and far blocks find about the same.
 
     The near curvature's own error excuses a mismatch, unless rough probes point to a real one.
@@ -141,14 +143,17 @@ def finds_parabola(estimate: RoundEstimate, parabola: ParabolaCheck, common_seed
     """
     is_smooth = estimate.slope_variance < ROUGH_VARIANCE_RATIO * estimate.centre_noise
     relative_error = parabola.high_per_curvature - 1
-    if_rough = -ROUGH_PENALTY * (not common_seeds)
+    if_rough = jnp.where(common_seeds, 0, -ROUGH_PENALTY)
     tolerance = UNLIKE_PARABOLA + jnp.where(is_smooth, relative_error, if_rough)
     has_clear_curvature = estimate.curvature > CURVATURE_ERRORS * estimate.curvature_error
     return has_clear_curvature & (parabola.mismatch < tolerance)
 
 
 def has_settled(
-    average: AnswerAverage, estimate: RoundEstimate, parabola: ParabolaCheck, common_seeds: bool
+    average: AnswerAverage,
+    estimate: RoundEstimate,
+    parabola: ParabolaCheck,
+    common_seeds: Array | bool,
 ) -> Array:
     """Whether the run as a whole rests on a parabola, whose minimum neither drifts nor creeps."""
     n = average.trend.size
@@ -165,7 +170,7 @@ def standard_error(
     axes: AxisCurvature,
     estimate: RoundEstimate,
     extents: Array,
-    common_seeds: bool,
+    common_seeds: Array | bool,
 ) -> ErrorBars:
     """Each parameter's standard error, and whether it can be trusted.
 

@@ -107,7 +107,7 @@ def between_block_freedom(blocks: Array) -> Array:
 
 
 def earlier_variances(
-    last: RoundEstimate, means: RoundMeans, tails: TailStatistics, common_seeds: bool
+    last: RoundEstimate, means: RoundMeans, tails: TailStatistics, common_seeds: Array | bool
 ) -> VarianceSample:
     """The `last` round's centre noise and slope variance, lowered if the noise has since fallen.
 
@@ -123,7 +123,7 @@ def earlier_variances(
     without_outliers = MOST_VARIANCE_PER_TYPICAL * tails.typical_deviation**2
     variances = jnp.minimum(variances, jnp.where(tails.symmetric, without_outliers, jnp.inf))
 
-    kept_share = OLD_FREEDOM_COMMON_SEEDS if common_seeds else 1
+    kept_share = jnp.where(common_seeds, OLD_FREEDOM_COMMON_SEEDS, 1)
     freedom = kept_share * jnp.stack([last.centre_freedom, last.slope_freedom])
     return VarianceSample(variance=variances, freedom=freedom)
 
@@ -206,7 +206,11 @@ def curvature_error(slope_variance: Array, n: int, centres: int, blocks: Array) 
 
 
 def loss_error(
-    means: RoundMeans, last_loss: Array, noise: VarianceSample, centres: int, common_seeds: bool
+    means: RoundMeans,
+    last_loss: Array,
+    noise: VarianceSample,
+    centres: int,
+    common_seeds: Array | bool,
 ) -> Array:
     """The standard error of the round's mean at the centre, given the centre `noise`.
 
@@ -221,13 +225,17 @@ def loss_error(
     block_variance = jnp.maximum(between_blocks, within_block)
 
     # With common seeds a few blocks alone show the loss's noise, too few to trust their mean.
-    blocks_averaged = 1 if common_seeds else means.blocks
-    inflation = small_sample_factor(freedom if common_seeds else noise.freedom)
+    blocks_averaged = jnp.where(common_seeds, 1, means.blocks)
+    inflation = small_sample_factor(jnp.where(common_seeds, freedom, noise.freedom))
     return jnp.sqrt(block_variance / blocks_averaged) * inflation
 
 
 def estimate_round(
-    means: RoundMeans, centres: int, last: RoundEstimate, tails: TailStatistics, common_seeds: bool
+    means: RoundMeans,
+    centres: int,
+    last: RoundEstimate,
+    tails: TailStatistics,
+    common_seeds: Array | bool,
 ) -> RoundEstimate:
     """Join a round's `means` to the `last` estimate. Each block had this many `centres`."""
     earlier = earlier_variances(last, means, tails, common_seeds)

@@ -105,7 +105,7 @@ def roughness_ceiling(estimate: RoundEstimate, blocks: Array) -> Array:
 
 
 def settle_log_growth(
-    estimate: RoundEstimate, means: RoundMeans, aim: CurvatureAim, common_seeds: bool
+    estimate: RoundEstimate, means: RoundMeans, aim: CurvatureAim, common_seeds: Array | bool
 ) -> Array:
     """The log growth that a round of several blocks wants: to the aim, unless probes are rough.
 
@@ -116,10 +116,10 @@ def settle_log_growth(
     present = jnp.maximum(estimate.curvature, LEAST_CURVATURE_ERRORS * estimate.curvature_error)
     wanted = log_growth_for(target / (present + TINY))
 
-    if not common_seeds:  # Equal seeds show no noise at the centre to compare with.
-        is_hidden = estimate.curvature < estimate.curvature_error
-        if_smooth = jnp.minimum(wanted, roughness_ceiling(estimate, means.blocks))
-        wanted = jnp.where(is_hidden, wanted, if_smooth)
+    is_hidden = estimate.curvature < estimate.curvature_error
+    if_smooth = jnp.minimum(wanted, roughness_ceiling(estimate, means.blocks))
+    # Equal seeds show no noise at the centre to compare with.
+    wanted = jnp.where(is_hidden | common_seeds, wanted, if_smooth)
 
     away_from_wall = -means.walled_share / WALLED_LOG_GROWTH_DIVISOR
     most = jnp.where(means.walled_share > WALLED_SHARE, away_from_wall, MOST_LOG_GROWTH)
@@ -127,7 +127,11 @@ def settle_log_growth(
 
 
 def common_growth(
-    estimate: RoundEstimate, means: RoundMeans, move: Array, aim: CurvatureAim, common_seeds: bool
+    estimate: RoundEstimate,
+    means: RoundMeans,
+    move: Array,
+    aim: CurvatureAim,
+    common_seeds: Array | bool,
 ) -> Array:
     """The factor on all probes that the loss calls for, after a round with this `move`."""
     settling = settle_log_growth(estimate, means, aim, common_seeds)

@@ -61,15 +61,13 @@ def rise_from_noisy_move(state: NewtonState, is_averaging: Array) -> Array:
 
 def loss_margin(
     estimate: RoundEstimate, blocks: Array, last_loss: Array, context: NewtonContext
-) -> Array | float:
+) -> Array:
     """How far the true loss may lie from the round's, or infinity where rounds do not compare."""
     # Under constraints the loss is a Lagrangian, which changes with the multipliers.
     margin = LOSS_ERRORS * estimate.loss_error if context.is_unconstrained else jnp.inf
-    if not context.common_seeds:
-        return margin
-    # Only the blocks' scatter about the last round's loss then shows the noise.
+    # With common seeds, only the blocks' scatter about the last round's loss shows the noise.
     shows_noise = (blocks >= LEAST_SAMPLE_PATHS) & (last_loss < jnp.inf)
-    return jnp.where(shows_noise, margin, jnp.inf)
+    return jnp.where(context.common_seeds & ~shows_noise, jnp.inf, margin)
 
 
 def loss_interval(
@@ -80,13 +78,14 @@ def loss_interval(
     context: NewtonContext,
 ) -> LossInterval:
     """The interval with which the centre challenges the incumbent."""
-    has_independent_noise = not context.common_seeds
+    has_independent_noise = jnp.logical_not(context.common_seeds)
     margin = loss_margin(estimate, means.blocks, state.last_estimate.loss, context)
     low = estimate.loss - margin - excused_rise
     high = estimate.loss + margin
-    if context.is_unconstrained and has_independent_noise:
+    if context.is_unconstrained:
         # Noise that grows with the loss would excuse any rise, so use the incumbent's noise too.
-        low = jnp.maximum(low, means.lowest_loss - SURE * state.incumbent_noise)
+        by_incumbent = means.lowest_loss - SURE * state.incumbent_noise
+        low = jnp.where(has_independent_noise, jnp.maximum(low, by_incumbent), low)
 
     # A plateau has no noise, so it would displace a better, noisy start. It loses outright.
     is_above_start = estimate.loss > state.incumbent.start_loss + ABOVE_ROUNDING
@@ -98,7 +97,7 @@ def loss_interval(
 
 
 def has_risen(
-    state: NewtonState, estimate: RoundEstimate, excused_rise: Array, common_seeds: bool
+    state: NewtonState, estimate: RoundEstimate, excused_rise: Array, common_seeds: Array | bool
 ) -> Array:
     """Whether the loss has likely risen since the last round, and the last move can be blamed.
 
@@ -111,7 +110,21 @@ def has_risen(
 
     may_retreat_again = state.retreats < MOST_PARTIAL_RETREATS
     has_moved = length(state.last_move) > SLIGHT_MOVE
-    return is_likely & (may_retreat_again & has_moved & (not common_seeds))
+    return is_likely & (may_retreat_again & has_moved & jnp.logical_not(common_seeds))
+
+
+def needs_second_look(state: NewtonState, means: RoundMeans, context: NewtonContext) -> Array:
+    """Whether to measure the centre again before a rise is believed, as it may be a new batch's.
+
+    A convex loss rises by no more than its new slope along the last move. Beyond that, only a
+    second step at the same centre can tell a bump from a minibatch.
+    """
+    last = state.last_estimate
+    by_overshoot = jnp.maximum(jnp.sum(means.slope * state.last_move), 0)
+    by_noise = SURE * 2**0.5 * last.loss_error  # for a difference of two such losses
+    is_unexplained = (means.loss > last.loss + by_overshoot + by_noise) & (means.loss < jnp.inf)
+    may_be_batch = state.shared_draws.are_in_question & jnp.logical_not(context.common_seeds)
+    return is_unexplained & may_be_batch & context.is_unconstrained
 
 
 def has_crashed(state: NewtonState, estimate: RoundEstimate, is_unconstrained: bool) -> Array:

@@ -38,7 +38,7 @@ def count_stalls(state: NewtonState, estimate: RoundEstimate) -> Array:
     return state.stalls / STALL_DIVISOR + has_stalled
 
 
-def needs_long_round(finished: FinishedRound, stalls: Array, common_seeds: bool) -> Array:
+def needs_long_round(finished: FinishedRound, stalls: Array, common_seeds: Array | bool) -> Array:
     """Whether the next round must have at least two blocks.
 
     It must once single blocks get nowhere, or the constraints' noise explains the whole move. With

@@ -3,10 +3,11 @@
 A *block* measures the centre ± each of N *probes*, and the centre a few times. It is the
 second-order Perm-DP scheme in a learned basis, whose rows are the probes. A *round* is the blocks
 at one centre. A round of one block is a quasi-Newton step, and rounds lengthen when noise hides
-the slope. With *common seeds*, all points of a step share their random numbers.
+the slope. With *common seeds*, all points of a step share their random numbers, or a minibatch.
 
     tell(the blocks of a step):
         while the opening survey runs:  correct the axes' lengths, and stop there
+        if a rise may be only that of a new minibatch:  stop, to measure this centre again
         clean each block, and add it to the round's sums
         if the round has enough blocks, or its centre failed:
             estimate the noise, the curvature and the loss
@@ -32,6 +33,7 @@ from rdsa_jax._solvers.newton.progress import (
     LEAST_SAMPLE_PATHS,
     incumbent_noise,
     judge_progress,
+    needs_second_look,
 )
 from rdsa_jax._solvers.newton.retreat import retreat
 from rdsa_jax._solvers.newton.round_sums import RoundTotals, round_means, with_rounding_noise
@@ -69,11 +71,13 @@ def tell(
     )
 
     # With common seeds, all blocks of a step see one sample path and count as one.
-    step_blocks = 1 if context.common_seeds else len(values)
+    step_blocks = 1 if len(values) == 1 else jnp.where(context.common_seeds, 1, len(values))
     round_length = jnp.maximum(state.round_length, step_blocks)
     with_blocks = without_blocks._replace(round_length=round_length)
     with_blocks = add_blocks(with_blocks, rotations, kinds, values, context)
-    continued = keep_if(is_surveying, without_blocks, with_blocks)
+    opens_round = state.totals.sums.blocks == 0
+    looks_again = opens_round & needs_second_look(state, round_means(with_blocks.totals), context)
+    continued = keep_if(is_surveying | looks_again, without_blocks, with_blocks)
 
     centres = values.shape[1] - 2 * state.centre.size
     ended = end_round(with_blocks, centres, context)
@@ -84,7 +88,7 @@ def tell(
     is_over = ~is_surveying & (has_enough | centre_failed)
     is_far_along = ~is_surveying & (sums.blocks > continued.round_length / PREVIEW_PARTS)
     return NewtonUpdate(
-        state=keep_if(is_over, ended, continued),
+        state=keep_if(is_over & ~looks_again, ended, continued),
         preview=keep_if(is_over | is_far_along, ended, continued),
     )
 
@@ -102,12 +106,14 @@ def survey_axes(state: NewtonState, values: Array, context: NewtonContext) -> Su
     )
 
 
-def blocks_to_pass(round_length: Array, step_blocks: int, common_seeds: bool) -> Array:
+def blocks_to_pass(
+    round_length: Array, step_blocks: Array | int, common_seeds: Array | bool
+) -> Array:
     """The count of blocks above which a round ends: half a step short of its length.
 
     So it ends with the step that brings it nearest to that length.
     """
-    least = LEAST_SAMPLE_PATHS if common_seeds else 0
+    least = jnp.where(common_seeds, LEAST_SAMPLE_PATHS, 0)
     wanted = jnp.maximum(jnp.round(round_length), least)
     return wanted - step_blocks / 2
 
@@ -121,8 +127,8 @@ def add_blocks(
         return clean_and_sum(state, rotation, kind, block, context.loss_offset)
 
     added, found_tails = jax.vmap(read)(rotations, kinds, values)
-    if context.common_seeds:
-        added = count_each_kind_once(added, kinds)
+    if len(values) > 1:
+        added = keep_if(context.common_seeds, count_each_kind_once(added, kinds), added)
     totals = jax.tree.map(lambda old, new: old + new.sum(axis=0), state.totals, added)
     is_near = kinds == NEAR
     tails = learn_tails(state.tails, found_tails, is_near, state.round_length, state.blocks_spent)

@@ -18,6 +18,7 @@ from rdsa_jax._solvers.newton.answer import AnswerAverage
 from rdsa_jax._solvers.newton.axis_curvature import AxisCurvature
 from rdsa_jax._solvers.newton.estimate import RoundEstimate
 from rdsa_jax._solvers.newton.round_sums import RoundTotals
+from rdsa_jax._solvers.newton.shared_draws import SharedDraws
 from rdsa_jax._solvers.newton.survey import AxisSurvey
 from rdsa_jax._solvers.newton.tails import TailStatistics
 from rdsa_jax._solvers.statistics import Incumbent
@@ -32,7 +33,7 @@ class NewtonContext(NamedTuple):
 
     space: Space  # each parameter's size, its bounds, and limits on its probes
     epsilon: Array | float  # the parameters' relative precision
-    common_seeds: bool  # whether a step's points share their random numbers
+    common_seeds: Array | bool  # whether a step's points share their random numbers, or a batch
     loss_offset: Array  # to add to this step's values, so that they compare with other steps'
     steer: Callable[..., Any] | None = None  # fits a move to the constraints: see `steering.py`
     noisy_constraints: bool = False  # whether some are measured, and so unknown beyond the probes
@@ -53,6 +54,7 @@ class NewtonState(NamedTuple):
     survey: AxisSurvey  # the first blocks' check of each axis's length
     totals: RoundTotals  # sums over this round's blocks so far
     tails: TailStatistics  # the size of the noise, and its outliers
+    shared_draws: SharedDraws  # the evidence that a step's points share a minibatch
     last_estimate: RoundEstimate  # from the last round that moved, rescaled to the present probes
     average: AnswerAverage  # of recent centres, which gives the answer
     axis_curvature: AxisCurvature  # each parameter's curvature when it moves alone
@@ -78,6 +80,10 @@ class NewtonState(NamedTuple):
         """Whether this round averages several blocks, as it does when noise hides the slope."""
         return self.round_length > 1
 
+    def has_common_seeds(self, declared: bool) -> Array | bool:
+        """Whether a step's points share a draw, as the user has `declared` or the run has found."""
+        return declared or self.shared_draws.are_likely
+
 
 def extents_of(basis: Array) -> Array:
     """How far a move of one probe can take each parameter: the norms of the basis's columns."""
@@ -102,6 +108,7 @@ def start_newton(centre: Array, lengths: Array) -> NewtonState:
         survey=AxisSurvey.start(centre),
         totals=RoundTotals.start(centre),
         tails=TailStatistics.start(centre.dtype),
+        shared_draws=SharedDraws.start(centre),
         last_estimate=RoundEstimate.zeros(centre.dtype)._replace(loss=unmeasured),
         average=AnswerAverage.start(centre),
         axis_curvature=AxisCurvature(ratio=zeros, precision=zeros),
