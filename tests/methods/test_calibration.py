@@ -70,3 +70,17 @@ def test_a_flat_function_gives_finite_gains():
     assert result.status == rdsa.Status.LOSS_NEVER_CHANGED
     assert np.isfinite(jax.tree.leaves(result.gains)).all()
     assert_same(result.x, np.array([1, 2]))
+
+
+@pytest.mark.parametrize("common", [True, False])
+def test_noisy_slopes_do_not_scramble_the_weights_that_the_loss_hardly_feels(common):
+    start = jax.random.normal(jax.random.key(0), (1000,))
+
+    def batch_loss(x, key):  # As in a trained network, nearly all directions are flat.
+        return jnp.sum((x[:4] - start[:4] - jax.random.normal(key, (4,))) ** 2)
+
+    method = rdsa.first_order(rdsa.bernoulli())
+    options = {"runs": 8, "common_random_numbers": common, "history": 0}
+    result = rdsa.minimize(batch_loss, start, 2000, method=method, **options)
+    walks = np.sqrt(np.mean((result.x - start) ** 2, axis=1))
+    assert np.median(walks) < 1  # the weights' own size
