@@ -58,14 +58,14 @@ LARGEST_PROBE_FACTOR = 4
 class Levels(NamedTuple):
     """The rounds' losses at the start. They are all equal if the loss is deterministic."""
 
-    count: Array
+    rounds: Array
     last: Array
     squared_changes: Array  # the sum over successive rounds, less what rounding explains
 
     @property
     def variance(self) -> Array:
         """Of one level. A change has twice as much."""
-        return self.squared_changes / 2 / jnp.maximum(self.count - 1, 1)
+        return self.squared_changes / 2 / jnp.maximum(self.rounds - 1, 1)
 
 
 class Survey(NamedTuple):
@@ -324,9 +324,9 @@ def _add_level(survey: Survey, level: Array, epsilon: Array | float) -> Survey:
     rounding = ROUNDING_STEPS_AS_NOISE * jnp.max(epsilon) * jnp.abs(level)
     change = jnp.maximum(jnp.abs(level - old.last) - rounding.astype(level.dtype), 0)
     new = Levels(
-        count=old.count + 1,
+        rounds=old.rounds + 1,
         last=level,
-        squared_changes=old.squared_changes + jnp.where(old.count > 0, change**2, 0),
+        squared_changes=old.squared_changes + jnp.where(old.rounds > 0, change**2, 0),
     )
     return survey._replace(levels=keep_if(jnp.isfinite(new.squared_changes + level), new, old))
 

@@ -19,7 +19,7 @@ from jax import Array
 
 from rdsa_jax._solvers.newton.estimate import RoundEstimate
 from rdsa_jax._solvers.newton.retreat import MOST_PARTIAL_RETREATS
-from rdsa_jax._solvers.newton.round_sums import RoundMeans
+from rdsa_jax._solvers.newton.round_sums import SLOPE_ROW, RoundMeans, RoundTotals
 from rdsa_jax._solvers.newton.state import NewtonContext, NewtonState
 from rdsa_jax._solvers.newton.tails import TailStatistics
 from rdsa_jax._solvers.statistics import CRASH, SURE, Incumbent, challenge, length
@@ -113,16 +113,20 @@ def has_risen(
     return is_likely & (may_retreat_again & has_moved & jnp.logical_not(common_seeds))
 
 
-def needs_second_look(state: NewtonState, means: RoundMeans, context: NewtonContext) -> Array:
+def needs_second_look(state: NewtonState, totals: RoundTotals, context: NewtonContext) -> Array:
     """Whether to measure the centre again before a rise is believed, as it may be a new batch's.
 
     A convex loss rises by no more than its new slope along the last move. Beyond that, only a
     second step at the same centre can tell a bump from a minibatch.
     """
     last = state.last_estimate
-    by_overshoot = jnp.maximum(jnp.sum(means.slope * state.last_move), 0)
+    sums = totals.sums
+    blocks = jnp.maximum(sums.blocks, 1)
+    loss = sums.loss / blocks
+    slope = totals.packed_vectors[SLOPE_ROW] / blocks
+    by_overshoot = jnp.maximum(jnp.sum(slope * state.last_move), 0)
     by_noise = SURE * 2**0.5 * last.loss_error  # for a difference of two such losses
-    is_unexplained = (means.loss > last.loss + by_overshoot + by_noise) & (means.loss < jnp.inf)
+    is_unexplained = (loss > last.loss + by_overshoot + by_noise) & (loss < jnp.inf)
     may_be_batch = state.shared_draws.are_in_question & jnp.logical_not(context.common_seeds)
     return is_unexplained & may_be_batch & context.is_unconstrained
 

@@ -76,7 +76,7 @@ def tell(
     with_blocks = without_blocks._replace(round_length=round_length)
     with_blocks = add_blocks(with_blocks, rotations, kinds, values, context)
     opens_round = state.totals.sums.blocks == 0
-    looks_again = opens_round & needs_second_look(state, round_means(with_blocks.totals), context)
+    looks_again = opens_round & needs_second_look(state, with_blocks.totals, context)
     continued = keep_if(is_surveying | looks_again, without_blocks, with_blocks)
 
     centres = values.shape[1] - 2 * state.centre.size
@@ -128,7 +128,9 @@ def add_blocks(
 
     added, found_tails = jax.vmap(read)(rotations, kinds, values)
     if len(values) > 1:
-        added = keep_if(context.common_seeds, count_each_kind_once(added, kinds), added)
+        added = keep_if(
+            jnp.asarray(context.common_seeds), count_each_kind_once(added, kinds), added
+        )
     totals = jax.tree.map(lambda old, new: old + new.sum(axis=0), state.totals, added)
     is_near = kinds == NEAR
     tails = learn_tails(state.tails, found_tails, is_near, state.round_length, state.blocks_spent)
