@@ -99,10 +99,15 @@ def with_names(snapshot: Snapshot, session: Session) -> Snapshot:
     return snapshot._replace(header=header | {"leaves": list(saved)}, leaves=list(saved.values()))
 
 
+def is_newer(name: str) -> bool:
+    """Whether a method other than `auto` has gained this leaf since version 3."""
+    return ".survey.levels." in name
+
+
 def _names_of_the_run(session: Session, header: Header) -> list[str]:
     today = list(names_in(session.run_state(), "run"))
     if header["identity"]["method"] != "auto":
-        return today
+        return [name for name in today if not is_newer(name)]
 
     def is_present(name: str) -> bool:
         part = next((part for part in _OPTIONAL_PARTS if name.startswith(part)), "")

@@ -22,10 +22,10 @@ from rdsa_jax._run.legs import Build, next_leg
 from rdsa_jax._run.remeasure import Remeasured
 from rdsa_jax._run.run_problem import Kept
 from rdsa_jax._run.session import Compiled, Earlier, Session
-from rdsa_jax._storage.leaves import as_tree
+from rdsa_jax._storage.leaves import as_tree, names_in, plain_leaves
 from rdsa_jax._storage.old_formats.flat import in_leaves
 from rdsa_jax._storage.old_formats.identity import is_auto
-from rdsa_jax._storage.old_formats.version_3 import coupling
+from rdsa_jax._storage.old_formats.version_3 import coupling, is_newer
 from rdsa_jax._storage.snapshot import Header, Snapshot, read_history, restore_step_in_hand
 
 _TALLY_LEAVES = {1: 6, 2: 8}
@@ -99,7 +99,7 @@ def _restore(session: Session, snapshot: Snapshot, auto_state: list[Any] | None)
             return read_like(like, leaves)
         tally = _read_tally(like.tally, leaves, version)
         if auto_state is None:
-            return MethodState(tally, read_like(like.algorithm_state, leaves))
+            return MethodState(tally, _read_algorithm(like.algorithm_state, leaves))
         auto_state.extend(itertools.islice(leaves, _AUTO_LEAVES[version]))
         return MethodState(tally, _findings(tally, auto_state, version))
 
@@ -123,6 +123,14 @@ def _restore(session: Session, snapshot: Snapshot, auto_state: list[Any] | None)
         joins_at = np.full(runs, session.program.first_step, "int32")
         unsettled = np.zeros(runs, bool), np.zeros((runs, 0))
         session.earlier = Earlier(rest[0], rest[1], rest[2], joins_at, *unsettled, history)
+
+
+def _read_algorithm(like: Any, leaves: Leaves) -> Any:
+    """Leaves that the state has gained since keep their defaults."""
+    found: list[np.ndarray] = []
+    for name, default in zip(names_in(like, "state"), plain_leaves(like), strict=True):
+        found += [default] if is_newer(name) else itertools.islice(leaves, 1)
+    return as_tree(like, found)
 
 
 def _read_tally(like: Tally, leaves: Leaves, version: int) -> Tally:
