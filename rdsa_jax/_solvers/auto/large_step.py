@@ -34,6 +34,7 @@ from rdsa_jax._solvers.auto.runaway import distance_from_origin, watch_for_runaw
 from rdsa_jax._solvers.auto.shape import StepShape
 from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.network import engine
+from rdsa_jax._solvers.network.check_back import checked
 from rdsa_jax._solvers.network.observation import observe
 from rdsa_jax._solvers.network.state import NetworkState
 
@@ -184,7 +185,7 @@ def tell(domain: Domain, step: Step, request: LeafRequest, observed: Observed) -
 def _moved_engine(memo: LargeMemo, losses: Array, offset: Array) -> NetworkState:
     """The engine after a step whose true losses are `losses + offset`, in the run's unit."""
     assert memo.state.network is not None
-    network, slopes = observe(memo.state.network, losses, memo.signs.count, offset)
+    network, slopes, level = observe(memo.state.network, losses, memo.signs.count, offset)
     weights, _ = engine.propose_move(network, slopes)
     sums = memo.signs.weighted_sum(weights)
     move = tuple(leaf.lengths * part for leaf, part in zip(memo.leaves, sums, strict=True))
@@ -192,4 +193,6 @@ def _moved_engine(memo: LargeMemo, losses: Array, offset: Array) -> NetworkState
     spaces = [leaf.space for leaf in memo.leaves]
     sizes = [leaf.sizes for leaf in memo.leaves]
     length = next_length(network, slopes, memo.state, spaces, sizes)
-    return engine.advance(network, move, length, losses_comparable=True)
+    network = engine.advance(network, move, length, losses_comparable=True)
+    start = tuple(map(starting_point, memo.state.origin, spaces))
+    return checked(memo.state.network, network, level, start)

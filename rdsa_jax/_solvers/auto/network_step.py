@@ -20,11 +20,13 @@ from rdsa_jax._core.linalg import matmul
 from rdsa_jax._domain.domain import Domain, DomainPart
 from rdsa_jax._domain.space import Space
 from rdsa_jax._schemes.dense import random_signs
+from rdsa_jax._solvers.auto.beginning import starting_point
 from rdsa_jax._solvers.auto.losses import ScaledRows, failures_as_infinity, with_true_losses
 from rdsa_jax._solvers.auto.newton_step import ON_BOUND
 from rdsa_jax._solvers.auto.shape import StepShape
 from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.network import engine
+from rdsa_jax._solvers.network.check_back import checked
 from rdsa_jax._solvers.network.constrained import fit_to_constraints
 from rdsa_jax._solvers.network.integers import MeasuredCentre, choose_answer, record_centre
 from rdsa_jax._solvers.network.observation import observe
@@ -103,7 +105,7 @@ def tell_network(
     pairs = len(probes.table)
     constraints = state.constraints
     lagrangian = measured.losses + matmul(measured.rows[:, 1:], constraints.multipliers)
-    network, slopes = observe(
+    network, slopes, level = observe(
         state.network, failures_as_infinity(lagrangian), pairs, measured.offset
     )
 
@@ -117,6 +119,8 @@ def tell_network(
     # New multipliers change the Lagrangian, so only a plain loss compares from step to step.
     is_comparable = not domain.constraints
     network = engine.advance(network, probes.weighted_sum(weights), probe_length, is_comparable)
+    if is_comparable:
+        network = checked(state.network, network, level, starting_point(state.origin, space))
 
     answer = space.snapped(network.answer, ON_BOUND * network.probe_length * sizes)
     if domain.whole.any() and domain.constraints:

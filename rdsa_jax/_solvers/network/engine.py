@@ -23,7 +23,7 @@ from jax import Array
 
 from rdsa_jax._core.leaves import Vector, count
 from rdsa_jax._core.trees import keep_if
-from rdsa_jax._solvers.network.state import MEMORY, NetworkState
+from rdsa_jax._solvers.network.state import LOSS_WINDOW, NetworkState
 from rdsa_jax._solvers.statistics import SURE, TINY, blend, challenge
 
 # All are empirical. These shape the move:
@@ -36,7 +36,6 @@ KALMAN_FACTOR = 3.0  # The gain stays above this, over the number of probes so f
 
 # These shape the answer and its safeguards:
 AVERAGED_SHARE = 0.05  # of the run, which the answer averages; twice that in a noisy bowl
-LOSS_WINDOW = 2 * MEMORY  # An exponential mean is about as precise as a plain one of so many steps.
 RETREAT_DIVISOR = 2  # how many times shorter probes get when the run goes back
 EARLY_SIGNAL_RATIO = SURE**4  # the slope² over the noise's variance that is signal during warm-up
 FALL_MARGINS = 2  # margins of error by which the loss must have fallen for that to be signal
@@ -102,6 +101,9 @@ def advance(
     )
     shows_signal = _has_clear_slopes(state) | _has_clearly_fallen(state, margin)
 
+    probe_length = jnp.where(
+        state.longest_probe > 0, jnp.minimum(probe_length, state.longest_probe), probe_length
+    )
     growth = probe_length / state.probe_length  # The means must be those of the new probes.
     return state._replace(
         centre=keep_if(go_back, incumbent.point, centre),

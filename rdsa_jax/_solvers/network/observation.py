@@ -38,6 +38,7 @@ class ObservedStep(NamedTuple):
 
     state: NetworkState  # with the step in its running means
     slopes: Array  # (K,) with outliers limited, to move by
+    level: Array  # the step's own loss at the centre
 
 
 def observe(state: NetworkState, losses: Array, pairs: int, offset: Array) -> ObservedStep:
@@ -47,7 +48,7 @@ def observe(state: NetworkState, losses: Array, pairs: int, offset: Array) -> Ob
     """
     step = _summarize(state, losses, pairs, offset)
     state = _update_means(state, step)
-    return ObservedStep(state=state, slopes=_limited_slopes(step, state.slope_rms))
+    return ObservedStep(state=state, slopes=_limited_slopes(step, state.slope_rms), level=step.loss)
 
 
 def _summarize(state: NetworkState, losses: Array, pairs: int, offset: Array) -> StepSummary:

@@ -18,8 +18,19 @@ from rdsa_jax._solvers.statistics import Incumbent
 # All are empirical.
 FIRST_PROBE_LENGTH = 0.3  # in sizes
 MEMORY = 10.0  # steps in the running means
+LOSS_WINDOW = 2 * MEMORY  # An exponential mean is about as precise as a plain one of so many steps.
 WARM_UP = MEMORY / 2  # steps after which those means are trusted
 BOWL_RATIO = 3.0  # a mean curvature over the curvatures' scatter that no network's loss reaches
+
+
+class StartRecord(NamedTuple):
+    """What the steps at the run's start have found. `check_back.py` keeps it."""
+
+    steps: Array  # how many there have been
+    level: Array  # their mean loss at the centre, in loss units
+    squares: Array  # the sum of their squared deviations from it
+    checks_left: Array  # the steps that the present check still takes, or 0
+    due_at: Array  # the engine's step from which it may check again
 
 
 class NetworkState(NamedTuple):
@@ -38,6 +49,8 @@ class NetworkState(NamedTuple):
     loss_variance: Array  # of one step's loss about that mean, in loss units²
     incumbent: Incumbent  # the best answer so far, to go back to
     seen_signal: Array  # whether the run has ever told one point from another
+    at_start: StartRecord
+    longest_probe: Array  # in sizes, once longer ones have led above the start; until then 0
 
     @classmethod
     def start(cls, point: Vector) -> "NetworkState":
@@ -57,6 +70,10 @@ class NetworkState(NamedTuple):
             loss_variance=zero,
             incumbent=Incumbent(point=point, ceiling=jnp.full_like(zero, jnp.inf), start_loss=zero),
             seen_signal=jnp.array(False),
+            at_start=StartRecord(
+                steps=zero, level=zero, squares=zero, checks_left=zero, due_at=zero
+            ),
+            longest_probe=zero,
         )
 
     def is_warmed_up(self) -> Array:
