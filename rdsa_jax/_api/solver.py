@@ -12,7 +12,8 @@ from jax import Array
 from rdsa_jax._api.sessions import read_settings
 from rdsa_jax._core.checks import as_key, is_key, is_traced
 from rdsa_jax._core.jax_settings import is_tracing, without_mesh
-from rdsa_jax._core.trees import PyTree
+from rdsa_jax._core.leaves import unsharded
+from rdsa_jax._core.trees import PyTree, unplaced
 from rdsa_jax._door.inputs import Inputs, ProblemArguments, read_another_start, read_inputs
 from rdsa_jax._door.labels import dress, needs_host
 from rdsa_jax._door.measured import has_measured
@@ -67,6 +68,8 @@ class Solver:
             x0, bounds=bounds, scale=scale, mask=mask, constraints=constraints, maximize=maximize
         )
         inputs = read_inputs(problem)
+        if not is_tracing():  # The start must be free to follow the state to any device.
+            inputs = inputs._replace(shared=jax.tree.map(unplaced, inputs.shared))
         _check_start(inputs)
         build = functools.partial(_user_loop, inputs, settings)
         if is_tracing():  # The method may hold traced gains, which must not outlive their trace.
@@ -140,7 +143,7 @@ class Solver:
             )
         if is_key(array) or array.dtype.kind in "OSUc":
             raise TypeError(f"tell needs {wanted}, but got the dtype {array.dtype}.")
-        return array
+        return unsharded(array) if isinstance(array, jax.Array) else array
 
 
 def _as_array(values: Any) -> Any:

@@ -1,13 +1,16 @@
 """JAX settings that a user's program may have changed, and that our own arithmetic must not see."""
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax._src import config as jax_config
 from jax.extend import core
+from jax.sharding import Mesh
 
 from rdsa_jax._core.checks import jax_setting
 
@@ -23,6 +26,8 @@ _USUAL = {
     "transfer_guard_device_to_host": "allow",
     "transfer_guard_device_to_device": "allow",
 }
+_ANY_SIZE = 2**62  # bytes
+_callers_mesh = contextvars.ContextVar[Mesh | None]("callers_mesh", default=None)
 
 
 def current_trace() -> Any:
@@ -66,10 +71,35 @@ def without_mesh(function: F) -> F:
     def wrapped(*args: Any, **keywords: Any) -> Any:
         if jax.sharding.get_abstract_mesh().empty or is_tracing():
             return function(*args, **keywords)
-        with _no_mesh():
-            return function(*args, **keywords)
+        token = _callers_mesh.set(jax.sharding.get_mesh())
+        try:
+            with _no_mesh():
+                return function(*args, **keywords)
+        finally:
+            _callers_mesh.reset(token)
 
     return with_usual_settings(cast(F, wrapped))
+
+
+def callers_mesh() -> Mesh | None:
+    """The one that `without_mesh` has set aside, if any."""
+    return _callers_mesh.get()
+
+
+def checks_varying_axes() -> bool:
+    """Whether this is inside a `shard_map` whose types say which values differ between devices."""
+    setting = getattr(jax_config, "_check_vma", None)
+    is_inside = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return is_inside and setting is not None and setting.value
+
+
+def embedding_constants() -> contextlib.AbstractContextManager[Any]:
+    """Compile closed-over arrays into a program, which can then run on any device.
+
+    Up to jax 0.10 that is always done. Later, a large one is an argument, and keeps its device.
+    """
+    most_bytes = getattr(jax_config, "embedded_constants_max_bytes", None)
+    return contextlib.nullcontext() if most_bytes is None else most_bytes(_ANY_SIZE)
 
 
 def host_device() -> Any:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -39,6 +39,17 @@ def scan_operands(eqn: Any, operands: list[T]) -> tuple[list[T], list[T], list[T
     carried = count_unstacked(eqn.outvars, body.outvars)
     end = count_unstacked(eqn.invars, body.invars)
     return operands[: end - carried], operands[end - carried : end], operands[end:]
+
+
+def constants_in(function: Any) -> Iterator[Any]:
+    """The values that a traced function closes over, at any depth."""
+    yield from getattr(function, "consts", ())
+    for eqn in getattr(function, "jaxpr", function).eqns:
+        yield from (atom.val for atom in eqn.invars if isinstance(atom, core.Literal))
+        for value in eqn.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if hasattr(inner, "eqns"):
+                    yield from constants_in(inner)
 
 
 class Footprint(NamedTuple):

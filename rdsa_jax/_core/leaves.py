@@ -51,7 +51,18 @@ def written_out(value: Any) -> Any:
     """The array that a `Factored` stands for. Any other value is returned as it is."""
     if not isinstance(value, Factored):
         return value
-    return (value.centre + multiplied_out(value.factors)).astype(value.centre.dtype)
+    factors = tuple(_sharded_along(factor, value.centre) for factor in value.factors)
+    return (value.centre + multiplied_out(factors)).astype(value.centre.dtype)
+
+
+def _sharded_along(factor: Array, leaf: Array) -> Array:
+    """So that each device multiplies out only its own part of the leaf."""
+    sharding = explicit_sharding(leaf)
+    if sharding is None:
+        return factor
+    pairs = zip(sharding.spec, factor.shape[1:], strict=True)
+    spec = PartitionSpec(None, *(axes if length > 1 else None for axes, length in pairs))
+    return jax.sharding.reshard(factor, sharding.update(spec=spec))
 
 
 def with_factor(factors: Factors, factor: Array) -> Factors:
@@ -78,10 +89,26 @@ def explicit_sharding(array: Array) -> Any:
     return sharding if any(sharding.spec) else None
 
 
+def is_on_a_mesh(array: Array) -> bool:
+    """Whether it may be sharded. On Auto axes, a trace cannot see if it is."""
+    mesh = jax.typeof(array).sharding.mesh
+    return bool(mesh.auto_axes or mesh.explicit_axes)
+
+
 def sharded_as(array: Array, leaf: Array) -> Array:
     """On Auto axes the compiler sees to this by itself."""
     sharding = explicit_sharding(leaf)
     return array if sharding is None else jax.sharding.reshard(array, sharding)
+
+
+def pinned_to(array: Array, leaf: Array) -> Array:
+    """Sharded as the leaf on Auto axes too, for an output that nothing else would tie to it."""
+    array = sharded_as(array, leaf)
+    if not jax.typeof(leaf).sharding.mesh.auto_axes:
+        return array
+    # The compiler shards the operands of one operation alike. JAX's `shard_alike` would say so
+    # plainly, but it confuses leaves of one shape.
+    return jnp.where(jnp.isnan(leaf), 0, array)
 
 
 def unsharded(array: Array) -> Array:

@@ -14,8 +14,9 @@ import optax
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._core.checks import is_traced
-from rdsa_jax._core.leaves import Leaves, Vector, unsharded
+from rdsa_jax._core.checks import is_key, is_traced
+from rdsa_jax._core.jax_settings import is_tracing
+from rdsa_jax._core.leaves import Leaves, Vector, explicit_sharding, unsharded
 
 PyTree = Any
 _NOT_COPIED = 2**18
@@ -23,6 +24,21 @@ _NOT_COPIED = 2**18
 
 def is_none(value: Any) -> bool:
     return value is None
+
+
+def is_placed(value: Any) -> bool:
+    """Whether it is an array that the user has put on certain devices."""
+    return isinstance(value, jax.Array) and not is_traced(value) and value.committed
+
+
+def unplaced(value: Any) -> Any:
+    """A placed array is copied to the host, from where it can go to any device."""
+    if not is_placed(value):
+        return value
+    if not is_key(value):
+        return np.asarray(value)
+    bits = np.asarray(jax.random.key_data(value))
+    return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
 
 
 def is_number_list(value: Any) -> bool:
@@ -64,8 +80,13 @@ def as_arrays(tree: PyTree) -> PyTree:
     )
 
 
-def as_start(name: str, tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
-    """Check arrays as a starting point, and give them a floating dtype."""
+def as_start(
+    name: str, tree: PyTree, dtype: DTypeLike | None = None, *, keep_placed: bool = False
+) -> PyTree:
+    """Check arrays as a starting point, and give them a floating dtype.
+
+    With `keep_placed`, an array that the user has put on certain devices stays there.
+    """
 
     def convert(path: Any, leaf: Any) -> Any:
         where = name + jax.tree_util.keystr(path)
@@ -78,11 +99,16 @@ def as_start(name: str, tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
         target = jax.dtypes.canonicalize_dtype(dtype or (leaf.dtype if floating else float))
         if is_traced(leaf):
             return leaf.astype(target)
-        # A copy is safe from the user's later changes and can go to any device, but takes room.
-        large = isinstance(leaf, jax.Array) and leaf.size >= _NOT_COPIED and not leaf.committed
-        with np.errstate(over="ignore"):
-            converted = leaf if large and leaf.dtype == target else np.array(leaf, target)
-        if not np.isfinite(converted).all():
+        if keep_placed and is_placed(leaf) and not is_tracing():
+            converted = leaf.astype(target)
+            is_finite = jnp.isfinite(converted).all()
+        else:
+            # A copy is safe from the user's later changes and can go to any device, but takes room.
+            large = isinstance(leaf, jax.Array) and leaf.size >= _NOT_COPIED and not leaf.committed
+            with np.errstate(over="ignore"):
+                converted = leaf if large and leaf.dtype == target else np.array(leaf, target)
+            is_finite = np.isfinite(converted).all()
+        if not is_finite:
             raise ValueError(
                 f"{where} holds NaN or infinity in {target}. Start from finite values."
             )
@@ -157,6 +183,7 @@ class Layout:
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    shardings: tuple[Any, ...]  # over a mesh's Explicit axes, or None
 
     @classmethod
     def of(cls, params: PyTree) -> "Layout":
@@ -173,7 +200,12 @@ class Layout:
                 f"Parameters must be real floating-point arrays, but their dtypes are "
                 f"{', '.join(map(str, dtypes))}. Convert them, or freeze the others with mask=."
             )
-        layout = cls(treedef, tuple(np.shape(leaf) for leaf in leaves), dtypes)
+        layout = cls(
+            treedef=treedef,
+            shapes=tuple(np.shape(leaf) for leaf in leaves),
+            dtypes=dtypes,
+            shardings=tuple(map(explicit_sharding, leaves)),
+        )
         if layout.size == 0:
             raise ValueError("The parameters are empty. Give or unmask at least one.")
         return layout
@@ -209,7 +241,11 @@ class Layout:
             return vector
         edges = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         spans = zip(itertools.pairwise(edges), self.shapes, strict=True)
-        return tuple(vector[start:stop].reshape(shape) for (start, stop), shape in spans)
+        parts = (vector[start:stop].reshape(shape) for (start, stop), shape in spans)
+        return tuple(
+            part if sharding is None else jax.sharding.reshard(part, sharding)
+            for part, sharding in zip(parts, self.shardings, strict=True)
+        )
 
     @property
     def names(self) -> tuple[str, ...]:

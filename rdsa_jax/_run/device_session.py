@@ -1,5 +1,6 @@
 """Running a JAX objective: blocks of runs on a CPU's threads, or sharded over devices."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -13,8 +14,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rdsa_jax._core.checks import is_key, jax_setting
+from rdsa_jax._core.jaxprs import Footprint
 from rdsa_jax._cpu.xla import cpu_options, release_memory
 from rdsa_jax._door.inputs import Inputs, Values
+from rdsa_jax._door.result import Result, Status
+from rdsa_jax._run.placement import Placement
 from rdsa_jax._run.program import RunState
 from rdsa_jax._run.session import Compiled, Session
 from rdsa_jax._run.tiles import Loop, choose_tiling, pad_runs, wants_barriers
@@ -47,13 +51,28 @@ def _cores() -> int:
 
 class CompiledLoop(Compiled):
     def __init__(
-        self, loop: Loop, inputs: Inputs, devices: tuple[Any, ...], run_chunk_size: int | None
+        self, loop: Loop, inputs: Inputs, placement: Placement, run_chunk_size: int | None
     ) -> None:
-        super().__init__(loop.program, inputs, devices)
-        runs, size = inputs.runs or 1, loop.footprint(inputs.shared, inputs.own)
+        super().__init__(loop.program, inputs, placement.devices)
+        self.loop, self.placement = loop, placement
+        size = loop.footprint(inputs.shared, inputs.own)
+        if size.observable and loop.program.settings.stop is not None:
+            run_chunk_size = 1  # Only a run on its own can skip its measurements.
+        # An exception from the host would lose a state that was given up.
+        self.in_place = self.state_bytes >= _LARGE_STATE and not size.observable
+        self._options: dict[str, Any] | None = None
+        self._divide_work(inputs.runs or 1, size, run_chunk_size)
+        self._shapes = jax.eval_shape(lambda *values: values, inputs.shared, inputs.own)
+        self._executables: dict[int, Callable[..., RunState]] = {}
+
+    def _divide_work(self, runs: int, size: Footprint, run_chunk_size: int | None) -> None:
+        """Among devices, threads and tiles, for steps of this `size`."""
+        devices = self.placement.devices
         on_cpu = devices[0].platform == "cpu"
         if size.observable or (runs == 1 and not size.sharded):
-            devices = (next(d for d in devices if not spans_processes((d,))),)
+            devices = (self.placement.home,)
+        self.devices = devices
+        self.shares_work = len(devices) > 1  # whether each device has its own runs or points
         # One run has nothing to split here. Its measurements may be, in the measuring seam.
         self.sharded = runs > 1 and len(devices) > 1
         if self.sharded:
@@ -62,15 +81,9 @@ class CompiledLoop(Compiled):
             workers = min(_cores(), runs, 1 + runs * size.work // _WORK_FOR_A_THREAD)
         else:
             workers = 1
-        if size.observable and loop.program.settings.stop is not None:
-            run_chunk_size = 1  # Only a run on its own can skip its measurements.
-        self.loop, self.devices = loop, devices
-        # An exception from the host would lose a state that was given up.
-        self.in_place = self.state_bytes >= _LARGE_STATE and not size.observable
         tiling = choose_tiling(runs, workers, size, on_cpu, run_chunk_size)
         self.tiling = tiling._replace(barriers=wants_barriers(tiling, size))
         self.threads = 1 if self.sharded else self.tiling.workers
-        self._options = None
         if self.tiling.on_cpu:
             self._options = cpu_options(
                 threaded=self.threads > 1,
@@ -80,8 +93,6 @@ class CompiledLoop(Compiled):
             )
         self.mesh = Mesh(np.array(devices), ("runs",))
         self.by_run = PartitionSpec("runs") if self.sharded else PartitionSpec()
-        self._shapes = jax.eval_shape(lambda *values: values, inputs.shared, inputs.own)
-        self._executables: dict[int, Callable[..., RunState]] = {}
 
     def _sharding(self, spec: PartitionSpec) -> NamedSharding | None:
         return NamedSharding(self.mesh, spec) if len(self.devices) > 1 else None
@@ -90,6 +101,10 @@ class CompiledLoop(Compiled):
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             return tree  # Everything is there already, and asking would slow a short run down.
         return jax.device_put(tree, self._sharding(spec) or self.devices[0])
+
+    def place_inputs(self, inputs: Inputs) -> tuple[Values, list[Values]]:
+        """The shared values, and each block's own."""
+        return self.place(inputs.shared, PartitionSpec()), self.scatter(inputs.own)
 
     def scatter(self, tree: Any) -> list[Any]:
         """Split arrays of all runs into one block for each thread."""
@@ -103,7 +118,7 @@ class CompiledLoop(Compiled):
         return self.place([jax.tree.map(lambda x, p=p: x[p], tree) for p in parts], self.by_run)
 
     def gather(self, blocks: list[Any], runs: int) -> Any:
-        if len(self.devices) == 1 and self.threads == 1 and self.tiling.block == runs:
+        if not self.shares_work and self.threads == 1 and self.tiling.block == runs:
             return blocks[0]
         if spans_processes(self.devices):
             blocks = multihost_utils.process_allgather(blocks, tiled=True)
@@ -179,17 +194,24 @@ class DeviceSession(Session):
     _lent: bool  # whether the state's arrays may be held elsewhere too
 
     def __init__(self, compiled: CompiledLoop, inputs: Inputs) -> None:
-        self._shared = compiled.place(inputs.shared, PartitionSpec())
-        self._own = compiled.scatter(inputs.own)
+        self._shared, self._own = compiled.place_inputs(inputs)
         compiled.compile_early(self._shared, self._own[0])
         super().__init__(compiled, inputs)
         self._lent = False
 
     def _first_state(self) -> list[RunState]:
         compiled = self.compiled
-        if len(compiled.devices) > 1:
+        if compiled.shares_work:
             return compiled.scatter(super()._first_state())
         return [compiled.start(self._shared, block) for block in self._own]
+
+    def precision(self) -> contextlib.AbstractContextManager[None]:
+        return self.compiled.placement.context()
+
+    def result(self, status: Status) -> Result:
+        with self.precision():
+            result = super().result(status)
+        return self.compiled.placement.put_result(result)
 
     def __copy__(self) -> "DeviceSession":
         self._lent, twin = True, object.__new__(type(self))
@@ -205,7 +227,7 @@ class DeviceSession(Session):
 
     def blocks(self) -> list[RunState]:
         self._lent = True
-        return self.position[1] if len(self.compiled.devices) == 1 else super().blocks()
+        return super().blocks() if self.compiled.shares_work else self.position[1]
 
     def watch(self) -> Any:
         return self.compiled.gather([c.watch for c in self.position[1]], self.inputs.runs or 1)
@@ -215,7 +237,9 @@ class DeviceSession(Session):
         if self.compiled.in_place and self._lent:
             self.position, self._lent = (self.step, jax.tree.map(jnp.copy, self.position[1])), False
         blocks = zip(self._own, self.position[1], strict=True)
-        calls = [self.compiled.stretch(self._shared, *block, self.step, stop) for block in blocks]
+        with self.precision():
+            stretch = functools.partial(self.compiled.stretch, self._shared)
+            calls = [stretch(*block, self.step, stop) for block in blocks]
         if len(calls) == 1 and not self.compiled.in_place:
             self.position = stop, [jax.block_until_ready(calls[0]())]
             return

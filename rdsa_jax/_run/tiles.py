@@ -51,24 +51,33 @@ class Tiling(NamedTuple):
 def choose_tiling(
     runs: int, workers: int, step: Footprint, on_cpu: bool, widest: int | None
 ) -> Tiling:
-    fits_lanes = on_cpu and not step.observable and step.largest * _LANES <= _MOST_CPU_ELEMENTS
+    if step.observable:  # The objective would see the calls of padded runs.
+        return exact_tiling(runs, step, on_cpu, widest)
+    fits_lanes = on_cpu and step.largest * _LANES <= _MOST_CPU_ELEMENTS
     if fits_lanes:
         limit = min(max(CACHE_ELEMENTS // step.largest, _LANES), _MOST_LANES)
         if step.operations >= _LONG_STEP:
             limit = min(limit, _LONG_STEP_LANES)
     else:
-        limit = max((_MOST_CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // step.largest, 1)
+        limit = _runs_that_fit(step, on_cpu)
     limit = min(widest or limit, runs)
-    if step.observable:
-        # The objective would see the calls of padded runs, so the tiles must divide the runs.
-        width = next(width for width in range(limit, 0, -1) if runs % width == 0)
-        return Tiling(1, runs // width, width, False, False)
     tiles = math.ceil(runs / (workers * limit))
     width = math.ceil(runs / (workers * tiles))
     in_lanes = fits_lanes and width >= _LANES // 2
     if in_lanes and widest is None:
         width += -width % (_LANES // 2)
     return Tiling(workers, tiles, width, on_cpu, in_lanes)
+
+
+def exact_tiling(runs: int, step: Footprint, on_cpu: bool, widest: int | None) -> Tiling:
+    """For one worker, with no padded run and none of the CPU's rewrites."""
+    limit = min(widest or _runs_that_fit(step, on_cpu), runs)
+    width = next(width for width in range(limit, 0, -1) if runs % width == 0)
+    return Tiling(workers=1, tiles=runs // width, width=width, on_cpu=False, in_lanes=False)
+
+
+def _runs_that_fit(step: Footprint, on_cpu: bool) -> int:
+    return max((_MOST_CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS) // step.largest, 1)
 
 
 def wants_barriers(tiling: Tiling, step: Footprint) -> bool:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._core.leaves import Factors, Leaves, count, explicit_sharding, sharded_as
+from rdsa_jax._core.leaves import Factors, Leaves, count, explicit_sharding, is_on_a_mesh, sharded_as
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._schemes import streams
 
@@ -74,7 +74,7 @@ class Normals(LeafDirections):
     def direction(self, row: Array) -> Leaves:
         table = self.count, count(self.like)
         return tuple(
-            sharded_as(streams.normals(self.key, table, row, start, leaf.shape), leaf)
+            streams.normals(self.key, table, row, start, leaf)
             for start, leaf in self._starts()
         )
 
@@ -101,16 +101,17 @@ class Signs(LeafDirections):
 
         def take(shape: tuple[int, ...]) -> Array:
             nonlocal taken
-            signs = streams.unpack_signs(words, taken, shape, self.like[0].dtype)
-            taken += signs.size
-            return signs
+            bits = streams.unpack_bits(words, taken, shape)
+            taken += bits.size
+            return bits
 
         parts: list[Array | Factors] = []
         for leaf, rank in zip(self.like, self.ranks, strict=True):
             if rank is None:
-                parts.append(sharded_as(take(leaf.shape), leaf))
+                parts.append(streams.as_signs(sharded_as(take(leaf.shape), leaf), leaf.dtype))
             else:
-                first, *others = map(take, _factor_shapes(leaf, rank))
+                shapes = _factor_shapes(leaf, rank)
+                first, *others = (streams.as_signs(take(shape), leaf.dtype) for shape in shapes)
                 parts.append((first / math.sqrt(rank), *others))
         return tuple(parts)
 
@@ -153,7 +154,7 @@ def _weighted_sum(weights: Array, parts: Array | Factors, leaf: Array) -> Array:
     if not isinstance(parts, tuple):
         if len(weights) == 1:
             return weights[0] * parts[0]
-        if explicit_sharding(leaf):
+        if is_on_a_mesh(leaf):  # Flattening would gather it.
             return jnp.einsum("p,p...->...", weights, parts, precision="highest")
         return matmul(weights, parts.reshape(len(weights), -1)).reshape(leaf.shape)
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.random import threefry2x32_p
 from jax.typing import DTypeLike
 
+from rdsa_jax._core.leaves import sharded_as
 from rdsa_jax._cpu.threefry import is_supported
 
 WORD = 32  # bits
@@ -45,13 +46,16 @@ def sign_words(key: Array, rows: int, n: int, row: Array) -> Array:
     return _words(key, (rows, width), row, lax.iota("uint32", width))
 
 
-def unpack_signs(words: Array, start: int, shape: Shape, dtype: DTypeLike) -> Array:
-    """The ±1 entries from `start` on, as many as fill the `shape`."""
+def unpack_bits(words: Array, start: int, shape: Shape) -> Array:
+    """Those from `start` on, as many as fill the `shape`."""
     size = math.prod(shape)
     first, skipped = divmod(start, WORD)
     words = words[first : math.ceil((start + size) / WORD)]
     bits = words[:, None] >> np.arange(WORD, dtype="uint32") & 1
-    bits = bits.reshape(-1)[skipped : skipped + size].reshape(shape)
+    return bits.reshape(-1)[skipped : skipped + size].reshape(shape)
+
+
+def as_signs(bits: Array, dtype: DTypeLike) -> Array:
     return 1 - 2 * bits.astype("int32").astype(dtype)
 
 
@@ -59,9 +63,10 @@ def can_draw_normals_apart(key: Array, n: int, dtype: DTypeLike) -> bool:
     return is_supported(key.dtype) and dtype == jnp.float32 and n < 2**WORD
 
 
-def normals(key: Array, table: tuple[int, int], row: Array, start: int, shape: Shape) -> Array:
-    """The entries of `jax.random.normal(key, table)[row]` from `start` on, in float32."""
-    columns = np.uint32(start) + lax.iota("uint32", math.prod(shape)).reshape(shape)
+def normals(key: Array, table: tuple[int, int], row: Array, start: int, leaf: Array) -> Array:
+    """A leaf's entries of `jax.random.normal(key, table)[row]`, from `start` on, in float32."""
+    places = lax.iota("uint32", leaf.size).reshape(leaf.shape)
+    columns = np.uint32(start) + sharded_as(places, leaf)
     mantissa = _words(key, table, row, columns) >> (WORD - _MANTISSA)
     fraction = mantissa.astype("float32") / 2**_MANTISSA
     lowest = np.nextafter(np.float32(-1), np.float32(0))  # The inverse is infinite at −1.
