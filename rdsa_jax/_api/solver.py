@@ -11,7 +11,7 @@ from jax import Array
 
 from rdsa_jax._api.sessions import read_settings
 from rdsa_jax._core.checks import as_key, is_key, is_traced
-from rdsa_jax._core.jax_settings import is_tracing, without_mesh
+from rdsa_jax._core.jax_settings import is_tracing, on_one_device, without_mesh
 from rdsa_jax._core.leaves import unsharded
 from rdsa_jax._core.trees import PyTree, unplaced
 from rdsa_jax._door.inputs import Inputs, ProblemArguments, read_another_start, read_inputs
@@ -97,7 +97,7 @@ class Solver:
         if device is None:
             return state
         # Unlike `device_put`, this also holds under `jit`.
-        return jax.lax.with_sharding_constraint(state, jax.sharding.SingleDeviceSharding(device))
+        return jax.lax.with_sharding_constraint(state, on_one_device(device))
 
     @without_mesh
     def ask(self, state: SolverState) -> tuple[PyTree, Array]:

@@ -102,6 +102,11 @@ def embedding_constants() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if most_bytes is None else most_bytes(_ANY_SIZE)
 
 
+def on_one_device(device: Any) -> jax.sharding.Sharding:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)  # Older JAX has only a class.
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 def host_device() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rdsa_jax._core.jax_settings import callers_mesh, embedding_constants
+from rdsa_jax._core.jax_settings import callers_mesh, embedding_constants, on_one_device
 from rdsa_jax._core.jaxprs import constants_in
 from rdsa_jax._core.trees import is_placed, unplaced
 from rdsa_jax._door.inputs import Inputs, Values
@@ -101,7 +101,7 @@ class Placement:
 
     def _brought_home(self, leaf: Any) -> Any:
         """By way of the host, since `device_put` would leave a mesh in the array's type."""
-        is_home = is_placed(leaf) and leaf.sharding == SingleDeviceSharding(self.home)
+        is_home = is_placed(leaf) and leaf.sharding == on_one_device(self.home)
         return leaf if is_home and all(map(_is_local, self.devices)) else unplaced(leaf)
 
 
@@ -113,21 +113,22 @@ class _Needs(NamedTuple):
 
 
 def choose_placement(
-    fun: Any, trace: Callable[[Inputs], Any], inputs: Inputs, devices: tuple[Any, ...]
+    trace: Callable[[Inputs], Any], known_as: Any, inputs: Inputs, devices: tuple[Any, ...]
 ) -> Placement:
-    """`trace` gives the jaxpr of the objective `fun`. No device but `devices` will be used."""
-    if jax.device_count() == 1 and jax.default_backend() == "cpu" and callers_mesh() is None:
-        leaves = jax.tree.leaves((inputs.shared, inputs.own))
-        if not any(map(is_placed, leaves)):
-            return Placement(devices)  # There is no choice, and a trace would slow a short run.
+    """No device but `devices` will be used.
 
+    `trace` gives the objective's jaxpr. What it shows is remembered under `known_as`, unless that
+    is None.
+    """
     given = _shardings(inputs)
     mesh = _mesh_of(given) or callers_mesh()
+    if mesh is None and jax.device_count() == 1 and jax.default_backend() == "cpu":
+        return Placement(devices)  # There is no choice, and a trace would slow a short run.
     is_split = any(any(_spec_on(mesh, sharding)) for sharding in given)
     if is_split and _is_within(mesh, devices):
         return _spanning(mesh, given)
 
-    needs = _needs(fun, trace, inputs, callers_mesh() or mesh)
+    needs = _needs(trace, known_as, inputs, callers_mesh() or mesh)
     typed_mesh = _mesh_of([s for s in needs.constants if _has_explicit_axes(s)])
     if typed_mesh is not None or needs.mesh_context:
         mesh = typed_mesh or callers_mesh() or mesh
@@ -156,7 +157,9 @@ def _spanning(mesh: Mesh | None, given: Sequence[Any]) -> Placement:
     )
 
 
-def _needs(fun: Any, trace: Callable[[Inputs], Any], inputs: Inputs, mesh: Mesh | None) -> _Needs:
+def _needs(
+    trace: Callable[[Inputs], Any], known_as: Any, inputs: Inputs, mesh: Mesh | None
+) -> _Needs:
     def look() -> _Needs:
         try:
             traced, mesh_context = trace(_outline(inputs)), False
@@ -169,7 +172,9 @@ def _needs(fun: Any, trace: Callable[[Inputs], Any], inputs: Inputs, mesh: Mesh 
         constants = [array.sharding for array in constants_in(traced) if is_placed(array)]
         return _Needs(mesh_context=mesh_context, constants=constants)
 
-    return cached(look, (fun, inputs.form, mesh), (inputs.shared, inputs.own), NEEDS)
+    if known_as is None:
+        return look()
+    return cached(look, (known_as, inputs.form, mesh), (inputs.shared, inputs.own), NEEDS)
 
 
 def _outline(inputs: Inputs) -> Inputs:

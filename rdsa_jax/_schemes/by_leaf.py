@@ -15,7 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._core.leaves import Factors, Leaves, count, explicit_sharding, is_on_a_mesh, sharded_as
+from rdsa_jax._core.leaves import (
+    Factors,
+    Leaves,
+    count,
+    explicit_sharding,
+    is_on_a_mesh,
+    sharded_as,
+)
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._schemes import streams
 
@@ -74,8 +81,7 @@ class Normals(LeafDirections):
     def direction(self, row: Array) -> Leaves:
         table = self.count, count(self.like)
         return tuple(
-            streams.normals(self.key, table, row, start, leaf)
-            for start, leaf in self._starts()
+            streams.normals(self.key, table, row, start, leaf) for start, leaf in self._starts()
         )
 
     def gradient(self, slopes: Array) -> Leaves:

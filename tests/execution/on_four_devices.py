@@ -124,6 +124,14 @@ def test_runs_bounds_remeasuring_and_checkpoints(mesh, width, tmp_path):
     assert_close((found.x, found.fun), (right.x, right.fun))
 
 
+def test_a_checkpoint_moves_onto_a_mesh(mesh, tmp_path):
+    run = functools.partial(rdsa.minimize, loss, budget=80, method=SPSA, checkpoint=tmp_path)
+    run(model(LARGE), callback=lambda _: True)
+    found = run(model(LARGE, mesh))
+    assert_sharded(found.x, mesh)
+    assert_close(found.x, on_one_device("spsa", LARGE).x)
+
+
 STACK_SPECS = {"embed": P(None, "m"), "inner": P(None, "d", "m"), "outer": P(None, "m", "d")}
 
 
@@ -145,7 +153,8 @@ def stack_loss(weights, tokens):
 
 
 @pytest.mark.parametrize("axes", AXES)
-def test_low_rank_probes_of_a_stack_on_a_mesh_of_two_axes(axes):
+def test_low_rank_probes_of_a_stack_on_a_mesh_of_two_axes(axes, caplog):
+    caplog.set_level("INFO", "rdsa_jax.low_rank")
     mesh = jax.make_mesh((2, 2), ("d", "m"), axis_types=(AXES[axes],) * 2)
     rng = np.random.default_rng(0)
     shapes = {"embed": (140, 64), "inner": (2, 64, 80), "outer": (2, 80, 64)}
@@ -156,6 +165,7 @@ def test_low_rank_probes_of_a_stack_on_a_mesh_of_two_axes(axes):
     weights = {name: put(leaf, mesh, STACK_SPECS[name]) for name, leaf in weights.items()}
     found = run(weights, args=put(tokens, mesh, P("d")))
     assert_close(found.x, right.x)
+    assert "written out" not in caplog.text
     for name, leaf in found.x.items():
         assert leaf.sharding.is_equivalent_to(weights[name].sharding, leaf.ndim)
 

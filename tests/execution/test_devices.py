@@ -52,6 +52,22 @@ def test_four_devices_match_one():
     )
 
 
+def passes_on_four_devices(selection):
+    command = [sys.executable, "-m", "pytest", "tests/execution/on_four_devices.py", "-q"]
+    settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([*command, "-k", selection], env=os.environ | settings, cwd=ROOT, check=True)
+
+
+def test_a_sharded_model_stays_sharded():
+    passes_on_four_devices("minimize_keeps and spsa or chosen_devices")
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_placed_and_sharded_arrays():
+    passes_on_four_devices("on_four_devices")
+
+
 @pytest.mark.slow
 def test_two_processes_match_one_device():
     with socket.socket() as probe:
