@@ -38,7 +38,7 @@ def unplaced(value: Any) -> Any:
     if not is_key(value):
         return np.asarray(value)
     bits = np.asarray(jax.random.key_data(value))
-    return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
+    return jax.random.wrap_key_data(jnp.asarray(bits), impl=jax.random.key_impl(value))
 
 
 def is_number_list(value: Any) -> bool:

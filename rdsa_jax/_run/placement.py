@@ -73,7 +73,8 @@ class Placement:
 
         def like_start(tree: Any) -> Any:
             """Axes of runs and of records come first. A history has no frozen leaves."""
-            starts, structure = jax.tree.flatten(result.x)
+            starts = jax.tree.leaves(result.x)
+            structure: Any = jax.tree.structure(result.x)
             run_axes = np.ndim(result.nit)
             shardings = []
             parts = structure.flatten_up_to(tree)
@@ -202,7 +203,7 @@ def _mesh_of(shardings: Sequence[Any]) -> Mesh | None:
     """The first over which something is split, or else the first of all."""
     named = [sharding for sharding in shardings if isinstance(sharding, NamedSharding)]
     split = [sharding for sharding in named if any(sharding.spec)]
-    return next((sharding.mesh for sharding in split + named), None)  # type: ignore[misc]
+    return next((sharding.mesh for sharding in split + named), None)  # type: ignore[return-value]
 
 
 def _spec_on(mesh: Mesh | None, sharding: Any) -> PartitionSpec:
