@@ -26,6 +26,8 @@ from rdsa_jax._evaluate.vectorized import Vectorized, count_outputs
 from rdsa_jax._run.cache import STEPS, cached
 from rdsa_jax._run.device_session import CompiledLoop, DeviceSession
 from rdsa_jax._run.host_session import CompiledForHost, HostSession
+from rdsa_jax._run.mesh_loop import MeshLoop
+from rdsa_jax._run.placement import Placement, choose_placement
 from rdsa_jax._run.plan import Settings, first_run
 from rdsa_jax._run.program import Program
 from rdsa_jax._run.tiles import Loop
@@ -40,6 +42,7 @@ class Hardware(NamedTuple):
     devices: tuple[Any, ...]
     chunk_size: int | None  # the most measurements of one run to evaluate at once
     run_chunk_size: int | None  # the most runs that one core or device holds at once
+    placement: Placement | None = None  # on those devices, once that has been chosen
 
 
 def read_settings(
@@ -80,18 +83,37 @@ def device_session(
     fun: Any, inputs: Inputs, hardware: Hardware, settings: Settings
 ) -> DeviceSession:
     """A session for a JAX objective, which is compiled into the steps."""
-    # An object's attributes are compiled in and may have changed, which only a trace can show.
-    changeable = not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
-    contents = fingerprint(_trace(fun, inputs)) if changeable else None
+    placement = choose_placement(
+        trace=functools.partial(_trace, fun),
+        known_as=None if _is_changeable(fun, inputs) else (fun, settings.budget),
+        inputs=inputs,
+        devices=hardware.devices,
+    )
+    hardware = hardware._replace(devices=placement.sharing, placement=placement)
+    inputs = placement.put_inputs(inputs)
+    with placement.context():
+        return DeviceSession(_compiled_loop(fun, inputs, hardware, settings), inputs)
+
+
+def _is_changeable(fun: Any, inputs: Inputs) -> bool:
+    """An object's attributes are compiled in and may have changed, which only a trace can show."""
+    return not all(isinstance(part, _UNCHANGING) for part in (fun, *inputs.form.constants))
+
+
+def _compiled_loop(
+    fun: Any, inputs: Inputs, hardware: Hardware, settings: Settings
+) -> CompiledLoop:
+    contents = fingerprint(_trace(fun, inputs)) if _is_changeable(fun, inputs) else None
 
     def build() -> CompiledLoop:
         loop = make_loop(fun, inputs, settings, hardware.chunk_size, hardware.devices)
         loop = _with_shared_steps(loop, fun, contents, inputs, hardware)
-        return CompiledLoop(loop, inputs, hardware.devices, hardware.run_chunk_size)
+        assert hardware.placement is not None
+        kind = MeshLoop if hardware.placement.spans_mesh else CompiledLoop
+        return kind(loop, inputs, hardware.placement, hardware.run_chunk_size)
 
     static = (fun, contents, *settings, inputs.form, inputs.runs, *hardware)
-    compiled = cached(build, static, (inputs.shared, inputs.own))
-    return DeviceSession(compiled, inputs)
+    return cached(build, static, (inputs.shared, inputs.own))
 
 
 def _with_shared_steps(

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from rdsa_jax._core.algorithm import Algorithm, Stage, Step, first_steps
-from rdsa_jax._core.leaves import Vector
+from rdsa_jax._core.leaves import Vector, pinned_to
 from rdsa_jax._core.request import (
     Batch,
     Evaluator,
@@ -158,6 +158,7 @@ class BareMethod(Method):
         outcome = outcome._replace(usable=outcome.usable & all_finite(update))
         update = jax.tree.map(lambda part: jnp.where(outcome.usable, part, 0), update)
         updates = domain.layout.unravel(update)
+        updates = jax.tree.map(pinned_to, updates, self.free_leaves(context.params))
         if self.mask is not None:
             updates = merge(updates, optax.tree.zeros_like(context.params))
         return updates, MethodState(state.tally.after(outcome, observed), outcome.state)

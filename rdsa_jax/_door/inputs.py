@@ -25,7 +25,7 @@ import numpy as np
 
 from rdsa_jax._core.checks import as_flag, as_key, is_traced
 from rdsa_jax._core.memory import check_fits
-from rdsa_jax._core.trees import PyTree, as_start, merge, select, spread
+from rdsa_jax._core.trees import PyTree, as_start, merge, select, spread, unplaced
 from rdsa_jax._domain.box import Box
 from rdsa_jax._domain.codec import Codec, wrap
 from rdsa_jax._domain.known import Known
@@ -189,8 +189,12 @@ def _read_runs(given: Any, entries: list[Entry], per_run_args: list[PyTree]) -> 
 def _read_x0(start: PyTree, mask: Any, on_host: bool) -> tuple[PyTree, PyTree]:
     """Return the start's arrays with the free ones as floats, and a tree that selects those."""
     x0 = jax.tree.map(lambda entry: entry.value, start)
+    if on_host:
+        x0 = jax.tree.map(unplaced, x0)
     free = without_kept(free_leaves(mask, _first_run(start, x0)))
-    as_floats = as_start("x0", select(free, x0), float if on_host else None)
+    as_floats = as_start(
+        "x0", select(free, x0), float if on_host else None, keep_placed=not on_host
+    )
     return merge(as_floats, x0), free
 
 

@@ -17,6 +17,7 @@ Shelf = collections.OrderedDict[Any, Any]
 _entries = Shelf()
 # Apart, so that many cheap programs do not push out the dear steps of the default.
 STEPS, MOVES = Shelf(), Shelf()
+NEEDS = Shelf()  # what objectives need of their devices
 _lock = threading.Lock()
 
 
@@ -25,7 +26,7 @@ class _Handle:
 
     def cache_clear(self) -> None:
         with _lock:
-            for shelf in (_entries, STEPS, MOVES):
+            for shelf in (_entries, STEPS, MOVES, NEEDS):
                 shelf.clear()
 
 

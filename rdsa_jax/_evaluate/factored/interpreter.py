@@ -79,10 +79,19 @@ class Interpreter:
         results = None
         if any(isinstance(operand, Factored) for operand in operands):
             with eqn.ctx.manager:
-                results = self._by_rule(eqn, operands)
+                results = self._by_rule_if_typed(eqn, operands)
         if results is None:
             results = bind(eqn, *self._as_arrays(operands, name))
         return results if eqn.primitive.multiple_results else [results]
+
+    def _by_rule_if_typed(self, eqn: Any, operands: list[Any]) -> Any:
+        """On Explicit axes, JAX refuses any step of a rule whose sharding it cannot infer."""
+        try:
+            return self._by_rule(eqn, operands)
+        except Exception:
+            if not any(atom.aval.sharding.mesh.explicit_axes for atom in eqn.invars):
+                raise
+            return None
 
     def _by_rule(self, eqn: Any, operands: list[Any]) -> Any:
         """The operation's result, or None if it needs its operands written out."""

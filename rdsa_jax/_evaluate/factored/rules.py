@@ -53,6 +53,13 @@ def _on_centre(eqn: Any, x: Factored) -> Factored:
     return dataclasses.replace(x, centre=bind(eqn, x.centre))
 
 
+def _reshard(eqn: Any, x: Factored) -> Factored:
+    """It may also turn a mesh's axes from Explicit to Auto, and the factors must then follow."""
+    whole = eqn.params["dst_sharding"].update(spec=PartitionSpec(*[None] * x.centre.ndim))
+    to_whole = eqn.replace(params=eqn.params | {"dst_sharding": whole})
+    return _changed(x, bind(eqn, x.centre), functools.partial(bind, to_whole))
+
+
 # Moving entries
 
 
@@ -347,19 +354,27 @@ def _gather(eqn: Any, x: Factored, indices: Array) -> Array | None:
     if mode not in (modes.CLIP, modes.PROMISE_IN_BOUNDS, modes.FILL_OR_DROP):
         return None
     numbers = eqn.params["dimension_numbers"]
+    of_centre = bind(eqn, x.centre, indices)
+    sharding = _sharding_without(of_centre, numbers.offset_dims)
 
     def gathered(factor: Array, mode: Any = modes.CLIP) -> Array:
         # Clipping makes every index 0 on an axis of length 1.
         factor = _filled(factor, x.centre.shape, numbers.operand_batching_dims)
         sizes = list(map(min, factor.shape, eqn.params["slice_sizes"]))
-        return lax.gather(factor, indices, numbers, sizes, mode=mode, fill_value=0)
+
+        def take(factor: Array, indices: Array) -> Array:
+            return lax.gather(factor, indices, numbers, sizes, mode=mode, fill_value=0)
+
+        if sharding is None:
+            return take(factor, indices)
+        return jax.sharding.auto_axes(take, out_sharding=sharding)(factor, indices)
 
     shift = multiplied_out(tuple(map(jax.vmap(gathered), x.factors)))
     if mode == modes.FILL_OR_DROP:
         one = jnp.ones((1,) * x.centre.ndim, shift.dtype)
         is_in_range = gathered(_filled(one, x.centre.shape, numbers.start_index_map), mode)
         shift *= is_in_range
-    return _with_shift(eqn, bind(eqn, x.centre, indices), shift)
+    return _with_shift(eqn, of_centre, shift)
 
 
 def _unless_empty(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -370,9 +385,10 @@ def _unless_empty(rule: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-_KEEP_VALUES = "copy", "name", "reshard", "sharding_constraint", "stop_gradient"
+_KEEP_VALUES = "copy", "name", "sharding_constraint", "stop_gradient"
 _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_KEEP_VALUES, _on_centre),
+    "reshard": _reshard,
     "transpose": _transpose,
     "rev": _reverse,
     "broadcast_in_dim": _broadcast,

@@ -110,7 +110,7 @@ def _rank_for(part: DomainPart, leaf: Array) -> int | None:
 def _probed_leaf(state: AutoState, part: DomainPart, space: Space, rank: int | None) -> _Leaf:
     sizes = weight_sizes(state, space)
     if rank is not None:
-        sizes = jnp.linalg.norm(sizes.ravel()) / math.sqrt(sizes.size)
+        sizes = jnp.sqrt(jnp.sum(sizes**2)) / math.sqrt(sizes.size)
     return _Leaf(space=space, sizes=sizes, lengths=probe_lengths(state, part, sizes))
 
 
