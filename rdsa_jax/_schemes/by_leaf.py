@@ -16,7 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._core.leaves import Factors, Leaves, count, explicit_sharding, sharded_as
+from rdsa_jax._core.leaves import (
+    Factors,
+    Leaves,
+    count,
+    explicit_sharding,
+    is_on_a_mesh,
+    sharded_as,
+)
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._cpu.storing import stored_on_cpu
 from rdsa_jax._schemes import streams
@@ -25,6 +32,7 @@ from rdsa_jax._schemes import streams
 # the least number in all.
 _SIGNS_PER_WEIGHT = 1.5
 _LEAST_SIGNS = 2**18
+_MOST_STORED_NORMALS = 2  # directions
 
 Direction = tuple[Array | Factors, ...]  # a part for each leaf
 
@@ -72,12 +80,23 @@ class FromTable(LeafDirections):
 @dataclasses.dataclass(frozen=True)
 class Normals(LeafDirections):
     key: Array
+    stored: Leaves | None = None  # all directions along a leading axis, if they are few
+
+    @classmethod
+    def draw(cls, like: Leaves, count: int, key: Array) -> "Normals":
+        """A normal is dear to draw, and a step needs it three times."""
+        on_demand = cls(like=like, count=count, key=key)
+        if count > _MOST_STORED_NORMALS:
+            return on_demand
+        stored = jax.vmap(on_demand.direction)(jnp.arange(count))
+        return dataclasses.replace(on_demand, stored=stored)
 
     def direction(self, row: Array) -> Leaves:
+        if self.stored is not None:
+            return tuple(part[0 if self.count == 1 else row] for part in self.stored)
         table = self.count, count(self.like)
         return tuple(
-            sharded_as(streams.normals(self.key, table, row, start, leaf.shape), leaf)
-            for start, leaf in self._starts()
+            streams.normals(self.key, table, row, start, leaf) for start, leaf in self._starts()
         )
 
     def gradient(self, slopes: Array) -> Leaves:
@@ -106,17 +125,22 @@ class Signs(LeafDirections):
         parts: list[Array | Factors] = []
         for leaf, rank in zip(self.like, self.ranks, strict=True):
             if rank is None:
-                parts.append(sharded_as(next(signs), leaf))
+                parts.append(next(signs))
             else:
                 first, *others = itertools.islice(signs, leaf.ndim)
                 parts.append((first / math.sqrt(rank), *others))
         return tuple(parts)
 
     def _unpacked(self, words: Array) -> list[Array]:
-        return [
-            streams.unpack_signs(words, start, shape, self.like[0].dtype)
-            for start, shape in zip(self._edges, self._shapes, strict=False)
-        ]
+        spans = zip(self._edges, self._shapes, strict=False)
+        bits = (streams.unpack_bits(words, start, shape) for start, shape in spans)
+        placed: list[Array] = []
+        for leaf, rank in zip(self.like, self.ranks, strict=True):
+            if rank is None:
+                placed.append(sharded_as(next(bits), leaf))
+            else:
+                placed += itertools.islice(bits, leaf.ndim)
+        return [streams.as_signs(part, self.like[0].dtype) for part in placed]
 
     def gradient(self, slopes: Array) -> Leaves:
         return self.weighted_sum(slopes / self.count)
@@ -170,7 +194,7 @@ def _weighted_sum(weights: Array, parts: Array | Factors, leaf: Array) -> Array:
     if not isinstance(parts, tuple):
         if len(weights) == 1:
             return weights[0] * parts[0]
-        if explicit_sharding(leaf):
+        if is_on_a_mesh(leaf):  # Flattening would gather it.
             return jnp.einsum("p,p...->...", weights, parts, precision="highest")
         return matmul(weights, parts.reshape(len(weights), -1)).reshape(leaf.shape)
 

@@ -195,7 +195,7 @@ class Gaussian(Sampled):
     def over_leaves(self, like: Leaves, key: Array) -> LeafDirections:
         if not can_draw_normals_apart(key, count(like), like[0].dtype):
             return super().over_leaves(like, key)
-        return Normals(like=like, count=self.directions, key=key)
+        return Normals.draw(like=like, count=self.directions, key=key)
 
 
 def lexicographic() -> Scheme:
