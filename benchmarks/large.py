@@ -19,19 +19,17 @@ _REPEATS = 3
 
 
 class Stepper(NamedTuple):
-    step: Callable[[Any, Array], Any]  # from what it carries and a key, to what it carries next
+    step: Callable[[Any, Array], Any]  # from what it carries and a key, to its result
     start: Any
 
 
 def bare_passes(model: Model, points: int) -> Stepper:
     """As many forward passes in one batch, all with the same weights."""
 
-    def step(carry: Any, key: Array) -> Any:
-        params, _ = carry
-        losses = jax.vmap(model.loss, (None, 0))(params, jax.random.split(key, points))
-        return params, losses.mean()
+    def step(params: Any, key: Array) -> Any:
+        return jax.vmap(model.loss, (None, 0))(params, jax.random.split(key, points))
 
-    return Stepper(step, (model.params, np.float32(0)))
+    return Stepper(step, model.params)
 
 
 def ours(model: Model, method: Any) -> Stepper:
@@ -81,11 +79,10 @@ def measure(steppers: dict[str, Stepper], rounds: int) -> dict[str, tuple[np.nda
 
     def seconds(name: str) -> float:
         # Freeing the last contender's buffers would be charged to the first call.
-        carry = jax.block_until_ready(programs[name](steppers[name].start, key))
+        jax.block_until_ready(programs[name](steppers[name].start, key))
         began = time.process_time()
         for _ in range(_REPEATS):
-            carry = programs[name](carry, key)
-        jax.block_until_ready(carry)
+            jax.block_until_ready(programs[name](steppers[name].start, key))
         return (time.process_time() - began) / _REPEATS
 
     times = np.transpose([[seconds(name) for name in programs] for _ in range(rounds)])

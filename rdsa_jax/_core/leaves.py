@@ -77,11 +77,8 @@ def _sharded_along(factor: Array, leaf: Array) -> Array:
 
 def with_factor(factors: Factors, factor: Array) -> Factors:
     """The `factors` times a scalar, or times an array that broadcasts against the leaf."""
-    first, *others = factors
-    factor = factor.astype(first.dtype)
-    if factor.ndim == 0:
-        return first * factor, *others
-    rank, *shape = first.shape
+    factor = factor.astype(factors[0].dtype)
+    rank, *shape = factors[0].shape
     aligned = factor.reshape((1,) * (len(shape) - factor.ndim) + factor.shape)
     return *factors, jnp.broadcast_to(aligned, (rank, *aligned.shape))
 

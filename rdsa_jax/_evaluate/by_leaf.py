@@ -60,11 +60,11 @@ class PointMeasure:
     def __call__(self, on_cpu: bool, index: Array) -> Array:
         with storing(False, jax.random.key_data(self._first_key)) if on_cpu else nullcontext():
             leaves = self._request.point(index)
-        named = [
-            dataclasses.replace(leaf, names=(name,)) if isinstance(leaf, Factored) else leaf
-            for name, leaf in zip(self._batch.names, leaves, strict=True)
-        ]
-        return self._interpreter(*named, self._batch.key_of(index))[0]
+            named = [
+                dataclasses.replace(leaf, names=(name,)) if isinstance(leaf, Factored) else leaf
+                for name, leaf in zip(self._batch.names, leaves, strict=True)
+            ]
+            return self._interpreter(*named, self._batch.key_of(index))[0]
 
     def chunk_size(self, on_cpu: bool) -> int:
         weights = self._request.n

@@ -5,7 +5,6 @@ Unless they are of low rank, they are the rows of the scheme's P×N matrix, cut 
 
 import abc
 import dataclasses
-import functools
 import itertools
 import math
 import string
@@ -23,12 +22,13 @@ from rdsa_jax._core.leaves import (
     explicit_sharding,
     is_on_a_mesh,
     sharded_as,
+    with_factor,
 )
 from rdsa_jax._core.linalg import matmul
 from rdsa_jax._cpu.storing import stored_on_cpu
 from rdsa_jax._schemes import streams
 
-# A weighted sum takes as many directions at once as have this many signs for each weight, or
+# As many directions are held at once as have this many signs for each weight, or
 # the least number in all.
 _SIGNS_PER_WEIGHT = 1.5
 _LEAST_SIGNS = 2**18
@@ -115,23 +115,49 @@ class Signs(LeafDirections):
 
     key: Array
     ranks: tuple[int | None, ...]  # for each leaf, and None for a sign in every entry
+    table: Array | None = None  # all directions' signs, if factors make them few
+
+    @classmethod
+    def draw(cls, like: Leaves, count: int, key: Array, ranks: tuple[int | None, ...]) -> "Signs":
+        on_demand = cls(like=like, count=count, key=key, ranks=ranks)
+        if not any(ranks) or on_demand._directions_at_once < count:
+            return on_demand
+
+        def signs_of(row: Array) -> Array:
+            bits = streams.unpack_bits(on_demand._words(row), 0, (on_demand._signs_in_all,))
+            return streams.as_signs(bits, like[0].dtype)
+
+        return dataclasses.replace(on_demand, table=jax.vmap(signs_of)(jnp.arange(count)))
 
     def direction(self, row: Array) -> Direction:
-        words = streams.sign_words(self.key, self.count, self._signs_in_all, row)
-        unpack = functools.partial(self._unpacked, words)
-        # Each sign of a factor or a bias shifts many activations, and would be unpacked for each.
-        signs = iter(stored_on_cpu(unpack) if any(self.ranks) else unpack())
+        def arrays() -> list[Array]:
+            return self._unpacked(row) if self.table is None else self._looked_up(self.table, row)
 
+        # Each sign of a factor or a bias shifts many activations, and would be fetched for each.
+        return self._by_leaf(stored_on_cpu(arrays) if any(self.ranks) else arrays())
+
+    def _by_leaf(self, arrays: list[Array]) -> Direction:
+        signs = iter(arrays)
         parts: list[Array | Factors] = []
         for leaf, rank in zip(self.like, self.ranks, strict=True):
             if rank is None:
-                parts.append(next(signs))
+                parts.append(sharded_as(next(signs), leaf))
             else:
-                first, *others = itertools.islice(signs, leaf.ndim)
-                parts.append((first / math.sqrt(rank), *others))
+                factors = tuple(itertools.islice(signs, leaf.ndim))
+                parts.append(with_factor(factors, jnp.array(rank**-0.5)))
         return tuple(parts)
 
-    def _unpacked(self, words: Array) -> list[Array]:
+    def _words(self, row: Array) -> Array:
+        return streams.sign_words(self.key, self.count, self._signs_in_all, row)
+
+    def _looked_up(self, table: Array, row: Any) -> list[Array]:
+        return [
+            table[:, start : start + math.prod(shape)][row].reshape(shape)
+            for start, shape in zip(self._edges, self._shapes, strict=False)
+        ]
+
+    def _unpacked(self, row: Array) -> list[Array]:
+        words = self._words(row)
         spans = zip(self._edges, self._shapes, strict=False)
         bits = (streams.unpack_bits(words, start, shape) for start, shape in spans)
         placed: list[Array] = []
@@ -147,8 +173,7 @@ class Signs(LeafDirections):
 
     def weighted_sum(self, weights: Array) -> Leaves:
         """Σ weight · direction. For a leaf of low rank, that is one matrix product."""
-        room = max(_LEAST_SIGNS, int(_SIGNS_PER_WEIGHT * count(self.like)))
-        chunks = math.ceil(self.count / max(room // self._signs_in_all, 1))
+        chunks = math.ceil(self.count / self._directions_at_once)
         chunk = math.ceil(self.count / chunks)
         weights = jnp.pad(weights, (0, chunks * chunk - self.count)).reshape(chunks, chunk)
 
@@ -161,6 +186,11 @@ class Signs(LeafDirections):
             )
 
         return _sum_of(term, chunks, self.like)
+
+    @property
+    def _directions_at_once(self) -> int:
+        room = max(_LEAST_SIGNS, int(_SIGNS_PER_WEIGHT * count(self.like)))
+        return max(room // self._signs_in_all, 1)
 
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -198,10 +228,10 @@ def _weighted_sum(weights: Array, parts: Array | Factors, leaf: Array) -> Array:
             return jnp.einsum("p,p...->...", weights, parts, precision="highest")
         return matmul(weights, parts.reshape(len(weights), -1)).reshape(leaf.shape)
 
-    first, *others = parts
-    first = first * weights.reshape(-1, *[1] * (first.ndim - 1))
+    *signs, normalizer = parts
     # Each has a row for every rank of every direction.
-    tables = [f.reshape(-1, length) for f, length in zip([first, *others], leaf.shape, strict=True)]
+    tables = [f.reshape(-1, length) for f, length in zip(signs, leaf.shape, strict=True)]
+    tables[0] *= (weights[:, None] * normalizer.reshape(len(weights), -1)).reshape(-1, 1)
     axes = string.ascii_lowercase[: leaf.ndim]
     formula = ",".join(f"P{axis}" for axis in axes) + f"->{axes}"
     return jnp.einsum(formula, *tables, out_sharding=explicit_sharding(leaf))

@@ -138,7 +138,7 @@ class Bernoulli(Sampled):
         return random_signs(key, self.directions, n, dtype)
 
     def over_leaves(self, like: Leaves, key: Array) -> LeafDirections:
-        return Signs(like=like, count=self.directions, key=key, ranks=(None,) * len(like))
+        return Signs.draw(like=like, count=self.directions, key=key, ranks=(None,) * len(like))
 
     def hessian(self, table: Array, curvatures: Array, n: int, diagonal: bool) -> Array:
         """Here `table` stacks the first and second directions, and curvatures are dᵀHe."""

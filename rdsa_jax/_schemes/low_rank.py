@@ -35,7 +35,7 @@ class LowRank(Bernoulli):
 
     def over_leaves(self, like: Leaves, key: Array) -> LeafDirections:
         ranks = tuple(self.rank if leaf.ndim >= 2 and leaf.size else None for leaf in like)
-        return Signs(like=like, count=self.directions, key=key, ranks=ranks)
+        return Signs.draw(like=like, count=self.directions, key=key, ranks=ranks)
 
 
 def low_rank(rank: int = 1, directions: int = 1) -> Scheme:

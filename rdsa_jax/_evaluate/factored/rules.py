@@ -30,6 +30,7 @@ from rdsa_jax._core.leaves import (
     sum_over_ranks,
     with_factor,
 )
+from rdsa_jax._cpu.storing import stored_on_cpu
 
 Shape = Sequence[int]
 
@@ -275,12 +276,12 @@ def _unrounded(eqn: Any, x: Factored, *operands: Any) -> Array:
     return bind(widened if is_half else eqn, *_centres(*operands))
 
 
-def _sorted_by_sum(factors: Sequence[Array], summed: Sequence[int]) -> tuple[Array, Array]:
-    """The product of one rank's factors that vary along the `summed` axes, and of the rest."""
+def _sorted_by_sum(factors: Sequence[Array], summed: Sequence[int]) -> tuple[Array, list[Array]]:
+    """The product of one rank's factors that vary along the `summed` axes, and the others."""
     one = jnp.ones((1,) * factors[0].ndim, factors[0].dtype)
     inside = [factor for factor in factors if _varies(factor.shape, summed)]
     outside = [factor for factor in factors if not _varies(factor.shape, summed)]
-    return product(inside or [one]), product(outside or [one])
+    return product(inside or [one]), sorted(outside, key=jnp.size)
 
 
 def _dot(eqn: Any, left: Any, right: Any) -> Array | None:
@@ -299,6 +300,10 @@ def _dot(eqn: Any, left: Any, right: Any) -> Array | None:
     places = [*range(len(batch)), *range(first_free, first_free + len(free))]
     others_places = [axis for axis in range(of_centre.ndim) if axis not in places]
 
+    def as_in_result(factor: Array) -> Array:
+        kept = factor.transpose(*batch, *free, *summed).squeeze(range(-len(summed), 0))
+        return jnp.expand_dims(kept, others_places)
+
     def shift(*factors: Array) -> Array:
         inside, outside = _sorted_by_sum(factors, summed)
         inside = _filled(inside, x.centre.shape, (*summed, *batch))
@@ -310,8 +315,9 @@ def _dot(eqn: Any, left: Any, right: Any) -> Array | None:
             precision=eqn.params["precision"],
             out_sharding=_sharding_without(of_centre, places[len(batch) :]),
         )
-        outer = outside.transpose(*batch, *free, *summed).squeeze(range(-len(summed), 0))
-        return inner * jnp.expand_dims(outer, others_places)
+        # Stored, it keeps a CPU from fusing the layers' products into one slower kernel.
+        inner = stored_on_cpu(lambda: inner)
+        return product([inner, *map(as_in_result, outside)])
 
     return _with_shift(eqn, of_centre, sum_over_ranks(shift, x.factors))
 
@@ -343,7 +349,7 @@ def _convolve(eqn: Any, image: Any, kernel: Any) -> Array | None:
         inside, outside = _sorted_by_sum(factors, summed)
         inside = _filled(inside, kernel.centre.shape, summed)
         inner = bind(plain, jnp.asarray(image, inside.dtype), inside)
-        return inner * outside.reshape(along_channels)
+        return product([inner, *(factor.reshape(along_channels) for factor in outside)])
 
     return _with_shift(eqn, of_centre, sum_over_ranks(shift, kernel.factors))
 

@@ -39,7 +39,7 @@ from rdsa_jax._solvers.network.observation import observe
 from rdsa_jax._solvers.network.state import NetworkState
 
 # The default's probes are long, so at rank 1 they see much more curvature than dense ones.
-RANK = 4
+RANK = 2
 LEAST_SAVING = 8  # the entries of a leaf over the sum of its sides, from which low rank pays
 
 
@@ -75,7 +75,7 @@ def ask(shape: StepShape, domain: Domain, state: AutoState, step: Step) -> LeafR
     centre = state.network.centre
 
     ranks = tuple(_rank_for(part, leaf) for part, leaf in parts)
-    signs = Signs(like=centre, count=shape.all_pairs, key=step.key, ranks=ranks)
+    signs = Signs.draw(like=centre, count=shape.all_pairs, key=step.key, ranks=ranks)
     leaves = [
         _probed_leaf(state, part, space, rank)
         for (part, _), space, rank in zip(parts, spaces, ranks, strict=True)
