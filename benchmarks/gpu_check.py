@@ -64,6 +64,11 @@ METHODS = {
     "2SPSA, feedback": (rdsa.second_order(rdsa.bernoulli(), **_GAINS, feedback=True), _SECOND),
     "natural gradient": (rdsa.natural_gradient(rdsa.bernoulli(), _fidelity, **_GAINS), _SECOND),
 }
+# Each with the points in its step.
+LOW_RANK = {
+    "low_rank": (rdsa.first_order(rdsa.low_rank(directions=48), **_GAINS), 96),
+    "auto at low rank": (rdsa.auto(), 36),
+}
 
 
 def compiled_text(method: Any, n: int) -> str:
@@ -73,13 +78,42 @@ def compiled_text(method: Any, n: int) -> str:
     def run(x0: jax.Array) -> jax.Array:
         return rdsa.minimize(loss, x0, 2_000 * n, method=method, runs=1024, history=0).x
 
+    return compiled_for_h100(run, jax.ShapeDtypeStruct((n,), "float32"))
+
+
+def compiled_for_h100(fun: Any, example: Any) -> str:
     facts = " ".join(f"{name}: {value}" for name, value in _H100.items())
     target = f'gpu_device_info {{ {facts} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
     gpu = topologies.get_topology_desc("h100", "cuda", target_config=target, topology="1x1x1")
-    x0 = jax.ShapeDtypeStruct(
-        (n,), "float32", sharding=jax.sharding.SingleDeviceSharding(gpu.devices[0])
+    sharding = jax.sharding.SingleDeviceSharding(gpu.devices[0])
+    on_gpu = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), example
     )
-    return jax.jit(run).lower(x0).compile({"xla_gpu_autotune_level": "0"}).as_text() or ""
+    return jax.jit(fun).lower(on_gpu).compile({"xla_gpu_autotune_level": "0"}).as_text() or ""
+
+
+def low_rank_faults(method: Any, points: int) -> list[str]:
+    """Each layer must be one product of all points' rows with its weights, outside any loop."""
+    rows, layers, width = 8, 3, 512
+    weights = [jax.ShapeDtypeStruct((width, width), "float32")] * layers
+
+    def loss(weights: list[jax.Array], key: jax.Array) -> jax.Array:
+        activity = jax.random.normal(key, (rows, width))
+        for layer in weights:
+            activity = jnp.tanh(activity @ layer)
+        return jnp.mean(activity**2)
+
+    def step(carry: Any) -> Any:
+        weights, state = carry
+        return method.update(None, state, weights, value_fn=loss, key=0)
+
+    text = compiled_for_h100(step, (weights, jax.eval_shape(method.init, weights)))
+    shapes = f"{points * rows},{width}|{width},{points * rows}"
+    split_sum = r"(?:\d,)?"  # XLA may split a product's sum into a few parts, within its kernel.
+    products = re.findall(rf"= \(?f32\[{split_sum}(?:{shapes})\].*(?: dot\(|__cublas)", text)
+    found = [f"{len(products)} large products for {layers} layers"] * (len(products) != layers)
+    found += ["a loop"] * (" while(" in text)
+    return found + ["a copy of a layer for each point"] * (f"[{points},{width},{width}]" in text)
 
 
 def launches(text: str) -> collections.Counter[str]:
@@ -113,6 +147,10 @@ def main() -> int:
             count = launches(text)
             failed |= bool(found := faults(text, count, n, limit))
             print(f"{name:17} N={n}: {count.total():3} launches", *found, sep="; ", flush=True)
+    for name, (method, points) in LOW_RANK.items():
+        if only in name:
+            failed |= bool(found := low_rank_faults(method, points))
+            print(f"{name}: {'; '.join(found) or 'one product for each layer'}", flush=True)
     return int(failed)
 
 

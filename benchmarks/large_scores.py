@@ -56,7 +56,7 @@ _train = functools.partial(rdsa.minimize, common_random_numbers=True, history=0)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=8)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[0, 1, 4], help="0 for dense signs")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[0, 1, 2], help="0 for dense signs")
     options = parser.parse_args()
     for task in digits, pendulum:
         for rank in options.ranks:

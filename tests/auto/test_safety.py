@@ -262,3 +262,21 @@ def test_a_constraint_is_judged_before_the_first_block_is_whole():
     result = drive(loss, np.full(40, 2.0), 70, runs=2)
     assert (result.status == rdsa.Status.INFEASIBLE).all()
     assert_same(result.constraints, np.full((2, 1), 3.75), 1e-9)
+
+
+def test_a_wide_classifier_on_small_batches_does_not_end_above_its_start():
+    rng = np.random.default_rng(0)
+    best = rng.normal(0, 2 / 120**0.5, 120)
+
+    def entropy(x, rows, labels):
+        logits = x @ rows.swapaxes(-1, -2)
+        return np.mean(np.logaddexp(0, logits) - labels[..., None, :] * logits, axis=-1)
+
+    def draw(*shape):
+        rows = rng.normal(size=(*shape, 120))
+        return rows, rows @ best > rng.logistic(size=shape)
+
+    x = drive(lambda x, _: entropy(x, *draw(len(x), 16)), np.zeros(120), 20_000, runs=8).x
+    start, least, *ends = entropy(np.vstack([0 * best, best, x]), *draw(5000))
+    assert max(ends) < start
+    assert np.median(ends) - least < 0.75 * (start - least)
