@@ -33,7 +33,7 @@ HALF_OPEN = SPACE._replace(fold=Fold(0 * ONES, np.inf * ONES, ONES / 5))
 def state():
     """With both engines."""
     return jax.device_get(
-        jax.jit(lambda: AutoState.blank(usual_shape(20, None), TreeDomain().flat(ONES)))()
+        jax.jit(lambda: AutoState.blank(usual_shape(20, None), TreeDomain().flat(ONES), ONES))()
     )
 
 

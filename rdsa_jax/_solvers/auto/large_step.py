@@ -38,7 +38,7 @@ from rdsa_jax._solvers.network.check_back import checked
 from rdsa_jax._solvers.network.observation import observe
 from rdsa_jax._solvers.network.state import NetworkState
 
-# The default's probes are long. In `benchmarks.large_scores`, rank 1 then learns the digits a little
+# The default's probes are long. In `benchmarks.large_scores`, rank 1 then learns digits a little
 # worse than dense signs do. Each further rank adds about a tenth to a step's time.
 RANK = 2
 LEAST_SAVING = 8  # the entries of a leaf over the sum of its sides, from which low rank pays
