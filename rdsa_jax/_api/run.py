@@ -252,7 +252,8 @@ class Run:
     def _take_step(self, bare_values: np.ndarray | None = None) -> None:
         """The first good measurement shows whether there are constraints or residuals."""
         session = self._host_session
-        settings = session.program.settings
+        # A program's own method has stand-ins for its gains, so no other can be built from it.
+        settings = session.program.settings._replace(method=self.settings.method)
         constraints, residuals = session.outputs()
         rows = session.rows() if bare_values is None else bare_values[..., None]
         as_planned = constraints == settings.noisy_constraints and residuals == settings.residuals

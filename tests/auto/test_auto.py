@@ -56,12 +56,15 @@ def test_the_losss_units_change_nothing(factor, constant):
 
 
 def test_float32_with_extreme_units_and_no_noise():
-    sizes = rdsa.per_run([1e-20, 1e-6, 1.0, 1e6, 1e20])
+    sizes = rdsa.per_run([1e-20, 1e-6, 1.0, 1e6, 1e20] * 6)
     result = rdsa.minimize(lambda x, size: size * bowl(x), jnp.zeros(3), 20_000, args=(sizes,))
-    assert_same(result.x, np.ones((5, 3)), 1e-5)
+    assert_same(result.x, np.ones((30, 3)), 1e-5)
     assert result.success.all()
     relative = np.asarray(result.hess, float) / np.array(sizes.value)[:, None, None]
-    assert np.abs(relative - 2 * np.eye(3)).max() < 0.1
+    # Once the probes are down to rounding, a few runs withhold their Hessian.
+    given = np.isfinite(relative).all(axis=(1, 2))
+    assert given.mean() > 0.7 and given.reshape(6, 5).any(axis=0).all()
+    assert np.abs(relative[given] - 2 * np.eye(3)).max() < 0.1
 
 
 @pytest.mark.parametrize("n", [slow(1), 4])

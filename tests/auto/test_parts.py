@@ -13,7 +13,7 @@ from rdsa_jax._solvers.auto.beginning import begin_at, follow
 from rdsa_jax._solvers.auto.network_step import weight_sizes
 from rdsa_jax._solvers.auto.newton_step import NewtonOutcome
 from rdsa_jax._solvers.auto.report import folded_error
-from rdsa_jax._solvers.auto.runaway import watch_for_runaway
+from rdsa_jax._solvers.auto.runaway import distance_from_origin, watch_for_runaway
 from rdsa_jax._solvers.auto.shape import usual_shape
 from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.auto.step import hand_over
@@ -59,7 +59,8 @@ def test_the_engines_follow_only_a_parameter_that_was_moved_from_outside(state):
 def test_a_runaway_is_far_off_unbounded_and_still_flying(state, place, lagging, space, runaway):
     found = state.findings._replace(mean_distance=lagging, blind=False)
     flying = state._replace(answer=place * ONES, findings=found, steps=50.0)
-    assert jax.jit(watch_for_runaway)(flying, space, 0.0).runaway == runaway
+    distance = distance_from_origin(flying.answer, flying.origin, space)
+    assert jax.jit(watch_for_runaway)(flying, distance, 0.0).runaway == runaway
 
 
 @pytest.mark.parametrize(("in_rounds", "rough"), [(True, False), (True, True), (False, False)])
@@ -157,6 +158,7 @@ def test_a_chance_rise_takes_back_the_move_and_keeps_a_settled_answer(fresh):
         round_length=np.float32(2),
         survey=fresh.survey._replace(undecided=ONES < 0),
         last_estimate=known(fresh, loss=4),
+        shared_draws=fresh.shared_draws._replace(comparisons=np.float32(1)),  # no minibatches
         average=jax.tree.map(np.float32, settled(fresh, point=ONES / 2)),
     )
     y = block(SLOPES / 2, 0 * SLOPES + 2)

@@ -398,7 +398,7 @@ def test_only_a_bowl_gets_newtons_move_and_longer_probes(bends, bowl):
     def run(y):
         state = NetworkState.start(jnp.zeros(400))
         state, slopes = jax.lax.scan(
-            lambda s, _: observation.observe(s, y, N, 0.0), state, length=9
+            lambda s, _: observation.observe(s, y, N, 0.0)[:2], state, length=9
         )
         probe = probe_length.next_probe_length(
             state._replace(incumbent=state.incumbent._replace(start_loss=1e4)), slopes[0], 0.3

@@ -24,7 +24,7 @@ from rdsa_jax._solvers.network.state import (
 
 STEPS_PER_CHECK = 2  # With the first step, that gives the start's level an error.
 CHECK_SPACING = 2  # Each check waits for this many times the steps of the last.
-CLEAR_RISE = 2.0  # standard errors; a false alarm costs only a run that had got nowhere
+CLEAR_RISE = 2.5  # standard errors; empirical. A false alarm slows the rest of the run.
 SHORTENING = 3  # of the probes, and so of the moves, at each new beginning; empirical
 
 
@@ -41,7 +41,8 @@ def checked(
     state = keep_if(is_checking, before, stepped)
 
     is_due = state.is_warmed_up() & (state.steps >= record.due_at) & ~is_checking
-    begins = is_due & (state.loss > record.level)
+    # Probes that have shown nothing are not too long.
+    begins = is_due & (state.loss > record.level) & state.seen_signal
     checks_left = jnp.where(begins, STEPS_PER_CHECK, jnp.maximum(record.checks_left - 1, 0))
     due_at = jnp.where(begins, CHECK_SPACING * state.steps, record.due_at)
     record = record._replace(checks_left=checks_left, due_at=due_at)

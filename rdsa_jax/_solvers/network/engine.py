@@ -101,8 +101,6 @@ def advance(
     )
     shows_signal = _has_clear_slopes(state) | _has_clearly_fallen(state, margin)
 
-    longest = jnp.where(state.longest_probe > 0, state.longest_probe, jnp.inf)
-    probe_length = jnp.minimum(probe_length, longest)
     growth = probe_length / state.probe_length  # The means must be those of the new probes.
     return state._replace(
         centre=keep_if(go_back, incumbent.point, centre),

@@ -7,6 +7,7 @@ with its square. So the length sets their ratio, and is adapted until that ratio
     imbalance = (target − curvature) / (target + |curvature|)         between −1 and 1
     length    ← length · exp(rate · imbalance), or a leap if it is far too short
     hold it below a limit, unless the loss is a bowl
+    hold it below a length that has led above the start              check_back.py
     on a plateau, leap instead
 
 A *bowl* is a loss that curves upwards about equally along every probe, as no network's does.
@@ -37,6 +38,10 @@ def next_probe_length(state: NetworkState, slopes: Array, limit: Array | float) 
     length = _adapted_length(state, limit)
     gradual_limit = jnp.maximum(limit, SHRINK_TO_LIMIT * state.probe_length)
     length = jnp.where(state.is_bowl(), length, jnp.minimum(length, gradual_limit))
+
+    # The floor keeps a false alarm from stalling a run whose start was far too small.
+    known_limit = jnp.maximum(state.longest_probe, FAR_TOO_SHORT * limit)
+    length = jnp.where(state.longest_probe > 0, jnp.minimum(length, known_limit), length)
 
     on_plateau = jnp.mean(slopes == 0) > PLATEAU_SHARE
     length_on_plateau = jnp.minimum(LEAP * state.probe_length, PLATEAU_REACH * limit)
