@@ -24,7 +24,7 @@ from rdsa_jax._solvers.network.state import (
 
 STEPS_PER_CHECK = 2  # With the first step, that gives the start's level an error.
 CHECK_SPACING = 2  # Each check waits for this many times the steps of the last.
-CLEAR_RISE = 2.5  # standard errors; empirical. A false alarm slows the rest of the run.
+CLEAR_RISE = 2.0  # standard errors; empirical. A false alarm slows the rest of the run.
 SHORTENING = 3  # of the probes, and so of the moves, at each new beginning; empirical
 
 

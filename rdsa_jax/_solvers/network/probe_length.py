@@ -28,6 +28,7 @@ RATE_DELAY = 2  # Until then the rate is 1 / (steps + this).
 LEAP = 1.5  # the factor on probes that lie on a plateau, or are far too short
 FAR_TOO_SHORT = 0.1  # as a share of the limit, where a start that is small by chance leaves them
 CLEAR_IMBALANCE = 0.5  # Such probes leap only above this: at under a third of the target curvature.
+LEAST_KNOWN_LIMIT = 0.02  # as a share of the limit, the least to which a check can lower it
 SHRINK_TO_LIMIT = 0.98  # the factor per step on probes that are above the limit
 PLATEAU_SHARE = 0.9  # A step is on a plateau if more than this share of its slopes is exactly 0.
 PLATEAU_REACH = 20  # as a multiple of the limit, how long probes may get on a plateau
@@ -40,7 +41,7 @@ def next_probe_length(state: NetworkState, slopes: Array, limit: Array | float) 
     length = jnp.where(state.is_bowl(), length, jnp.minimum(length, gradual_limit))
 
     # The floor keeps a false alarm from stalling a run whose start was far too small.
-    known_limit = jnp.maximum(state.longest_probe, FAR_TOO_SHORT * limit)
+    known_limit = jnp.maximum(state.longest_probe, LEAST_KNOWN_LIMIT * limit)
     length = jnp.where(state.longest_probe > 0, jnp.minimum(length, known_limit), length)
 
     on_plateau = jnp.mean(slopes == 0) > PLATEAU_SHARE
