@@ -12,6 +12,7 @@ import rdsa_jax as rdsa
 from rdsa_jax._solvers.approximation.stencil import Stencil
 from tests.fixtures import version_3_large
 from tests.helpers import assert_same
+from tests.marks import slow
 
 RNG = np.random.default_rng(0)
 # Neither leaf ends on a whole word of random signs.
@@ -28,8 +29,8 @@ def loss(params):
     [
         pytest.param(rdsa.bernoulli(directions=70), (0.01, 0.1), {}, id="signs"),
         pytest.param(rdsa.gaussian(directions=3), (1e-3, 0.1), {"remeasure": 3}, id="normals"),
-        pytest.param(rdsa.sphere(), (1e-3, 1.0), {"scale": {"b": 2, "w": 0.5}}, id="sphere"),
-        pytest.param(rdsa.bernoulli(), (), {"bounds": (-0.2, 0.3)}, id="calibrated in a box"),
+        slow(rdsa.sphere(), (1e-3, 1.0), {"scale": {"b": 2, "w": 0.5}}, id="sphere"),
+        slow(rdsa.bernoulli(), (), {"bounds": (-0.2, 0.3)}, id="calibrated in a box"),
     ],
 )
 def test_the_steps_are_those_of_a_flat_vector(scheme, gains, options, monkeypatch):
@@ -44,6 +45,7 @@ def test_the_steps_are_those_of_a_flat_vector(scheme, gains, options, monkeypatc
     assert np.abs(by_leaf[0]["b"]).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_another_generator_draws_the_same_signs(monkeypatch):
     def estimate():
         key = jax.random.key(0, impl="rbg")
@@ -73,7 +75,7 @@ def test_many_directions_need_little_memory():
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("bounds", [None, (-0.5, 0.5)])
+@pytest.mark.parametrize("bounds", [None, slow((-0.5, 0.5))])
 def test_the_default_trains_a_large_model(bounds):
     result = rdsa.minimize(loss, START, 8000, bounds=bounds, history=0)
     assert loss(result.x) < loss(START) / 20
@@ -89,7 +91,7 @@ def test_the_default_leaves_a_start_that_fails_for_its_best_probe():
     assert_same(run.result().x["w"], points["w"][20], 1e-6)
 
 
-@pytest.mark.parametrize("name", version_3_large.METHODS)
+@pytest.mark.parametrize("name", ["auto", slow("calibrated")])
 def test_a_checkpoint_of_flat_vectors_goes_on(name, tmp_path):
     path = shutil.copytree(version_3_large.FOLDER / name, tmp_path / name)
     then = np.load(version_3_large.FOLDER / "results.npz")

@@ -140,6 +140,7 @@ class LinenModel(linen.Module):
 TOKENS = np.array([[1, 4, 9, 2]])
 
 
+@pytest.mark.slow
 def test_linen():
     shapes = jax.eval_shape(LinenModel().init, KEY, TOKENS)
     params = jax.tree.map(lambda leaf: 0.3 * normal(*leaf.shape), shapes)

@@ -64,6 +64,7 @@ def test_written_out_points_give_the_same_run(options):
     assert loss(result.run(1).x) < loss(START) / 4
 
 
+@pytest.mark.slow
 def test_a_host_objective_and_calibrated_gains():
     method = rdsa.first_order(rdsa.low_rank(directions=2))
     assert loss(rdsa.minimize(rdsa.host(loss), START, 1000, method=method).x) < loss(START) / 10
