@@ -41,7 +41,9 @@ def _lock(descriptor: int) -> None:
         return
     import fcntl
 
-    if hasattr(fcntl, "F_OFD_SETLK"):  # Linux, where flock would not see an older release's lockf
+    # On Linux, flock would not see an older release's lockf. macOS has F_OFD_SETLK too, but lays
+    # out `struct flock` in another order, and there flock does see it.
+    if sys.platform == "linux" and hasattr(fcntl, "F_OFD_SETLK"):
         fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqq", fcntl.F_WRLCK, 0, 0, 0, 0))
     else:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -94,12 +96,24 @@ def sync(*paths: Path) -> None:
         except PermissionError:  # Windows opens no folder.
             continue
         try:
-            os.fsync(descriptor)
+            _flush(descriptor)
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # It cannot, here.
                 raise
         finally:
             os.close(descriptor)
+
+
+def _flush(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's own cache."""
+    if sys.platform != "win32":
+        import fcntl
+
+        if hasattr(fcntl, "F_FULLFSYNC"):
+            with contextlib.suppress(OSError):  # A network share may have only `fsync`.
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+                return
+    os.fsync(descriptor)
 
 
 def _checkpointer() -> Any:

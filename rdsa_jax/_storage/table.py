@@ -39,13 +39,14 @@ class Table:
         self._encoding, self._newline = "utf-8", "\r\n"
         self._left_as: os.stat_result | None = None
         self._header = b""
+        self._locked: Any = None  # the open file, during a turn at it
 
     def append(self, entries: Sequence[Entry]) -> None:
         """Write all of the entries, or raise and write none."""
         if self.path.exists() and not self.path.is_file():
             raise Foreign("is a folder or a device. Name a file")
         while True:  # Widening makes a new file, at which another run may get the first turn.
-            with _turn_at(self.path):
+            with self._turn():
                 if not self._is_as_left():
                     self._study()
                 known = set(self._columns[len(self._first) :])
@@ -55,12 +56,30 @@ class Table:
                 self._widen(added)
 
     def entries(self) -> list[Entry]:
-        with _turn_at(self.path):
+        with self._turn():
             self._study()
-            _, *rows = self._rows(self.path.read_bytes())
+            _, *rows = self._rows(self._read())
         split = len(self._first)
         further = self._columns[split:]
         return [(row[:split], dict(zip(further, row[split:], strict=False))) for row in rows if row]
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        with _turn_at(self.path) as self._locked:
+            yield
+
+    def _file(self) -> contextlib.AbstractContextManager[Any]:
+        """On an SMB share, a lock bars reads and writes through any descriptor but its own."""
+        return _open(self.path) if self._locked is None else contextlib.nullcontext(self._locked)
+
+    def _read(self, start: int = 0, size: int = -1) -> bytes:
+        with self._file() as file:
+            file.seek(start)
+            return file.read(size)
+
+    def _truncate(self, size: int) -> None:
+        with self._file() as file:
+            file.truncate(size)
 
     def _spelled(self, name: str) -> str:
         """As a name reads back from this file."""
@@ -84,8 +103,8 @@ class Table:
         return csv.reader(io.StringIO(text, newline=""))
 
     def _write(self, data: bytes) -> None:
-        with self.path.open("ab", buffering=0) as file:
-            size, left = file.tell(), memoryview(data)
+        with self._file() as file:
+            size, left = file.seek(0, os.SEEK_END), memoryview(data)
             try:
                 while left:  # One system call, which a kill cannot split, unless the disk is full.
                     left = left[file.write(left) :]
@@ -104,20 +123,18 @@ class Table:
             return False
         if now.st_size == before.st_size:
             return now.st_mtime_ns == before.st_mtime_ns
-        with self.path.open("rb") as file:
-            header = file.read(len(self._header))
-            file.seek(before.st_size - 1)
-            added = file.read()
+        header = self._read(size=len(self._header))
+        added = self._read(start=before.st_size - 1)
         end = self._newline[-1].encode()
         same_text = added.isascii() or _encoding_of(added) == self._encoding
         return header == self._header and added[:1] == added[-1:] == end and same_text
 
     def _study(self) -> None:
-        content = self.path.read_bytes() if self.path.exists() else b""
+        content = self._read()
         ours = self._first[0].encode()
         if not content.removeprefix(codecs.BOM_UTF8).strip():
             self._encoding, self._newline = "utf-8", "\r\n"
-            self.path.write_bytes(b"")
+            self._truncate(0)
             self._write(content := self._lines([self._first]))
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in content[:2]:
             raise Foreign("is in UTF-16. Save it as CSV UTF-8")
@@ -159,11 +176,11 @@ class Table:
         aside = self.path.with_name(f"{self.path.name}.torn")
         with aside.open("ab") as file:
             file.write(content[start:] + b"\n")
-        os.truncate(self.path, start)
+        self._truncate(start)
         _logger.warning("The last row of %s seems cut short. It was moved to %s.", self.path, aside)
 
     def _widen(self, added: list[str]) -> None:
-        content = self.path.read_bytes()
+        content = self._read()
         header, *rows = self._rows(content)
         # Cells that someone put beyond the last column must not come under a new one.
         width = max(map(len, [header, *rows]))
@@ -214,21 +231,29 @@ def _may_be_cut(cell: str, above: bytes) -> bool:
     return bool(re.match(r"-?[1-9]\.", cell) and re.search(rb"\de[+-]\d+[\r\n]", above))
 
 
+def _open(path: Path) -> Any:
+    """To read anywhere, and to write at the end."""
+    return path.open("a+b", buffering=0)
+
+
 @contextlib.contextmanager
-def _turn_at(path: Path) -> Iterator[None]:
-    """Wait until no other run is writing the file."""
+def _turn_at(path: Path) -> Iterator[Any]:
+    """Wait until no other run is writing the file, and yield it open and locked.
+
+    Windows cannot replace a file that is open, so there this yields None.
+    """
     if sys.platform == "win32":
-        yield
+        yield None
         return
     import fcntl
 
     while True:
-        with path.open("ab", buffering=0) as file:
+        with _open(path) as file:
             with contextlib.suppress(OSError):  # A file system may have no locks.
                 fcntl.flock(file, fcntl.LOCK_EX)
             try:
                 if _is_at(path, file):  # Otherwise the other run has replaced it.
-                    yield
+                    yield file
                     return
             finally:
                 with contextlib.suppress(OSError):  # A forked worker would keep it.
