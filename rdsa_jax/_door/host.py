@@ -29,8 +29,8 @@ from rdsa_jax._core.trees import PyTree, sortable
 from rdsa_jax._door.calling import call_on_host, random_argument, wants_generator
 from rdsa_jax._door.labels import dress, has_labels, series_in
 from rdsa_jax._door.matching import in_point_order
-from rdsa_jax._door.measured import Measured, as_measurement, as_measurements, refuse_pair
-from rdsa_jax._evaluate.executor import Job, Pick, side_by_side
+from rdsa_jax._door.measured import Measured, as_measurement, as_measurements, as_row, refuse_pair
+from rdsa_jax._evaluate.executor import Finish, Job, Pick, side_by_side
 from rdsa_jax._evaluate.guard import Failure, guarded
 from rdsa_jax._evaluate.seeds import points_and_seeds
 
@@ -67,17 +67,18 @@ class Host:
         """
         task = self._task(arg_count=len(args[0]))
         jobs = self._jobs(points, seeds, args, wanted, args_of_point)
-        finish: Callable[..., None]
-        if self.batched:
-            finish = functools.partial(_finish_batch, keep, points)
-        else:
-            finish = functools.partial(_finish_point, keep)
-
+        finish = self._finisher(keep, points)
         if self.executor is not None:
-            side_by_side(self.executor, task, jobs, finish)
+            salvage = self._finisher(functools.partial(_keep_unless_failed, keep), points)
+            side_by_side(self.executor, task, jobs, finish, salvage)
             return
         for run, pick, arguments in jobs:
             finish(run, pick, task(*arguments))
+
+    def _finisher(self, keep: Keep, points: PyTree) -> Finish:
+        if self.batched:
+            return functools.partial(_finish_batch, keep, points)
+        return functools.partial(_finish_point, keep)
 
     def _task(self, arg_count: int) -> Callable[..., Any]:
         """What a job calls with `(x, seed, args)`. It is no closure, so that it can be pickled."""
@@ -175,6 +176,16 @@ class Host:
         every_point = np.ones(run_seeds.shape, bool)
         self.evaluate(run_points, run_seeds, [args], every_point, keep)
         return values
+
+
+def _keep_unless_failed(
+    keep: Keep, run: int, indices: list[int], found: list[Measured], failure: str | None
+) -> None:
+    """Ctrl-C may be the cause of a failure, so its point is left to be measured again."""
+    pairs = zip(indices, found, strict=True)
+    good = {index: each for index, each in pairs if np.isfinite(as_row(each)).all()}
+    if good:
+        keep(run, list(good), list(good.values()), None)
 
 
 def _finish_point(keep: Keep, run: int, index: int, found: Any) -> None:

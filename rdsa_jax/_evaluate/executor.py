@@ -3,23 +3,33 @@
 A *job* is one call. It is *pending* from when it is submitted until it is finished or cancelled.
 """
 
+import contextlib
 import queue
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from typing import Any
 
 Pick = int | list[int]  # which of a run's points one call measures
 Job = tuple[int, Pick, tuple[Any, ...]]  # a run, a pick, and the call's arguments
 _Pending = dict[Future[Any], tuple[int, Pick]]  # each job's run and pick
+Finish = Callable[[int, Any, Any], None]  # takes a job's run and pick, and what it returned
 
 
 def side_by_side(
-    executor: Executor, task: Callable[..., Any], jobs: list[Job], finish: Callable[..., None]
+    executor: Executor, task: Callable[..., Any], jobs: list[Job], finish: Finish, salvage: Finish
 ) -> None:
-    """Call `task` for each job, and `finish(run, pick, found)` on this thread as each one ends.
+    """Call `task` for each job, and `finish` it on this thread as it ends.
 
-    After a job's exception, calls that have begun are waited for and kept: they are paid for.
-    After Ctrl-C nothing is waited for, but calls that have already ended are kept.
+    After an exception, calls that may have begun are waited for and kept: they are paid for.
+    After Ctrl-C nothing is waited for. Calls that have already ended go to `salvage` instead,
+    as a terminal sends Ctrl-C to the programs that they had started too.
     """
     pending: _Pending = {}
     ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
@@ -30,25 +40,36 @@ def side_by_side(
                 future = executor.submit(task, *arguments)
                 pending[future] = run, pick
                 future.add_done_callback(ended.put)
-        except BrokenExecutor as error:
+        except Exception as error:
             errors.append(error)
 
+        has_cancelled = False
         while pending:
+            if errors and not has_cancelled and _tells_what_has_begun(executor, pending):
+                pending = _cancel_unless_begun(pending)
+                has_cancelled = True
+                continue
             future = ended.get()
             if future not in pending:
-                continue  # It was cancelled below.
+                continue  # It was cancelled above.
             run, pick = pending.pop(future)
             try:
                 finish(run, pick, future.result())
             except (Exception, CancelledError) as error:
-                if not errors:
-                    pending = _cancel_unless_begun(pending)
                 errors.append(error)
     finally:
         for future, (run, pick) in _cancel_unless_begun(pending).items():
             if future.done() and future.exception() is None:
-                finish(run, pick, future.result())
+                # A call that was cut short may return anything, which must not hide the Ctrl-C.
+                with contextlib.suppress(Exception):
+                    salvage(run, pick, future.result())
     _raise_first(errors)
+
+
+def _tells_what_has_begun(executor: Executor, pending: _Pending) -> bool:
+    """Dask's futures never say that they are running, and cancelling one drops its result."""
+    is_standard = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
+    return is_standard or any(future.running() for future in pending)
 
 
 def _cancel_unless_begun(pending: _Pending) -> _Pending:
