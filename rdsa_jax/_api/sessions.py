@@ -7,6 +7,7 @@ compiled in, and by the shapes and dtypes of the `Values` that it is given.
 import dataclasses
 import functools
 import types
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from rdsa_jax._door.inputs import Inputs, Values
 from rdsa_jax._door.jax_objective import JaxObjective
 from rdsa_jax._door.stop import without_clock
 from rdsa_jax._evaluate.vectorized import Vectorized, count_outputs
-from rdsa_jax._run.cache import STEPS, cached
+from rdsa_jax._run.cache import STEPS, cached, weakly
 from rdsa_jax._run.device_session import CompiledLoop, DeviceSession
 from rdsa_jax._run.host_session import CompiledForHost, HostSession
 from rdsa_jax._run.mesh_loop import MeshLoop
@@ -84,11 +85,14 @@ def host_session(inputs: Inputs, settings: Settings) -> HostSession:
 def device_session(
     fun: Any, inputs: Inputs, hardware: Hardware, settings: Settings
 ) -> DeviceSession:
-    """A session for a JAX objective, which is compiled into the steps."""
+    """A session for a JAX objective, which is compiled into the steps.
+
+    The caller must keep `fun` alive for as long as it uses the session.
+    """
     inputs, settings = with_gains_as_values(inputs, settings)
     placement = choose_placement(
         trace=lambda inputs: _trace(fun, inputs).jaxpr,
-        known_as=None if _is_changeable(fun, inputs) else (fun, settings.budget),
+        known_as=None if _is_changeable(fun, inputs) else (weakly(fun), settings.budget),
         inputs=inputs,
         devices=hardware.devices,
     )
@@ -109,13 +113,13 @@ def _compiled_loop(
     contents = _trace(fun, inputs).contents() if _is_changeable(fun, inputs) else None
 
     def build() -> CompiledLoop:
-        loop = make_loop(fun, inputs, settings, hardware.chunk_size, hardware.devices)
+        loop = _loop_of(weakly(fun), inputs, settings, hardware.chunk_size, hardware.devices)
         loop = _with_shared_steps(loop, fun, contents, inputs, hardware)
         assert hardware.placement is not None
         kind = MeshLoop if hardware.placement.spans_mesh else CompiledLoop
         return kind(loop, inputs, hardware.placement, hardware.run_chunk_size)
 
-    static = (fun, contents, *settings, inputs.form, inputs.runs, *hardware)
+    static = (weakly(fun), contents, *settings, inputs.form, inputs.runs, *hardware)
     return cached(build, static, (inputs.shared, inputs.own))
 
 
@@ -131,7 +135,7 @@ def _with_shared_steps(
         return loop
     # Each new budget reads the objective anew, and shares the steps if that is unchanged.
     contents = contents or _trace(fun, inputs).contents()
-    static = (fun, contents, *general.settings, inputs.form, inputs.runs, *hardware)
+    static = (weakly(fun), contents, *general.settings, inputs.form, inputs.runs, *hardware)
     build = functools.partial(Loop, general, loop.evaluator_for)
     general_loop = cached(build, static, (inputs.shared, inputs.own), STEPS)
     return dataclasses.replace(loop, general=general_loop)
@@ -169,17 +173,29 @@ def make_loop(
     fun: Any, inputs: Inputs, settings: Settings, chunk_size: int | None, devices: tuple[Any, ...]
 ) -> Loop:
     """A loop that measures `fun` within its steps. A host objective is reached by a callback."""
+    return _loop_of(lambda: fun, inputs, settings, chunk_size, devices)
+
+
+def _loop_of(
+    objective: Callable[[], Any],
+    inputs: Inputs,
+    settings: Settings,
+    chunk_size: int | None,
+    devices: tuple[Any, ...],
+) -> Loop:
+    """The loop calls `objective` to get the function, so that a cached one need not hold it."""
     # Many runs divide the devices among themselves, so only a single one shares out its steps.
     sharing = devices if (inputs.runs or 1) == 1 else ()
     platform = devices[0].platform if devices else None
-    if not isinstance(fun, Host):
-        jaxpr, extras = _trace(fun, inputs)
+    if not isinstance(objective(), Host):
+        jaxpr, extras = _trace(objective(), inputs)
         constraints, residuals = count_outputs(jaxpr, extras)
         settings = settings._replace(
             noisy_constraints=constraints, residuals=residuals, extras=extras
         )
 
     def evaluator_for(args: tuple[Any, ...]) -> Evaluator:
+        fun = objective()
         if isinstance(fun, Host):
             return functools.partial(fun.measure, args)
         return Vectorized(

@@ -70,6 +70,11 @@ class _CompiledStage:
         self.ask = quick_jit(_for_each_run(ask, program.runs or 1))
         self.tell = long_step_jit(_for_each_run(tell, program.runs or 1))
 
+    def release(self) -> None:
+        """As `Compiled.release`."""
+        self.ask.clear_cache()  # type: ignore[attr-defined]
+        self.tell.clear_cache()  # type: ignore[attr-defined]
+
 
 def _for_each_run(function: Callable[..., Any], runs: int) -> Callable[..., Any]:
     """Map over all arguments but the first. Without `vmap`, a conditional takes only one branch."""
@@ -99,6 +104,13 @@ class CompiledForHost(Compiled):
             return cached(build, static, (inputs.shared, inputs.own), STEPS)
 
         self.stages = [compiled(stage) for stage in range(len(program.stages))]
+
+    def release(self) -> None:
+        """A stage that other budgets share is cached, and released, by itself."""
+        super().release()
+        for index, stage in enumerate(self.stages):
+            if not self.program.is_general(index):
+                stage.release()
 
 
 @dataclasses.dataclass

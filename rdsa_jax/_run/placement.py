@@ -118,8 +118,8 @@ def choose_placement(
 ) -> Placement:
     """No device but `devices` will be used.
 
-    `trace` gives the objective's jaxpr. What it shows is remembered under `known_as`, unless that
-    is None.
+    `trace` gives the objective's jaxpr. What it shows is remembered under the tuple `known_as`,
+    unless that is None.
     """
     given = _shardings(inputs)
     mesh = _mesh_of(given) or callers_mesh()
@@ -175,7 +175,7 @@ def _needs(
 
     if known_as is None:
         return look()
-    return cached(look, (known_as, inputs.form, mesh), (inputs.shared, inputs.own), NEEDS)
+    return cached(look, (*known_as, inputs.form, mesh), (inputs.shared, inputs.own), NEEDS)
 
 
 def _outline(inputs: Inputs) -> Inputs:

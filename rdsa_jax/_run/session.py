@@ -57,6 +57,11 @@ class Compiled:
         # Measurements that fit in one stretch between looks at the clock, learned as runs go.
         self.pace = 1
 
+    def release(self) -> None:
+        """Free the machine code. Whatever is called again is compiled again."""
+        self.start.clear_cache()  # type: ignore[attr-defined]
+        self.finish.clear_cache()  # type: ignore[attr-defined]
+
 
 class Earlier(NamedTuple):
     """What each run had reached when this leg began. Every array has a leading axis of runs."""
