@@ -25,6 +25,7 @@ from rdsa_jax._door.matching import in_point_order
 from rdsa_jax._door.measured import Measured, as_measurements, as_row, as_values, has_measured
 from rdsa_jax._door.result import Result, Status
 from rdsa_jax._door.stop import Stop
+from rdsa_jax._run.failed_start import has_failed_start
 from rdsa_jax._run.host_session import HostSession, Place
 from rdsa_jax._storage.checkpoint import Checkpoint
 
@@ -110,6 +111,7 @@ class AskTell:
         if resume is not None:
             self._run.resume(resume)
         self._session.skip_if_stopped()
+        self._resumed_at = self._session.step  # A start that had failed by then gets another try.
         self._out_of_time = False  # whether the last step ended after the deadline
         self._last_labels: list[str] = []  # of the last Series of values that had text labels
         self._has_points = False  # whether the user has ever asked, here or before a save
@@ -122,8 +124,12 @@ class AskTell:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, or `stop` has ended every run."""
-        return self._out_of_time or self._session.done
+        """Whether the budget is spent, `stop` has ended every run, or the start only ever fails."""
+        return self._out_of_time or self._session.done or self._has_failed_start
+
+    @property
+    def _has_failed_start(self) -> bool:
+        return self._session.step != self._resumed_at and has_failed_start(self._session)
 
     def ask(self) -> PyTree:
         """Return the next step's points. Until all their values are told, the same ones."""
@@ -194,6 +200,8 @@ class AskTell:
     @_from_python
     def result(self) -> Result:
         """Return the result so far."""
+        if self._has_failed_start:
+            return self._run.result(Status.NOT_FINITE)
         return self._run.result(Status.OUT_OF_TIME if self._out_of_time else Status.RUNNING)
 
     @_from_python
@@ -286,6 +294,11 @@ class AskTell:
         return request if self._session.inputs.runs else jax.tree.map(lambda x: x[0], request)
 
     def _check_unfinished(self) -> None:
+        if self._has_failed_start:
+            raise RuntimeError(
+                "Every measurement has failed, so the run stopped. Check .done first. Choose "
+                "another start, give finite bounds, or try again with resume=run.result()."
+            )
         if self.done:
             raise RuntimeError(
                 "The budget is spent, or the run stopped. Check .done first, and read .result()."

@@ -16,6 +16,7 @@ from rdsa_jax._api.hosting import Hosting
 from rdsa_jax._api.run import Run
 from rdsa_jax._core.checks import import_extra
 from rdsa_jax._door.result import Result, Status
+from rdsa_jax._run.failed_start import has_failed_start, next_review
 from rdsa_jax._run.session import Session
 from rdsa_jax._storage.checkpoint import Checkpoint
 
@@ -74,7 +75,7 @@ def _take_stretches(
             hosting.step()
         else:
             limit = program.end if callback is None else callback_step
-            _advance(run.session, limit, attention.deadline)
+            _advance(run.session, min(limit, next_review(run.session)), attention.deadline)
         # Remeasuring is no step of the method's, so no callback follows it.
         callback_is_due = run.session.step == callback_step and callback_step <= program.iterations
         run.session.skip_if_stopped()
@@ -84,6 +85,8 @@ def _take_stretches(
             checkpoint.save(run.snapshot())
         if callback is not None and callback_is_due and _asks_to_stop(callback, run):
             return Status.STOPPED_BY_CALLBACK
+        if has_failed_start(run.session):
+            return Status.NOT_FINITE
     return Status.BUDGET_SPENT
 
 
