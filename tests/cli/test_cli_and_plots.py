@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import rdsa_jax as rdsa
-from rdsa_jax._api.cli.main import main
+from rdsa_jax._api.cli.main import _parser, main
+from rdsa_jax._api.cli.task import read_task
 from tests.helpers import PERM, assert_same, bowl, noisy_bowl
 
 OWN = """
@@ -21,6 +22,12 @@ def unannotated(x, rng):
     return rng.normal()
 def limited(x):
     return rdsa.Measured(x @ x, [1 - x[0]])
+def traced_fit(x, key):
+    return rdsa.Measured(residuals=x * (1 + 0.5 * jax.random.normal(key, (2,))) - 1)
+def plain_fit(x, rng: np.random.Generator):
+    return rdsa.Measured(residuals=x * (1 + 0.5 * rng.normal(size=2)) - 1)
+def exact_fit(x):
+    return rdsa.Measured(residuals=x - 1)
 def broken(x):
     raise ValueError("my own fault")
 """
@@ -44,6 +51,14 @@ def test_the_command_prints_a_table_and_saves_a_plot(options, capsys, tmp_path):
     row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("perm"))
     assert abs(float(row.split()[1])) < 0.01
     assert plt.imread(tmp_path / "comparison.png").std() > 0
+
+
+@pytest.mark.parametrize("problem", ["traced_fit", "plain_fit --host", "exact_fit"])
+def test_a_fit_is_scored_by_its_mean_residuals(problem):
+    """With noise, the mean of the squares would be 0.5 at the best point, and 0.4 at the next."""
+    task = read_task(_parser().parse_args(f"--problem own.py:{problem} --dim 2".split()))
+    scores = task.score(np.array([[1.0, 1.0], [0.8, 0.8], [0.0, 0.0]]))
+    np.testing.assert_allclose(np.mean(scores, axis=1), [0, 0.08, 2], atol=0.06)
 
 
 def test_without_matplotlib_it_still_prints(capsys, monkeypatch):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import rdsa_jax as rdsa
@@ -18,6 +19,10 @@ from rdsa_jax._evaluate.vectorized import count_outputs
 
 USER_MODULE = "_rdsa_problem"
 _JAX_SEEDS, _HOST_SEEDS = 128, 32
+# Shared seeds cancel noise that adds to a loss, but not noise in residuals, so a fit takes more.
+_HOST_FIT_SEEDS = 128
+_FIT_SCORE = "sum of squared mean residuals"
+_RESIDUALS_AT_ONCE = 2**24  # over the points that are scored together, and all their seeds
 
 
 class Task(NamedTuple):
@@ -58,11 +63,20 @@ def read_task(options: argparse.Namespace) -> Task:
     title = f"{options.problem}, N = {dim}"
     name, sign = ("reward", -1) if options.maximize else ("loss", 1)
     if options.host:
-        count = len(_measured(fun, x0[None], np.zeros(1, int))[0, 0].constraints)
-        return Task(title, rdsa.host(fun), x0, name, _host_score(fun, options.seed), sign, count)
+        first = _measured(fun, x0[None], np.zeros(1, int))[0, 0]
+        is_fit = first.residuals is not None
+        return Task(
+            title=title,
+            fun=rdsa.host(fun),
+            x0=x0,
+            score_name=_FIT_SCORE if is_fit else name,
+            score=_host_score(fun, options.seed, _HOST_FIT_SEEDS if is_fit else _HOST_SEEDS),
+            sign=sign,
+            noisy_constraints=len(first.constraints),
+        )
     measure = JaxObjective(fun)
     try:
-        constraints, _ = count_outputs(measure.trace(x0, jax.random.key(0)))
+        constraints, residuals = count_outputs(measure.trace(x0, jax.random.key(0)))
     except TypeError as error:
         error.args = (str(error).replace("rdsa.host(fun)", "--host"),)
         raise
@@ -71,6 +85,9 @@ def read_task(options: argparse.Namespace) -> Task:
         raise
     count = 1 if random_argument(fun, 0) is None else _JAX_SEEDS
     keys = jax.random.split(jax.random.key(options.seed + 1), count)
+    if residuals:
+        fit_score = _jax_fit_score(measure, keys, residuals)
+        return Task(title, fun, x0, _FIT_SCORE, fit_score, sign, constraints)
     at_all_points = jax.vmap(measure.value, (0, None))
     score = jax.jit(lambda xs: jax.lax.map(lambda key: at_all_points(xs, key), keys).T)
     return Task(title, fun, x0, name, score, sign, constraints)
@@ -85,7 +102,7 @@ def _built_in(options: argparse.Namespace, dim: int) -> Task:
     sigma = 0.1 if options.sigma is None else options.sigma
     problem = rdsa.paper.problem(options.problem, dim, sigma)
     if options.x0:
-        problem = problem._replace(x0=jax.numpy.array(options.x0))
+        problem = problem._replace(x0=jnp.array(options.x0))
     title = f"{options.problem}, N = {dim}, sigma = {sigma:g}"
     return Task(
         title, problem.fun, problem.x0, "parameter error", lambda x: problem.error(x)[:, None]
@@ -104,8 +121,38 @@ def _measured(fun: Any, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     return table
 
 
-def _host_score(fun: Any, seed: int) -> Callable[[Any], np.ndarray]:
-    seeds = np.random.default_rng(abs(seed)).integers(2**31, size=_HOST_SEEDS)
-    return lambda points: np.array(
-        [[y.value for y in row] for row in _measured(fun, points, seeds)]
-    )
+def _host_score(fun: Any, seed: int, count: int) -> Callable[[Any], np.ndarray]:
+    seeds = np.random.default_rng(abs(seed)).integers(2**31, size=count)
+
+    def at_point(x: np.ndarray) -> np.ndarray:
+        (found,) = _measured(fun, x[None], seeds)
+        values = np.array([each.value for each in found])
+        if not np.isfinite(values).all() or any(each.residuals is None for each in found):
+            return values
+        return _fit_scores(np.array([each.residuals for each in found]))
+
+    return lambda points: np.array([at_point(x) for x in points])
+
+
+def _jax_fit_score(measure: JaxObjective, keys: jax.Array, residuals: int) -> Callable[[Any], Any]:
+    def at_point(x: jax.Array) -> jax.Array:
+        outputs, rows = jax.lax.map(lambda key: measure.parts(x, key), keys)
+        return jnp.where(jnp.isfinite(outputs[:, 0]), _fit_scores(rows), jnp.nan)
+
+    at_once = max(_RESIDUALS_AT_ONCE // (len(keys) * residuals), 1)
+    return jax.jit(lambda points: jax.lax.map(at_point, points, batch_size=at_once))
+
+
+def _fit_scores(residuals: Any) -> Any:
+    """From a row of residuals r for each seed, a score for each whose mean estimates ‖E r‖².
+
+    Two seeds' rows are independent, so their product has that mean, and none of the noise's
+    variance. A seed enters such products on both sides. Its deviation is therefore doubled, and
+    resampling the scores then shows how much their mean varies.
+    """
+    seeds = len(residuals)
+    if seeds == 1:  # The objective has no noise.
+        return (residuals**2).sum(axis=1)
+    mean_of_others = (residuals.sum(axis=0) - residuals) / (seeds - 1)
+    products = (residuals * mean_of_others).sum(axis=1)
+    return 2 * products - products.mean()
