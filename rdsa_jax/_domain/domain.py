@@ -231,6 +231,7 @@ class Domain(DomainPart):
             whole=self.whole,
             bounds=known.bound,
             epsilon=self.epsilon,
+            strict=known.keep_feasible,
         )
 
 

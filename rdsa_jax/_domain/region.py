@@ -46,6 +46,9 @@ _NEWTON_STEPS = 30  # the most that one projection takes
 _NUDGE = 0.01  # the size of a move off a point at which no constraint has a slope
 _WELL_MET = 0.5  # a violation, as a share of its allowance, that is not worth more effort
 _STILL_ROUNDING_STEPS = 2  # A move of no more than this is no move.
+# How far inside an inequality a point is put, in multiples of its rounding error. The projection
+# may use up one, and the user's own order of summation the others.
+_MARGIN_ROUNDINGS = 4
 _NEARLY_WHOLE = 1e-3  # A number this little below a whole one is taken to be that one.
 
 
@@ -220,6 +223,7 @@ class Region:
         whole: Which parameters are integers.
         bounds: The limit that `values` has subtracted in each row, whose size adds to its rounding.
         epsilon: Each parameter's relative rounding step.
+        strict: Whether `project_whole` must meet inequalities exactly, and not just to rounding.
     """
 
     values: Callable[[Array], Array]
@@ -229,6 +233,7 @@ class Region:
     whole: np.ndarray
     bounds: np.ndarray
     epsilon: Array | float
+    strict: bool = False
 
     # Slopes
 
@@ -410,7 +415,33 @@ class Region:
         return jnp.where(is_as_feasible & is_near_enough, candidates[held], candidates[released])
 
     def project_whole(self, x: Array) -> Array:
-        """As `settle`, but with whole numbers for the integers.
+        """As `settle`, but with whole numbers for the integers, and with a margin if `strict`."""
+        point = self._settle_whole(x)
+        return self._with_margin(point) if self.strict and not self.equal.all() else point
+
+    def _with_margin(self, x: Array) -> Array:
+        """Move the reals of a feasible point so far in that rounding cannot break an inequality."""
+        slopes = self._slopes(x)
+        # A move that mends one row spills a little into the others. So a parameter near 0 needs a
+        # margin too, which follows the largest one that any row holds.
+        largest = jnp.max(jnp.abs(x) * jnp.any(slopes != 0, axis=0))
+        sizes = jnp.maximum(jnp.abs(x), jnp.finfo(x.dtype).eps ** 0.5 * largest)
+        rounding = self._allowances(slopes, sizes, units=0)
+
+        fixed = jnp.broadcast_to(self.whole, x.shape)
+        if self.box is not None:
+            fixed |= self.box.lower == self.box.upper
+        can_move = jnp.any((slopes != 0) & ~fixed, axis=1)
+        margins = jnp.where(can_move & ~self.equal, _MARGIN_ROUNDINGS * rounding, 0)
+        narrower = dataclasses.replace(self, values=lambda point: self.values(point) + margins)
+        inside = narrower.project(x, fixed)
+
+        # Where the region is too thin for a margin, the point stays as it is.
+        is_met = self._violations(inside) <= jnp.where(self.equal, rounding, 0)
+        return jnp.where(is_met.all(), inside, x)
+
+    def _settle_whole(self, x: Array) -> Array:
+        """`settle`, and round the integers.
 
         It rounds one integer at a time, and lets the parameters that are left make up for each.
         That is greedy, so it may miss the nearest feasible point, or all of them.
