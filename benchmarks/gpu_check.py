@@ -127,7 +127,8 @@ def launches(text: str) -> collections.Counter[str]:
 
 
 def faults(text: str, count: collections.Counter[str], n: int, limit: int) -> list[str]:
-    # jaxlib's solver kernels loop over the batch in orgqr, and in syevd above 32 rows.
+    # jaxlib's solver kernels loop over the batch in orgqr. So does syevd above 32 rows, before
+    # cuSOLVER 11.7.1.
     per_run = [k for k in count if "orgqr" in k or "gesvd" in k or ("syev" in k and n > 32)]
     found = [f"{name} loops over the runs" for name in per_run]
     if re.search(r'custom_call_target="[^"]*callback', text):

@@ -75,8 +75,9 @@ def _drop_orphans() -> None:
         return
     try:
         for shelf in _SHELVES:
-            for key in [key for key in shelf if _is_orphan(key)]:
-                del shelf[key]
+            # An OrderedDict's own iterator would hash each key again, which is slow.
+            for key in list(filter(_is_orphan, dict.keys(shelf))):
+                shelf.pop(key, None)
     finally:
         _lock.release()
 

@@ -116,7 +116,11 @@ def _for_each_run(operand: Array, is_batched: bool, runs: int) -> Array:
 
 
 def _solve_on_accelerator(systems: _Systems) -> Array:
-    """cuSOLVER takes all but small matrices one at a time, while products batch well."""
+    """Products batch well on any accelerator.
+
+    Above 32 rows, an eigendecomposition takes the runs one at a time, unless cuSOLVER is 11.7.1 or
+    newer. The two routes have not been timed against each other on such a version.
+    """
     runs, n = systems.gradient.shape
     use_products = runs > 1 and n in SIZES_BY_PRODUCTS
     solve = solve_by_products if use_products else solve_by_eigenvalues
