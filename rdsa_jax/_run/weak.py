@@ -3,7 +3,7 @@
 import contextlib
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 
@@ -17,7 +17,7 @@ class WeakObjective:
 
     def __init__(self, fun: Any, when_gone: Callable[[Any], None]) -> None:
         self._get: Callable[[], Any] = lambda: fun
-        self._identity: Hashable = id(fun)
+        self._identity: object = id(fun)
         reference: Callable[..., Any] = weakref.ref
         if isinstance(fun, types.MethodType):
             self._identity = id(fun.__self__), id(fun.__func__)
