@@ -36,7 +36,7 @@ from rdsa_jax._door.mask import free_leaves
 from rdsa_jax._door.matching import match
 from rdsa_jax._door.per_step import has_per_step
 from rdsa_jax._door.runs import check_same_order, count_runs, marked_in, unmark, warn_if_crossed
-from rdsa_jax._door.start import Entry, read_start
+from rdsa_jax._door.start import Entry, read_start, warn_of_booleans
 from rdsa_jax._door.stop import Stop
 
 _key_data = jax.jit(jax.random.key_data)  # A compiled call dispatches faster.
@@ -147,6 +147,7 @@ def read_inputs(problem: ProblemArguments, on_host: bool = False) -> Inputs:
     x0, free = _read_x0(start, problem.mask, on_host)
     first = _first_run(start, x0)
     free = select(free, first)
+    warn_of_booleans(start, free)
 
     codec = Codec(tuple(entry.kind.coding for entry in entries))
     box = as_box(_bounds(problem.bounds, start), first, free)

@@ -76,6 +76,10 @@ _MESSAGES = {
         "optimum is far off and needs a larger budget."
     ),
 }
+_ALL_FAILED = (
+    "Every measurement failed, from the start on. Choose a start at which the objective is "
+    "finite, or give every parameter finite bounds, within which rdsa.auto() looks elsewhere."
+)
 _BLIND = (
     "The run could not tell any point from its start: noise hid every difference, or it ended too "
     "soon. Give it a larger budget, common_random_numbers=True, or a scale over which the "
@@ -211,6 +215,9 @@ class Result:
         """What happened and what to try. With many runs, one line for each status."""
         codes, counts = np.unique(self.status, return_counts=True)
         lines = [(n, Status(code).message) for n, code in zip(counts, codes, strict=True)]
+        all_failed = (self.status == Status.NOT_FINITE.value) & (self.nfailed == self.nfev)
+        if np.any(all_failed):
+            lines.append((np.sum(all_failed), _ALL_FAILED))
         if np.any(self.blind):
             lines.append((np.sum(self.blind), _BLIND))
         if np.ndim(self.status) == 0:

@@ -65,6 +65,11 @@ class CompiledLoop(Compiled):
         self._shapes = jax.eval_shape(lambda *values: values, inputs.shared, inputs.own)
         self._executables: dict[int, Callable[..., RunState]] = {}
 
+    def release(self) -> None:
+        super().release()
+        self.loop.release()
+        self._executables.clear()
+
     def _divide_work(self, runs: int, size: Footprint, run_chunk_size: int | None) -> None:
         """Among devices, threads and tiles, for steps of this `size`."""
         devices = self.placement.devices
@@ -131,12 +136,12 @@ class CompiledLoop(Compiled):
         stage = self.program.stage_at(start)
         loop, given, cadence = self.loop.taking(stage, run_state)
         operands = shared, own, given, np.int32(start), np.int32(stop), cadence
-        if stage not in self._executables:
+        executable = self._executables.get(stage)
+        if executable is None:
             layout = stage, self.tiling, self.devices, self.in_place, repr(self._options)
-            if layout not in loop.executables:
-                loop.executables[layout] = self._compile(loop, stage, operands)
-            self._executables[stage] = loop.executables[layout]
-        return lambda: self._executables[stage](*operands).completed_by(run_state)
+            executable = loop.executables.get(layout) or self._compile(loop, stage, operands)
+            self._executables[stage] = loop.executables[layout] = executable
+        return lambda: executable(*operands).completed_by(run_state)
 
     def _compile(self, loop: Loop, stage: int, example: tuple[Any, ...]) -> Callable[..., RunState]:
         advance = functools.partial(loop.advance, self.tiling, stage)

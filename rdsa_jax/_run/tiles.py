@@ -99,6 +99,10 @@ class Loop:
             return self, run_state, None
         return self.general, run_state.for_steps(), self.program.cadence(stage)
 
+    def release(self) -> None:
+        """Free the machine code, which is compiled again if it is needed."""
+        self.executables.clear()
+
     @functools.cached_property
     def steps(self) -> list[Callable[..., RunState]]:
         """Each stage's step. `jit` lets sizing and compiling share one trace."""
