@@ -195,7 +195,7 @@ class Signs(LeafDirections):
     @property
     def _shapes(self) -> list[tuple[int, ...]]:
         """Of a direction's arrays of signs: one for each dense leaf, and one for each factor."""
-        shapes = []
+        shapes: list[tuple[int, ...]] = []
         for leaf, rank in zip(self.like, self.ranks, strict=True):
             shapes += [leaf.shape] if rank is None else _factor_shapes(leaf, rank)
         return shapes
