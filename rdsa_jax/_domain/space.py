@@ -60,17 +60,22 @@ class Space(NamedTuple):
         """The length of each parameter's probe, before anything has been measured."""
         return jnp.clip(FIRST_PROBE * self.size, self.shortest, self.longest)
 
-    def off_bounds(self, z: Array) -> Array:
-        """Move a start that is on a bound inwards, by one first probe.
+    def is_on_bound(self, z: Array) -> Array:
+        """For each parameter, whether `z` is at a turning point."""
+        if self.fold is None:
+            return jnp.zeros_like(z, bool)
+        return self.fold.room(z) < self.fold.margin / _ON_BOUND_PER_MARGIN
+
+    def off_bounds(self, z: Array, share: Array | float = 1) -> Array:
+        """Move a start that is on a bound inwards, by this `share` of one first probe.
 
         At a turning point both probes of a pair would fold to the same x, and show no slope.
         """
         if self.fold is None:
             return z
-        is_on_bound = self.fold.room(z) < self.fold.margin / _ON_BOUND_PER_MARGIN
         is_at_lower = z < self.fold.lower
         inwards = jnp.where(is_at_lower, FIRST_PROBE, -FIRST_PROBE) * self.size
-        return jnp.where(is_on_bound, z + inwards, z)
+        return jnp.where(self.is_on_bound(z), z + share * inwards, z)
 
 
 def sizes(domain: DomainPart, origin: Array) -> Array:

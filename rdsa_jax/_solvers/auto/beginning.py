@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._domain.space import Space
-from rdsa_jax._solvers.auto import choice
+from rdsa_jax._solvers.auto import choice, false_starts
 from rdsa_jax._solvers.auto.state import AutoState
 from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton.state import start_newton
@@ -29,10 +29,12 @@ def begin_at(state: AutoState, x: Array, space: Space) -> AutoState:
     engine stays in charge, and keeps its probes' lengths, or it would find the old unit again.
     """
     is_again = state.has_outgrown_unit
-    centre = starting_point(x, space)
+    unfolded = space.unfolded(x)
+    shares = false_starts.first_probe_shares(state, unfolded, space)
+    centre = space.off_bounds(unfolded, shares)
     newton = state.newton
     if newton is not None:
-        lengths = jnp.where(is_again, newton.extents, space.first_probes())
+        lengths = jnp.where(is_again, newton.extents, shares * space.first_probes())
         has_seen_signal = is_again & newton.has_seen_signal
         newton = start_newton(centre, lengths)._replace(has_seen_signal=has_seen_signal)
 

@@ -84,6 +84,8 @@ class AutoState(NamedTuple):
     answer: Vector  # as it was last given, within the bounds
     loss_unit: Array  # Losses are divided by it, to keep their squares in range. 0 if unknown.
     has_outgrown_unit: Array  # whether the loss fell so far below it that the engines begin again
+    false_starts: Array  # first steps from which the engines could not go on
+    failed_starts: Array  # how many of the last of those, in a row, measured nothing at all
     weights_size: Array  # the start's root mean square if it looks like weights, and else 0
     newton_in_charge: Array  # which engine takes the next step, if there are two
     smoothness: Array  # the share of the network engine's recent steps that saw a smooth loss
@@ -106,6 +108,8 @@ class AutoState(NamedTuple):
             answer=zeros,
             loss_unit=zero,
             has_outgrown_unit=jnp.array(False),
+            false_starts=zero,
+            failed_starts=zero,
             weights_size=zero,
             newton_in_charge=jnp.array(False),
             smoothness=zero,

@@ -4,7 +4,7 @@
     tell:  scale the losses to the run's unit
            give them to the engine in charge, which moves and gives an answer
            hand over to the other engine, if the loss suits that better
-           begin again if no centre could be measured, or if the loss has outgrown its unit
+           begin again after a false start, or if the loss has outgrown its unit
 
 A step measures the centre ± each *probe*, and the centre a few times. Where a run has both
 engines, both are computed and one is selected, so that a batch of runs can share a program.
@@ -20,7 +20,7 @@ from rdsa_jax._core.request import Observed, Request, both_ways
 from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import Space, read_space
-from rdsa_jax._solvers.auto import choice
+from rdsa_jax._solvers.auto import choice, false_starts
 from rdsa_jax._solvers.auto.beginning import begin_at, follow, starting_point
 from rdsa_jax._solvers.auto.losses import ScaledRows, scale_rows, step_loss
 from rdsa_jax._solvers.auto.network_step import SignProbes, ask_network, tell_network, weight_sizes
@@ -55,7 +55,9 @@ def ask(shape: StepShape, domain: Domain, state: AutoState, step: Step) -> Reque
     space = read_space(domain, origin)
     # The driver projects the answer onto known constraints, which must not drag the centre.
     going_on = state if domain.region else follow(state, step.x, space, domain.epsilon)
-    state = keep_if(is_first, begin_at(state, step.x, space), going_on)._replace(origin=origin)
+    # Other points of the box may break known constraints.
+    start = step.x if domain.region else false_starts.place_to_try(state, step.x, space)
+    state = keep_if(is_first, begin_at(state, start, space), going_on)._replace(origin=origin)
 
     newton = network = None
     if state.newton is not None:
@@ -107,7 +109,13 @@ def tell(
     has_begun = centre_succeeded.any() | ~memo.is_first
     answer = jnp.where(has_begun, state.answer, _best_probe(request, measured.losses))
     usable = succeeded.any()
-    state = state._replace(answer=jnp.where(usable, answer, step.x))
+    has_exploded = _has_exploded(memo, measured)
+    has_begun &= ~has_exploded
+    state = state._replace(
+        answer=jnp.where(usable & ~has_exploded, answer, step.x),
+        false_starts=jnp.where(has_begun, 0, state.false_starts + 1),
+        failed_starts=jnp.where(has_begun | usable, 0, state.failed_starts + 1),
+    )
 
     has_outgrown_unit = jnp.array(False)
     if memo.newton is not None:
@@ -193,6 +201,19 @@ def _best_probe(request: Request, losses: Array) -> Array:
     row = jnp.sum(request.table.T, axis=-1, where=is_its_row)  # Faster than a gather under `vmap`.
     plus, minus = request.expand(row)
     return jnp.where(best < request.rows, plus, minus)
+
+
+def _has_exploded(memo: AutoMemo, measured: ScaledRows) -> Array:
+    """Whether the Newton engine's first step has gone too far off a bound."""
+    if memo.newton is None or memo.space.fold is None:
+        return jnp.array(False)
+    state = memo.state
+    probes = memo.newton.plan.probes.reshape(-1, state.answer.size)
+    explodes = false_starts.explodes_off_bound(
+        state, state.answer, memo.space, probes, measured.losses
+    )
+    is_in_charge = state.newton_in_charge | (memo.network is None)
+    return explodes & memo.is_first & is_in_charge
 
 
 def _has_outgrown_unit(shape: StepShape, memo: AutoMemo, measured: ScaledRows) -> Array:

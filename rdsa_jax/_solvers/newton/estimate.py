@@ -33,6 +33,8 @@ OLD_PER_NEW_FREEDOM = 1.5  # or this many for each of the new round's, if that i
 OLD_FREEDOM_COMMON_SEEDS = 0.5  # the share of theirs that they bring along with common seeds
 CHANCE_SHORTFALL = 8.0  # With ν degrees, a variance may be 1 + this·(1/ν + 1/ν²) times too low.
 MOST_VARIANCE_PER_TYPICAL = 2  # an old variance's cap under symmetric tails, in typical deviations²
+MOST_SKEWED_VARIANCE_RATIO = 1e6  # of an old variance to a new one, that outliers can explain
+STALE_CURVATURE_RATIO = 10  # An old curvature this many times the most that a round allows is void.
 
 
 class RoundEstimate(NamedTuple):
@@ -153,11 +155,14 @@ def pool_variance(old: VarianceSample, new: VarianceSample, skewed: Array) -> Va
 
     The old one's are capped. They all but vanish if the new variance is smaller than chance
     explains, unless the noise is `skewed`: the new round may then merely have met no outlier.
+    That excuse has a limit, or one probe that exploded would hide every slope for many rounds.
     """
     chance_factor = 1 + CHANCE_SHORTFALL / new.freedom + CHANCE_SHORTFALL / new.freedom**2
     agreement = jnp.minimum(chance_factor * new.variance / (old.variance + TINY), 1) ** 2
     most_old_freedom = jnp.maximum(OLD_FREEDOM, OLD_PER_NEW_FREEDOM * new.freedom)
-    old_freedom = jnp.where(skewed, 1, agreement) * jnp.minimum(old.freedom, most_old_freedom)
+    has_exploded = (new.variance > 0) & (old.variance > MOST_SKEWED_VARIANCE_RATIO * new.variance)
+    is_excused = skewed & ~has_exploded
+    old_freedom = jnp.where(is_excused, 1, agreement) * jnp.minimum(old.freedom, most_old_freedom)
 
     freedom = old_freedom + new.freedom
     variance = (old_freedom * old.variance + new.freedom * new.variance) / freedom
@@ -188,12 +193,17 @@ def slope_signal_share(means: RoundMeans, slope_noise: VarianceSample) -> Array:
     return jnp.maximum(1 - by_chance / (means.mean_square_slope + TINY), 0)
 
 
-def curvature_weight(means: RoundMeans, last: RoundEstimate, signal_share: Array) -> Array:
+def curvature_weight(
+    means: RoundMeans, last: RoundEstimate, signal_share: Array, fresh_error: Array
+) -> Array:
     """The blocks behind the curvature: this round's, and earlier ones while the centre rests.
 
-    It rests in a round of several blocks, as far as the slope is noise.
+    It rests in a round of several blocks, as far as the slope is noise. An earlier curvature that
+    this round's flatly contradicts, given its `fresh_error`, came from probes that exploded.
     """
-    resting = (means.blocks > 1) * (1 - signal_share)
+    most_plausible = jnp.abs(means.curvature) + SURE * fresh_error
+    is_plausible = jnp.abs(last.curvature) <= STALE_CURVATURE_RATIO * most_plausible
+    resting = ((means.blocks > 1) & is_plausible) * (1 - signal_share)
     return resting * OLD_CURVATURE_WEIGHT * last.curvature_weight + means.blocks
 
 
@@ -243,7 +253,8 @@ def estimate_round(
     slope_variance = noise.between_blocks.variance
     signal_share = slope_signal_share(means, noise.between_blocks)
 
-    weight = curvature_weight(means, last, signal_share)
+    fresh_error = curvature_error(slope_variance, means.slope.size, centres, means.blocks)
+    weight = curvature_weight(means, last, signal_share, fresh_error)
     with_earlier = blend(last.curvature, means.curvature, means.blocks / weight)
     curvature = jnp.where(weight > means.blocks, with_earlier, means.curvature)
     return RoundEstimate(
