@@ -38,6 +38,9 @@ MOST_PINNED_GAIN = 2  # how many times lower than its high estimate a pinned cur
 SIGNAL_ERRORS = SURE + 0.5  # standard errors that show a signal; high, as every round tries
 LEAST_DIP_SHARE = 0.3  # of a round's blocks, that must agree on a way off a saddle
 LONGEST_BLIND_PROBE = 2  # in usual sizes; with longer ones, a run that has seen nothing stays put
+LONGEST_BLIND_PROBE_IN_BOX = (
+    1.4  # the same for most parameters at once, if a box or period limits them
+)
 
 
 class RoundMove(NamedTuple):
@@ -103,6 +106,17 @@ def newton_step(
     return -shrunk_slope / jnp.maximum(curvature, within_trust)
 
 
+def may_move_blindly(extents: Array, space: Space) -> Array:
+    """Whether the probes are short enough for a move that may be all noise to do little harm.
+
+    Probes that have grown long without finding anything show that the start is hard to beat. In a
+    box it takes most of them, as one parameter without effect soon fills its range.
+    """
+    runs_far = ~space.limited & (extents >= LONGEST_BLIND_PROBE * space.usual)
+    fills_box = space.limited & (extents >= LONGEST_BLIND_PROBE_IN_BOX * space.usual)
+    return ~runs_far.any() & (2 * fills_box.sum() <= extents.size)
+
+
 def unconstrained_move(
     state: NewtonState, estimate: RoundEstimate, reshaped: ReshapedBasis, space: Space
 ) -> RoundMove:
@@ -115,8 +129,7 @@ def unconstrained_move(
     mean_square_slope = reshaped.old_mean_square_slope
     step = newton_step(reshaped.slope, mean_square_slope, estimate, state.trust_radius, confinement)
 
-    are_probes_short = jnp.all(space.limited | (extents < LONGEST_BLIND_PROBE * space.usual))
-    may_move = state.has_seen_signal | are_probes_short
+    may_move = state.has_seen_signal | may_move_blindly(extents, space)
     step *= may_move
     no_variance = jnp.zeros_like(mean_square_slope)
     return RoundMove(
