@@ -19,14 +19,17 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.fold import Fold
 from rdsa_jax._domain.space import read_space
 from rdsa_jax._solvers.auto.newton_step import ON_BOUND
+from rdsa_jax._solvers.auto.shape import LEAST_CENTRES
 from rdsa_jax._solvers.auto.state import AutoState, BarEvidence
 from rdsa_jax._solvers.constraints.prediction import predict_constraints
 from rdsa_jax._solvers.newton import error_bars
+from rdsa_jax._solvers.newton.estimate import small_sample_factor
 from rdsa_jax._solvers.newton.state import NewtonState
 from rdsa_jax._solvers.statistics import SURE
 
 # All are empirical.
 COUPLED = 1 / 3  # a parameter's squared correlations with the others, in the basis, summed
+IN_VALLEY = 4  # a variance inflation factor, from which only a valley's floor places a parameter
 LEAST_FOLD_SLOPE = 0.5  # Nearer to a bound than this, the fold distorts the Hessian too much.
 FOLDED_ERRORS = 2  # An error bar is carried through the fold at so many times its length.
 
@@ -40,9 +43,33 @@ def report(domain: Domain, state: AutoState) -> Report:
     )
     if state.newton is not None:
         found = found._replace(
-            hessian=_hessian(domain, state), standard_error=_standard_errors(domain, state)
+            hessian=_hessian(domain, state),
+            standard_error=_standard_errors(domain, state),
+            blind=found.blind & ~_has_fallen(domain, state),
         )
     return _with_constraints(found, domain, state) if domain.constraints else found
+
+
+def _has_fallen(domain: Domain, state: AutoState) -> Array:
+    """Whether the loss is surely below the start's, though no single round showed a signal.
+
+    If no point differed from the start, nor would its noise. So the present estimate serves for
+    the start too, which had too few measurements to show its own.
+    """
+    evidence, newton = state.bar_evidence, state.newton
+    assert evidence is not None and newton is not None
+    estimate = evidence.estimate
+    value_variance = 2 * estimate.centre_noise  # A slope has half a value's variance.
+    inflation = small_sample_factor(jnp.maximum(estimate.centre_freedom, 1))
+    start_error = inflation * jnp.sqrt(value_variance / LEAST_CENTRES)
+    fall = newton.incumbent.start_loss - estimate.loss
+    is_sure = (fall > SURE * jnp.hypot(start_error, estimate.loss_error)) & (fall < jnp.inf)
+
+    # Levels do not compare between minibatches, nor between a Lagrangian's multipliers.
+    common_seeds = newton.has_common_seeds(domain.common_random_numbers)
+    levels_compare = jnp.logical_not(common_seeds) & (not domain.constraints)
+    has_moved = jnp.any(state.answer != state.origin)
+    return is_sure & levels_compare & has_moved & evidence.is_current
 
 
 def _standard_errors(domain: Domain, state: AutoState) -> Array:
@@ -58,11 +85,15 @@ def _standard_errors(domain: Domain, state: AutoState) -> Array:
         state.newton.has_common_seeds(domain.common_random_numbers),
     )
     given &= ~error_bars.overgrown(evidence.extents, space)
+    # The check of each axis does not show how well a mixture of parameters is placed.
+    is_coupled = _is_coupled(state.newton)
+    error *= jnp.where(is_coupled, error_bars.uneven_widening(evidence.estimate, domain.n), 1)
     if space.fold is not None:
         error = folded_error(space.fold, evidence.average.point, error, evidence.extents)
         is_fixed = space.fold.lower == space.fold.upper
         given |= is_fixed
     error = jnp.maximum(error, domain.epsilon * jnp.abs(state.answer))  # its rounding
+    given &= ~_may_lie_in_straight_valley(evidence, state.newton)
     given &= ~_may_lie_in_curved_valley(evidence, state.newton)
 
     inherited = evidence.inherited_errors
@@ -83,6 +114,24 @@ def folded_error(fold: Fold, unfolded: Array, error: Array, extents: Array) -> A
     return jnp.where(can_move, carried + overshoot / 2, 0)
 
 
+def _is_coupled(newton: NewtonState) -> Array:
+    """The parameters that move together with others in the basis."""
+    unit_columns = newton.basis / newton.extents
+    correlations = matmul(unit_columns.T, unit_columns)
+    return jnp.sum(correlations**2, axis=0) > 1 + COUPLED  # The 1 is its own.
+
+
+def _may_lie_in_straight_valley(evidence: BarEvidence, newton: NewtonState) -> Array:
+    """The parameters along which the basis has found a valley, unless its floor is known to curve.
+
+    Probes that cross a valley show a curvature even if there is none along it.
+    """
+    unit_columns = newton.basis / newton.extents
+    variance_inflation = jnp.sum(jnp.linalg.inv(unit_columns) ** 2, axis=1)
+    floor_curves = error_bars.rules_out_flat_direction(evidence.estimate, newton.centre.size)
+    return (variance_inflation > IN_VALLEY) & ~floor_curves
+
+
 def _may_lie_in_curved_valley(evidence: BarEvidence, newton: NewtonState) -> Array:
     """The parameters that may lie along a flat valley, although straight probes curve upwards.
 
@@ -90,10 +139,7 @@ def _may_lie_in_curved_valley(evidence: BarEvidence, newton: NewtonState) -> Arr
     would, and the valley's parameters move together in the basis.
     """
     n = newton.centre.size
-    unit_columns = newton.basis / newton.extents
-    correlations = matmul(unit_columns.T, unit_columns)
-    is_coupled = jnp.sum(correlations**2, axis=0) > 1 + COUPLED  # The 1 is its own.
-    return error_bars.steepens(evidence.average, evidence.estimate, n) & is_coupled
+    return error_bars.steepens(evidence.average, evidence.estimate, n) & _is_coupled(newton)
 
 
 def _fold_slopes(state: AutoState) -> Array:

@@ -30,7 +30,7 @@ from rdsa_jax._solvers.newton.answer import (
 )
 from rdsa_jax._solvers.newton.axis_curvature import AxisCurvature
 from rdsa_jax._solvers.newton.estimate import RoundEstimate
-from rdsa_jax._solvers.statistics import TINY, chi_square_bound, strict_chi_square_bound
+from rdsa_jax._solvers.statistics import SURE, TINY, chi_square_bound, strict_chi_square_bound
 
 # Found by tuning: a bar's width.
 DISPERSION_ALLOWANCE = 0.5  # taken off the mean squared residual before it widens a bar
@@ -39,6 +39,7 @@ SHIFT_ALLOWANCE = 2  # variances that are taken off a single parameter's squared
 CONSTRAINT_VARIANCE_FACTOR = 3.0  # on the variance that constraints add
 HIDDEN_BIAS = 0.15  # in probes for each unit of mismatch: bias that doubling does not show
 HARMLESS_MISMATCH = 0.1  # the mismatch that adds none
+WIDENING_PER_SHAPE_VARIANCE = 6  # of a coupled parameter's bar, while the basis is not yet learned
 
 # Found by tuning: whether a bar is given.
 SETTLED_BLOCKS = 2.0  # that the average must exceed
@@ -56,6 +57,7 @@ OVERGROWN_SHARE = 0.7  # of the longest extent, above which one may be overgrown
 OVERGROWN_RATIO = 10  # It must also be this many times the least share of any parameter.
 OVERGROWN_RATIO_IN_BOX = 4  # the same where a box or a period sets the longest extent
 VALLEY_EXCESS = 0.4  # over N + 2, the far curvature's excess that one curved valley causes
+MOST_SHAPE_VARIANCE = 0.25  # that rules out a flat direction, which alone causes 1/(N − 1)
 
 # Found by tuning: whether the Hessian is given.
 HESSIAN_ERROR = 0.15  # the most that its relative error may be
@@ -74,6 +76,46 @@ class ParabolaCheck(NamedTuple):
 
     high_per_curvature: Array  # the curvature's high estimate over the estimate itself
     mismatch: Array  # |log(far curvature / a parabola's)|
+
+
+class ShapeVariance(NamedTuple):
+    """The variance among the Hessian's eigenvalues in the basis, over their squared mean."""
+
+    measured: Array  # what the probes' curvatures show beyond their noise
+    hidden: Array  # what that noise could hide
+    sure: Array  # what is left of `measured` after allowing for chance
+
+
+def shape_variance(estimate: RoundEstimate, n: int) -> ShapeVariance:
+    """How far the basis of `n` probes is from evening out the curvature."""
+    # A mixed probe shows 2/(N + 2) of the unevenness.
+    per_unevenness = (n + 2) / 2 / (estimate.curvature**2 + TINY)
+    pair_variance = 4 * estimate.slope_variance  # y₊ + y₋ has four times that of (y₊ − y₋)/2.
+    beyond_noise = estimate.unevenness - pair_variance
+    has_shape = n > 1
+    hidden = has_shape * (n + 2) * 2 * estimate.mean_slope_variance
+
+    per_block = estimate.mean_slope_variance / (estimate.slope_variance + TINY)
+    by_chance = SURE * pair_variance * jnp.sqrt(2 * per_block / max(n - 1, 1))
+    return ShapeVariance(
+        measured=per_unevenness * jnp.maximum(beyond_noise, 0),
+        hidden=per_unevenness * hidden,
+        sure=per_unevenness * jnp.maximum(beyond_noise - by_chance, 0),
+    )
+
+
+def uneven_widening(estimate: RoundEstimate, n: int) -> Array:
+    """The factor on a bar for directions that curve less than the probes' mean.
+
+    Along those, noise moves the minimum further, and the centre lags behind it.
+    """
+    return 1 + WIDENING_PER_SHAPE_VARIANCE * shape_variance(estimate, n).sure
+
+
+def rules_out_flat_direction(estimate: RoundEstimate, n: int) -> Array:
+    """Whether the curvature is known to be about even, so that the longest probes have some too."""
+    shape = shape_variance(estimate, n)
+    return shape.measured + shape.hidden < MOST_SHAPE_VARIANCE
 
 
 def check_parabola(average: AnswerAverage, estimate: RoundEstimate) -> ParabolaCheck:
@@ -209,13 +251,9 @@ def is_sharp(average: AnswerAverage, estimate: RoundEstimate, n: int) -> Array:
     That Hessian assumes equal curvature along all `n` probes. Its error comes from unevenness that
     was measured, from any that noise could hide, and from the mean curvature's own error.
     """
-    pair_variance = 4 * estimate.slope_variance  # y₊ + y₋ has four times that of (y₊ − y₋)/2.
-    measured_unevenness = jnp.maximum(estimate.unevenness - pair_variance, 0)
-    has_shape = n > 1
-    hidden_unevenness = has_shape * (n + 2) * 2 * estimate.mean_slope_variance
-    # A mixed probe shows 2/(N + 2) of the unevenness.
-    shape_variance = (n + 2) / 2 * (measured_unevenness + hidden_unevenness)
-    error = jnp.sqrt(shape_variance + estimate.curvature_error**2)
+    shape = shape_variance(estimate, n)
+    from_shape = (shape.measured + shape.hidden) * estimate.curvature**2
+    error = jnp.sqrt(from_shape + estimate.curvature_error**2)
     is_precise = error < HESSIAN_ERROR * estimate.curvature
 
     is_unchecked = average.far_window < 1
