@@ -45,7 +45,7 @@ def report(domain: Domain, state: AutoState) -> Report:
         found = found._replace(
             hessian=_hessian(domain, state),
             standard_error=_standard_errors(domain, state),
-            blind=found.blind & ~_has_fallen(domain, state),
+            blind=state.findings.blind & ~_has_fallen(domain, state),
         )
     return _with_constraints(found, domain, state) if domain.constraints else found
 
