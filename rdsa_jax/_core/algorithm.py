@@ -113,6 +113,7 @@ class Report(NamedTuple):
             It takes that point and the last step's value.
         runaway: Whether the run is flying off with no minimum in sight.
         blind: Whether it could not tell any point from its start.
+        unsettled: Whether a fit is surely still on its way to the minimum.
     """
 
     hessian: Array | None = None
@@ -124,6 +125,7 @@ class Report(NamedTuple):
     loss_at: Callable[[Array, Array], tuple[Array, Array]] | None = None
     runaway: Array | None = None
     blind: Array | None = None
+    unsettled: Array | None = None
 
 
 class Algorithm(abc.ABC):

@@ -82,6 +82,10 @@ _BLIND = (
     "objective changes."
 )
 SUCCESSES = (Status.BUDGET_SPENT.value, Status.PRECISE_ENOUGH.value, Status.TARGET_REACHED.value)
+_STILL_MOVING = (
+    "The fit has not settled: it was still moving towards a better answer, so it gives no error "
+    "bars. Continue it with resume=, or raise the budget."
+)
 _UNSETTLED = (
     "not given: the run has not settled at a clear, smooth minimum, or the loss has no noise."
 )
@@ -166,6 +170,7 @@ class Result:
     constraints: Any = None
     blind: Any = None
     extras: dict[str, Any] | None = None
+    _unsettled: Any = None  # for the message of a fit
 
     def _for_user(self, source: Any = None) -> "Result":
         """Give the parameters the user's types back, and remember the state to resume from."""
@@ -213,6 +218,8 @@ class Result:
         lines = [(n, Status(code).message) for n, code in zip(counts, codes, strict=True)]
         if np.any(self.blind):
             lines.append((np.sum(self.blind), _BLIND))
+        if np.any(self._unsettled):
+            lines.append((np.sum(self._unsettled), _STILL_MOVING))
         if np.ndim(self.status) == 0:
             return " ".join(text for _, text in lines)
         return "\n".join(f"{n} of {counts.sum()} runs: {text}" for n, text in lines)

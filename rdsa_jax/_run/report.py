@@ -81,6 +81,7 @@ def report_run(
         constraints=constraints,
         blind=None if found.blind is None else found.blind & (steps > 0),
         extras=ours.tally.last_extras,
+        _unsettled=found.unsettled,
     )
 
 

@@ -8,6 +8,8 @@ constraints. How much the merit must decrease depends on the move that was propo
     any other long move                                   it may rise by one standard error
     short (within the linear model's reach)               it may rise by SHORT_MOVE_TOLERANCE
 
+A testable move also passes if only stiff residuals spoil its decrease.
+
 As in Levenberg–Marquardt, success lowers the damping and rejection raises it.
 """
 
@@ -68,6 +70,7 @@ def judge_centre(state: FitState, domain: Domain, sample: CentreSample) -> Centr
     at_iterate = state.predict(state.iterate)
     decrease = _merit_decrease(state, domain, at_iterate, sample)
     merit_is_acceptable = decrease.estimate > _least_decrease(state.proposal, decrease.std)
+    merit_is_acceptable |= _gains_along_valley(state, domain, at_iterate, sample)
     integers = _judge_integers(state, domain, at_iterate, sample)
     is_better = integers.must_accept | (merit_is_acceptable & ~integers.must_reject)
 
@@ -99,6 +102,19 @@ def _merit_decrease(
         estimate=raw_decrease + bias_correction,
         std=merit_std(state, at_iterate, jnp.minimum(centre_count, iterate_count)),
     )
+
+
+def _gains_along_valley(
+    state: FitState, domain: Domain, at_iterate: Array, sample: CentreSample
+) -> Array:
+    """Whether a testable move lowered the merit, once stiff residuals are scaled down.
+
+    A straight move leaves the floor of a valley that bends, but the next one returns to it.
+    """
+    scales = jnp.where(state.is_stiff, state.output_scales, 1)
+    at_centre = sample.paired_mean
+    is_lower = merit(state, domain, scales * at_centre) < merit(state, domain, scales * at_iterate)
+    return is_lower & state.is_stiff.any() & state.proposal.is_testable
 
 
 def _least_decrease(proposal: Proposal, std: Array) -> Array:

@@ -13,6 +13,7 @@ Terms used throughout this folder:
     extent      The most that a probe moves a parameter.
     long move   One that must be measured before it counts as the answer. Any other is short.
     testable    Said of a long move whose predicted decrease one measurement should show.
+    stiff       Said of the few residuals that are far steeper than the rest: see `stiff`.
 
 The method, with the file that holds each part:
 
@@ -25,6 +26,7 @@ The method, with the file that holds each part:
             if a long move showed something new, restart the averages, with Broyden's update
             otherwise, average the centre into the intercept
         average the pairs into the slopes                                 pairs, learn_pairs
+        let the stiff residuals follow their latest measurements          stiff
         lengthen or shorten the probes, by their curvature and failures   probe_lengths
         add the step's noise to the covariance of the gradient            covariance
         go back to the best iterate, if this one is surely worse          best_points

@@ -39,7 +39,8 @@ def remember_best_probe(
 def guard_with_best_iterate(state: FitState, domain: Domain) -> FitState:
     """Keep the best iterate, and go back to it if short moves have added up to a sure rise."""
     best = state.best_iterate
-    mean_outputs = state.intercept.mean
+    # The model follows stiff residuals at the iterate, so their intercept is no measured mean.
+    mean_outputs = jnp.where(state.is_stiff, state.predict(state.iterate), state.intercept.mean)
     count = jnp.maximum(state.intercept.weight, 1)
     inflation_by_noise = state.noise.total_variance / count
     loss = squared_norm(state.residuals_of(mean_outputs)) - inflation_by_noise
@@ -51,7 +52,9 @@ def guard_with_best_iterate(state: FitState, domain: Domain) -> FitState:
     is_better = is_feasible & state.noise.is_reliable & (current.ceiling < best.ceiling)
     staying = state._replace(best_iterate=keep_if(is_better, current, best))
 
-    is_surely_worse = (loss - margin > best.ceiling) & state.noise.is_reliable
+    # A stiff residual is mended by the next move, so it is no reason to go back.
+    stiff_loss = squared_norm(state.is_stiff * mean_outputs)
+    is_surely_worse = (loss - stiff_loss - margin > best.ceiling) & state.noise.is_reliable
     no_weight = jnp.zeros_like(count)
     return keep_if(is_surely_worse, _return_to_best_iterate(state, no_weight), staying)
 

@@ -18,6 +18,8 @@ from jax import Array
 
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.least_squares.basis import ProbeBasis
+from rdsa_jax._solvers.least_squares.merit import probe_noise_norm
+from rdsa_jax._solvers.least_squares.probe_lengths import measure_effects
 from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
 from rdsa_jax._solvers.least_squares.state import FitState
 
@@ -26,6 +28,8 @@ CENTRE_ROW = -2
 ITERATE_ROW = -1
 
 LEAST_ROOM = 0.25  # of a probe, to the nearer bound. With less, two on one side are more precise.
+LEAST_CHORD_ROOM = 0.1  # likewise for a chord, whose curvature would be all noise with less
+FAINT_SLOPE = 5.0  # norms of the noise: a probe that changes less cannot spare any length. Tuned.
 INTERACTION_SHARE = 0.25  # of the steps, in which flat parameters are moved together. Tuned.
 GOLDEN_RATIO = 0.6180339887  # Multiples of an irrational never fall into step with the sweep.
 PHASE_PERIOD = 1000  # steps, after which those multiples start again, so that they stay small
@@ -50,6 +54,7 @@ class StepDesign(NamedTuple):
     is_central: Array  # (points,), whether a point counts as a measurement of the centre
     direction_indices: Array  # (pairs,), the direction that each pair follows
     positions: Array  # (2, pairs), its probes as multiples of that direction
+    as_chord: Array  # (pairs,), whether its slope is to be that of the chord between them
     probing: Array  # (pairs,), whether it leaves the centre
     tests_interaction: Array  # (pairs,), whether it moves the flat parameters instead
 
@@ -80,7 +85,9 @@ def design_step(
     centre = _choose_centre(state, counts, probing)
 
     direction_indices = _next_directions(state, ranges, counts.pairs)
-    positions = _probe_positions(state.basis, ranges, centre)[:, direction_indices] * probing
+    as_chord = _needs_chord(state, ranges, centre)
+    all_positions = _probe_positions(state.basis, ranges, centre, as_chord)
+    positions = all_positions[:, direction_indices] * probing
     offsets = positions[..., None] * state.basis.directions[direction_indices]
     interactions = _interaction_pairs(state, ranges, direction_indices, number)
     offsets = jnp.where((interactions.chosen & probing)[:, None], interactions.offsets, offsets)
@@ -95,6 +102,7 @@ def design_step(
         is_central=_central_points(counts, probing, common_noise),
         direction_indices=direction_indices,
         positions=positions,
+        as_chord=as_chord[direction_indices],
         probing=probing,
         tests_interaction=interactions.chosen,
     )
@@ -150,11 +158,25 @@ def _central_points(counts: PointCounts, probing: Array, common_noise: bool) -> 
     return jnp.concatenate([stays, stays, jnp.ones(counts.centres, bool)])
 
 
-def _probe_positions(basis: ProbeBasis, ranges: ParameterRanges, centre: Array) -> Array:
+def _needs_chord(state: FitState, ranges: ParameterRanges, centre: Array) -> Array:
+    """Which directions are too faint to be cut short by a bound, and show no curvature.
+
+    A curvature too small to see biases a chord by about as much as noise upsets a parabola.
+    """
+    noise = probe_noise_norm(state)
+    effects = measure_effects(state, noise)
+    is_cut_short = ranges.distance_to_bound(centre) < state.basis.own_lengths
+    is_faint = (effects.slopes < FAINT_SLOPE * noise) | ~effects.slope_is_visible
+    return is_cut_short & is_faint & (effects.least_curvatures == 0) & ~ranges.is_integer
+
+
+def _probe_positions(
+    basis: ProbeBasis, ranges: ParameterRanges, centre: Array, as_chord: Array
+) -> Array:
     """Where along each direction its two probes go, shaped (2, N).
 
     They go to ±1, or less far if a bound is near. If it is too near, they go to 1 and 2 on the
-    side away from it.
+    side away from it. A chord keeps its length, and slides away from the bound.
     """
     room = jnp.minimum(ranges.distance_to_bound(centre) / basis.own_lengths, 1)
     fits_both_sides = jnp.where(ranges.is_integer, room > 0, room >= LEAST_ROOM)
@@ -166,7 +188,9 @@ def _probe_positions(basis: ProbeBasis, ranges: ParameterRanges, centre: Array) 
 
     first = jnp.where(fits_both_sides, room, one_inward)
     second = jnp.where(fits_both_sides, -room, two_inward)
-    return jnp.stack([first, second])
+    near_end = jnp.where(room >= LEAST_CHORD_ROOM, -room, LEAST_ROOM)
+    slid = one_inward * jnp.stack([2 - room, near_end])
+    return jnp.where(as_chord, slid, jnp.stack([first, second]))
 
 
 def _interaction_pairs(

@@ -67,7 +67,7 @@ def damping_metric(state: FitState, ranges: ParameterRanges, fit: LocalFit) -> A
     residual_norm = jnp.maximum(norm(fit.residuals), basis.targets.curvature)
     parameter_sizes = PROBES_PER_SIZE * ranges.usual_extent
     least_curvatures = LEAST_CURVATURE_SHARE * residual_norm / parameter_sizes**2
-    curvatures = basis.axis_curvatures + least_curvatures
+    curvatures = state.axis_curvatures + least_curvatures
     return residual_norm * matmul(basis.directions * curvatures, basis.directions.T)
 
 

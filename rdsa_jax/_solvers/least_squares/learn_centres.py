@@ -23,7 +23,7 @@ from rdsa_jax._core.trees import keep_if
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.least_squares.acceptance import judge_centre
 from rdsa_jax._solvers.least_squares.measurements import CentreSample
-from rdsa_jax._solvers.least_squares.merit import noise_norm
+from rdsa_jax._solvers.least_squares.merit import probe_noise_norm
 from rdsa_jax._solvers.least_squares.model import ModelDerivatives, broyden_update
 from rdsa_jax._solvers.least_squares.noise import (
     NoiseEstimate,
@@ -32,6 +32,7 @@ from rdsa_jax._solvers.least_squares.noise import (
 )
 from rdsa_jax._solvers.least_squares.norms import squared_norm
 from rdsa_jax._solvers.least_squares.state import FitState
+from rdsa_jax._solvers.least_squares.stiff import follow_stiff_values
 
 # These are tuned, not derived.
 FALSE_ALARMS = 0.01  # the chance of taking the noise to have fallen when it has not
@@ -49,7 +50,7 @@ def learn_from_centre(
     verdict = judge_centre(state_for_judging, domain, sample)
 
     restarted = with_noise_of(_restart_averages(state, sample), sample)
-    continued = _continue_averages(with_new_noise, sample)
+    continued = follow_stiff_values(_continue_averages(with_new_noise, sample), sample)
     moved = keep_if(_should_restart(state, domain, sample), restarted, continued)
     moved = moved._replace(iterate=sample.point)
 
@@ -81,11 +82,11 @@ def _should_restart(state: FitState, domain: Domain, sample: CentreSample) -> Ar
 
 def _lack_of_fit(state: FitState, sample: CentreSample) -> Array:
     """The model's squared error at the centre, beyond chance, in variances of a measurement."""
-    error = state.scaled_norm(sample.mean - state.predict(sample.point))
+    error = state.probe_norm(sample.mean - state.predict(sample.point))
     # An outlier is no error of the model. It shows among the step's own repeats, if there are any.
     sum_of_squares = jnp.sum((sample.deviations * state.output_scales) ** 2)
     sample_noise = jnp.sqrt(divided(sum_of_squares, sample.degrees_of_freedom))
-    squared_error = (error / jnp.maximum(noise_norm(state), sample_noise)) ** 2
+    squared_error = (error / jnp.maximum(probe_noise_norm(state), sample_noise)) ** 2
 
     # The difference of two means has 1/old_count + 1/new_count of a measurement's variance.
     old_count = state.intercept.weight
@@ -112,7 +113,7 @@ def _restart_averages(state: FitState, sample: CentreSample) -> FitState:
 
 def _derivatives_after_move(state: FitState, move: Array, error: Array) -> ModelDerivatives:
     """Correct the slopes by the model's `error` after a long `move`, and lower their weight."""
-    noise = noise_norm(state)
+    noise = probe_noise_norm(state)
     axis_curvatures = state.basis.axis_curvatures
 
     # The error is a difference of two measurements, so noise alone gives it twice their variance.

@@ -13,7 +13,7 @@ belongs to parameter i, whose extent is the most that a probe moves it.
 import jax.numpy as jnp
 from jax import Array
 
-from rdsa_jax._solvers.least_squares.merit import noise_norm
+from rdsa_jax._solvers.least_squares.merit import probe_noise_norm
 from rdsa_jax._solvers.least_squares.model import SlopeCorrection, add_pairs, slope_correction
 from rdsa_jax._solvers.least_squares.pairs import PairDifferences
 from rdsa_jax._solvers.least_squares.probe_lengths import (
@@ -24,6 +24,7 @@ from rdsa_jax._solvers.least_squares.probe_lengths import (
 )
 from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
 from rdsa_jax._solvers.least_squares.state import FitState
+from rdsa_jax._solvers.least_squares.stiff import follow_stiff_slopes
 from rdsa_jax._solvers.statistics import SURE
 
 # These are tuned, not derived.
@@ -38,9 +39,10 @@ def learn_from_pairs(
 
     `failed` marks the pairs in which a measurement was not finite.
     """
-    noise = noise_norm(state)
+    noise = probe_noise_norm(state)
     crashed = _crashed_pairs(state, pairs)
-    pairs = pairs._replace(weights=jnp.where(crashed, 0, pairs.weights))
+    pairs = pairs.without(crashed)
+    state = follow_stiff_slopes(state, pairs)
     correction = slope_correction(state.derivatives, state.basis, pairs)
     state = state._replace(derivatives=add_pairs(state.derivatives, pairs, correction))
 
@@ -52,7 +54,7 @@ def learn_from_pairs(
 
 def _crashed_pairs(state: FitState, pairs: PairDifferences) -> Array:
     """Which pairs gave numbers that are finite, but far too large to be a slope or a curvature."""
-    curvatures = state.scaled_norm(pairs.curvatures(state.derivatives.slopes))
+    curvatures = state.probe_norm(pairs.curvatures(state.derivatives.slopes))
     targets = state.basis.targets
     is_huge = curvatures > CRASH_FACTOR * (targets.change + targets.curvature)
     return is_huge & (pairs.weights > 0)

@@ -43,8 +43,17 @@ def noise_norm(state: FitState) -> Array:
 
     It counts the noise of all outputs, and the rounding of the parameters and of the residuals.
     """
+    return _noise_norm(state, state.unit_scales)
+
+
+def probe_noise_norm(state: FitState) -> Array:
+    """As `noise_norm`, with stiff residuals scaled down as they are in `FitState.probe_norm`."""
+    return _noise_norm(state, state.output_scales)
+
+
+def _noise_norm(state: FitState, scales: Array) -> Array:
     floats = jnp.finfo(state.iterate.dtype)
-    from_noise = jnp.sqrt(jnp.sum(state.noise.variances * state.output_scales**2))
+    from_noise = jnp.sqrt(jnp.sum(state.noise.variances * scales**2))
     parameter_rounding = norm(matmul(state.rounding_steps, jnp.abs(state.residual_slopes)))
     residual_rounding = floats.eps * norm(state.residuals_of(state.intercept.mean))
     residual_rounding += floats.tiny**UNDERFLOW_POWER

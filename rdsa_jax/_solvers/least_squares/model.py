@@ -119,7 +119,8 @@ def add_pairs(
     """Apply the pairs' `correction` to the slopes, and average their curvatures in."""
     slopes = derivatives.slopes + matmul(correction.gains, correction.innovations)
 
-    weights_by_direction = pairs.membership(directions=len(slopes)) * pairs.weights
+    follows = pairs.membership(directions=len(slopes))
+    weights_by_direction = follows * pairs.curvature_weights
     added_weights = weights_by_direction.sum(axis=1)
     curvature_weights = derivatives.curvature_weights + added_weights
     measured_sums = matmul(weights_by_direction, pairs.curvatures(slopes))
@@ -128,7 +129,7 @@ def add_pairs(
     return ModelDerivatives(
         slopes=slopes,
         curvatures=derivatives.curvatures + curvature_change,
-        slope_weights=derivatives.slope_weights + added_weights,
+        slope_weights=derivatives.slope_weights + jnp.sum(follows * pairs.weights, axis=1),
         curvature_weights=curvature_weights,
     )
 

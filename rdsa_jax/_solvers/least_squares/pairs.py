@@ -7,7 +7,8 @@ less the centre's. The parabola through the three points has
     slope     = (b²·y(a) − a²·y(b)) / (a·b·(b − a))
     curvature = 2·(a·y(b) − b·y(a)) / (a·b·(b − a))
 
-At ±1 these are the central first and second differences.
+At ±1 these are the central first and second differences. Near a bound the parabola's slope is much
+noisier than the chord's, (y(b) − y(a)) / (b − a), which is as good where there is no curvature.
 """
 
 from typing import NamedTuple
@@ -31,6 +32,14 @@ class PairDifferences(NamedTuple):
     asymmetries: Array  # the second difference of its points: 0, unless they were moved
     raw_curvatures: Array  # the second difference of its outputs
     weights: Array  # its slope's precision: 1 for a pair at ±1, and 0 for one that is unusable
+    curvature_weights: Array  # its curvature's, which falls much faster as a bound shortens it
+
+    def without(self, dropped: Array) -> "PairDifferences":
+        """The same pairs, with no weight for those that are `dropped`."""
+        return self._replace(
+            weights=jnp.where(dropped, 0, self.weights),
+            curvature_weights=jnp.where(dropped, 0, self.curvature_weights),
+        )
 
     def curvatures(self, model_slopes: Array) -> Array:
         """The second differences, less the part that linear outputs would show at moved points.
@@ -52,7 +61,12 @@ class ParabolaCoefficients(NamedTuple):
 
 
 def fit_parabolas(
-    direction_indices: Array, positions: Array, offsets: Array, changes: Array, usable: Array
+    direction_indices: Array,
+    positions: Array,
+    offsets: Array,
+    changes: Array,
+    usable: Array,
+    as_chord: Array | bool = False,
 ) -> PairDifferences:
     """Fit a parabola through the centre and each pair.
 
@@ -62,14 +76,17 @@ def fit_parabolas(
         offsets: The probes as they were measured, less the centre, shaped (2, pairs, parameters).
         changes: Their outputs, less the centre's, shaped (2, pairs, outputs).
         usable: Which pairs count. The others get no weight.
+        as_chord: Which pairs take the slope of the chord from a to b, in place of the parabola's.
     """
-    coefficients = _parabola_coefficients(positions)
+    coefficients = _parabola_coefficients(positions, as_chord)
     changes = jnp.where(usable[:, None], changes, 0)
 
     # In variances of one measurement, so that a pair at ±1 has 1/2.
     variance_from_probes = jnp.sum(coefficients.slope**2, axis=0)
     variance_from_centre = coefficients.slope.sum(axis=0) ** 2
     weights = divided(usable / 2, variance_from_probes + variance_from_centre)
+    # The probes give a second difference at ±1 a variance of 2.
+    curvature_weights = divided(2.0 * usable, jnp.sum(coefficients.curvature**2, axis=0))
     return PairDifferences(
         direction_indices=direction_indices,
         secants=_combine(coefficients.slope, offsets),
@@ -77,10 +94,11 @@ def fit_parabolas(
         asymmetries=_combine(coefficients.curvature, offsets),
         raw_curvatures=_combine(coefficients.curvature, changes),
         weights=weights.astype(positions.dtype),
+        curvature_weights=curvature_weights.astype(positions.dtype),
     )
 
 
-def _parabola_coefficients(positions: Array) -> ParabolaCoefficients:
+def _parabola_coefficients(positions: Array, as_chord: Array | bool) -> ParabolaCoefficients:
     """If two of the three points coincide, the slope is y(a)/a and the curvature is 0."""
     a, b = positions
     is_degenerate = a * b * (a - b) == 0
@@ -90,8 +108,10 @@ def _parabola_coefficients(positions: Array) -> ParabolaCoefficients:
     one_sided_slope = jnp.stack([reciprocal_of_a, jnp.zeros_like(b)])
     slope_numerator = jnp.stack([b**2, -(a**2)])
     curvature_numerator = 2 * jnp.stack([-b, a])
+    parabola_slope = jnp.where(is_degenerate, one_sided_slope, slope_numerator) / denominator
+    chord_slope = divided(jnp.stack([a - b, b - a]), (a - b) ** 2)
     return ParabolaCoefficients(
-        slope=jnp.where(is_degenerate, one_sided_slope, slope_numerator) / denominator,
+        slope=jnp.where(as_chord, chord_slope, parabola_slope),
         curvature=jnp.where(is_degenerate, 0, curvature_numerator / denominator),
     )
 

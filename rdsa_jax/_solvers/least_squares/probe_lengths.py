@@ -9,6 +9,7 @@ After each step, an extent whose direction was probed is multiplied by a growth 
     growth = √(target curvature / curvature), as curvature goes with the square of a length
     shrink further if the curvature rivals the slope
     outgrow the usual extent only if the outputs look linear, or show nothing
+    change less as the averages age, but grow fast while far too short to show anything
     hold back, or shrink, if the direction's pairs fail more often than chance explains
 """
 
@@ -38,6 +39,9 @@ MOST_SHRINKAGE = 8.0  # what an extent is divided by at most
 LEAST_GROWTH_IF_FLAT = 2  # for a parameter that shows neither slope nor curvature
 MOST_GROWTH_IF_UNSEEN = 1.5  # beyond the usual extent, while the slope is lost in the noise
 MOST_GROWTH_IF_FAILING = 1.25  # for a direction whose pairs have often failed
+CATCH_UP_POWER = 1 / 5  # of the ratio to its usual length, by which a far too short extent grows
+CALMING_AGE = 30  # steps of averaging, after which a growth factor is cut to its square root
+LEAST_GROWTH_POWER = 0.4  # and never further than to this power
 
 FAILURE_RATE_GAIN = 0.3  # the latest step's share in a direction's running rate of failure
 MOST_CHANCE_FAILURES = 0.9  # the highest rate of failure that is ever put down to chance
@@ -89,14 +93,14 @@ def measure_effects(state: FitState, noise: Array) -> DirectionEffects:
     derivatives = state.derivatives
     noise_bound = state.noise.norm_margin * noise
 
-    slopes = state.scaled_norm(matmul(state.basis.directions, derivatives.slopes))
-    axis_slopes = state.scaled_norm(derivatives.slopes)
+    slopes = state.probe_norm(matmul(state.basis.directions, derivatives.slopes))
+    axis_slopes = state.probe_norm(derivatives.slopes)
     # A central difference has half the variance of a measurement.
     root_precisions = jnp.sqrt(2 * derivatives.slope_weights)
     slope_is_visible = slopes * root_precisions > noise_bound
     axis_is_flat = axis_slopes * state.basis.own_lengths * root_precisions <= noise_bound
 
-    curvatures = state.scaled_norm(derivatives.curvatures)
+    curvatures = state.probe_norm(derivatives.curvatures)
     curvature_noise = noise_bound * jnp.sqrt(_curvature_variances(state))
     return DirectionEffects(
         slopes=slopes,
@@ -110,21 +114,32 @@ def measure_effects(state: FitState, noise: Array) -> DirectionEffects:
 
 def _curvature_variances(state: FitState) -> Array:
     """Of each direction's averaged y(+1) + y(−1) − 2·y(0), in variances of one measurement."""
-    from_probes = 2 / (state.derivatives.curvature_weights + TINY_WEIGHT)
-    from_centre = 4 / jnp.maximum(state.intercept.weight, 1)
+    weights = state.derivatives.curvature_weights + TINY_WEIGHT
+    from_probes = 2 / weights
+    # Pairs that a bound has cut short magnify the centre's noise as they do their own.
+    from_centre = 4 * _prediction_variance(state) / jnp.minimum(weights, 1)
     return from_probes + from_centre
+
+
+def _prediction_variance(state: FitState) -> Array:
+    """Of the model's outputs at the iterate, which stand for y(0), in the same units."""
+    offset = state.basis.coordinates_of(state.iterate - state.intercept.point)
+    from_slopes = jnp.sum(offset**2 / state.derivatives.slope_precisions)
+    return jnp.minimum(1 / jnp.maximum(state.intercept.weight, 1) + from_slopes, 1)
 
 
 def adapt_extents(
     state: FitState, ranges: ParameterRanges, effects: DirectionEffects, outcomes: PairOutcomes
 ) -> FitState:
     """Grow or shrink the extents after a step, as in this file's docstring."""
-    growth = _growth_by_curvature(state.basis, ranges, effects)
+    # Every change of length costs the slopes some weight, and old averages have much to lose.
+    power = jnp.maximum(CALMING_AGE / (CALMING_AGE + state.age), LEAST_GROWTH_POWER)
+    growth = _growth_by_curvature(state.basis, ranges, effects, power)
     growth = jnp.where(outcomes.any_usable, growth, 1)
 
     failure_rates = _updated_failure_rates(state.pair_failure_rates, outcomes)
     excess_rates = _excess_failure_rates(failure_rates, state.centre_failure_rate)
-    growth = _growth_after_failures(growth, excess_rates, outcomes)
+    growth = _growth_after_failures(growth, excess_rates, outcomes, power)
     return state._replace(
         extents=jnp.minimum(state.basis.extents * growth, ranges.longest_extent),
         pair_failure_rates=failure_rates,
@@ -132,9 +147,9 @@ def adapt_extents(
 
 
 def _growth_by_curvature(
-    basis: ProbeBasis, ranges: ParameterRanges, effects: DirectionEffects
+    basis: ProbeBasis, ranges: ParameterRanges, effects: DirectionEffects, power: Array
 ) -> Array:
-    """The factor on each extent that the measured curvature calls for."""
+    """The factor on each extent that the measured curvature calls for, to the `power`."""
     # Whitening may leave a direction shorter than the extents allow.
     share_of_extent = norm(basis.directions / basis.extents)
     growth = _growth_to_target(basis, ranges, effects, share_of_extent)
@@ -150,7 +165,14 @@ def _growth_by_curvature(
     growth_to_usual = ranges.usual_extent / basis.extents
     most_growth = jnp.maximum(_growth_while_linear(effects, most_curvatures), growth_to_usual)
     growth = jnp.minimum(growth, most_growth)
-    return jnp.clip(growth, 1 / MOST_SHRINKAGE, MOST_GROWTH)
+    growth = jnp.clip(growth, 1 / MOST_SHRINKAGE, MOST_GROWTH)
+    growth = growth**power
+
+    # A start near zero may leave an extent many powers of ten too short to show anything.
+    catching_up = jnp.minimum(growth_to_usual**CATCH_UP_POWER, MOST_SHRINKAGE)
+    is_too_short = (effects.slopes < basis.targets.curvature) & (effects.least_curvatures == 0)
+    catches_up = is_too_short & (growth_to_usual > 1)
+    return jnp.where(catches_up, jnp.maximum(growth, catching_up), growth)
 
 
 def _growth_to_target(
@@ -201,14 +223,21 @@ def _excess_failure_rates(pair_rates: Array, centre_rate: Array) -> Array:
     return jnp.maximum(pair_rates - by_chance, 0) / (1 - by_chance)
 
 
-def _growth_after_failures(growth: Array, excess_rates: Array, outcomes: PairOutcomes) -> Array:
+def _growth_after_failures(
+    growth: Array, excess_rates: Array, outcomes: PairOutcomes, power: Array
+) -> Array:
     """Shrink where this step's pairs crashed or mostly failed, and brake where earlier ones did.
 
-    Failures count only by `excess_rates`, their rate beyond chance.
+    Failures count only by `excess_rates`, their rate beyond chance. The shrinkage is taken to the
+    same `power` as the growth was, or chance failures would wear an extent down.
     """
     braked_limit = MOST_GROWTH ** (1 - FAILURE_BRAKE * excess_rates)
     most_growth = jnp.maximum(braked_limit, MOST_GROWTH_IF_FAILING)
     shrinkage = 1 + (MOST_SHRINKAGE - 1) * excess_rates**2
     mostly_failed = outcomes.failed > outcomes.usable
-    growth = jnp.where(mostly_failed, 1 / shrinkage, jnp.minimum(growth, most_growth))
+    growth = jnp.where(
+        mostly_failed,
+        1 / shrinkage**power,
+        jnp.where(excess_rates > 0, jnp.minimum(growth, most_growth), growth),
+    )
     return jnp.where(outcomes.any_crashed, 1 / MOST_SHRINKAGE, growth)

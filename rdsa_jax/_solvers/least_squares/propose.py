@@ -182,7 +182,7 @@ def _proposal_for(
 def _outreaches_linear_model(state: FitState, point: Array) -> Array:
     """Whether the residuals' curvature on the way to `point` may matter beside their noise."""
     move = point - state.iterate
-    second_order_error = jnp.sum(state.basis.axis_curvatures * move**2) / 2
+    second_order_error = jnp.sum(state.axis_curvatures * move**2) / 2
     return second_order_error > SHORT_MOVE_ERROR * noise_norm(state)
 
 

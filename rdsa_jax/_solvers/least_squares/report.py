@@ -23,12 +23,13 @@ def report_fit(state: FitState) -> Report:
     at_answer = state.predict(answer)
     slopes = state.residual_slopes
     hessian = 2 * matmul(slopes, slopes.T)
-    errors = standard_errors(state, answer, at_answer)
+    precision = standard_errors(state, answer, at_answer)
     report = Report(
         hessian=jnp.where(state.has_seen_effect, hessian, jnp.nan),
-        standard_error=jnp.maximum(errors, state.rounding_steps),
+        standard_error=jnp.maximum(precision.errors, state.rounding_steps),
         runaway=state.runaway,
         blind=~state.has_seen_effect & ~state.may_leave_start,
+        unsettled=precision.unsettled,
     )
     if not state.constraint_count:
         return report

@@ -2,15 +2,17 @@
 
 Probes follow the N directions of the basis, and a parameter's extent is the most that they move
 it. Their lengths are judged by norms over all outputs, residuals and constraints alike. So each
-constraint needs a factor that converts it to the residuals' units.
+constraint needs a factor that converts it to the residuals' units. Stiff residuals get
+a factor below 1, so that they do not set the lengths alone.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._core.linalg import divided, matmul
+from rdsa_jax._solvers.least_squares import stiff
 from rdsa_jax._solvers.least_squares.basis import ProbeTargets, whitened_basis
-from rdsa_jax._solvers.least_squares.merit import noise_norm
+from rdsa_jax._solvers.least_squares.merit import probe_noise_norm
 from rdsa_jax._solvers.least_squares.model import change_basis
 from rdsa_jax._solvers.least_squares.norms import norm
 from rdsa_jax._solvers.least_squares.probe_lengths import probe_targets
@@ -31,13 +33,13 @@ def update_scales(state: FitState, ranges: ParameterRanges) -> FitState:
     )
 
     at_iterate = state.predict(state.iterate)
-    residual_scales = state.residuals_of(state.output_scales)  # always 1
-    constraint_scales = _constraint_scales(state, state.constraints_of(at_iterate))
+    residual_scales = stiff.residual_scales(state)
+    constraint_scales = _constraint_scales(state, state.constraints_of(at_iterate), residual_scales)
     state = state._replace(output_scales=jnp.concatenate([residual_scales, constraint_scales]))
-    return _with_new_basis(state, ranges, norm(state.residuals_of(at_iterate)))
+    return _with_new_basis(state, ranges, norm(state.residuals_of(at_iterate) * residual_scales))
 
 
-def _constraint_scales(state: FitState, values: Array) -> Array:
+def _constraint_scales(state: FitState, values: Array, residual_scales: Array) -> Array:
     """What a unit of each constraint is worth in residuals, or 0 for one far from mattering.
 
     It is the ratio of the residuals' change to the constraint's, over one probe's length along the
@@ -47,7 +49,8 @@ def _constraint_scales(state: FitState, values: Array) -> Array:
     normals = state.constraints_of(slopes_in_basis).T
     constraint_changes = norm(normals)
     unit_normals = divided(normals, constraint_changes[:, None])
-    residual_changes = norm(matmul(unit_normals, state.residuals_of(slopes_in_basis)))
+    residual_slopes = state.residuals_of(slopes_in_basis) * residual_scales
+    residual_changes = norm(matmul(unit_normals, residual_slopes))
 
     stds = jnp.sqrt(state.noise.constraint_variances)
     is_active = state.multipliers != 0
@@ -59,11 +62,11 @@ def _constraint_scales(state: FitState, values: Array) -> Array:
 
 def _with_new_basis(state: FitState, ranges: ParameterRanges, residual_norm: Array) -> FitState:
     """Whiten the basis by the latest slopes, for targets that suit the residuals and the noise."""
-    targets = probe_targets(residual_norm, noise_norm(state), state.derivatives.slope_weights)
+    targets = probe_targets(residual_norm, probe_noise_norm(state), state.derivatives.slope_weights)
     extents = _extents_for(state, ranges, targets)
     is_near_bound = ranges.distance_to_bound(state.iterate) < extents
     basis = whitened_basis(
-        slopes=state.residual_slopes,
+        slopes=state.residual_slopes * state.residuals_of(state.output_scales),
         extents=extents,
         targets=targets,
         alone=ranges.is_integer | is_near_bound,

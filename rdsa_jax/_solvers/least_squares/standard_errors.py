@@ -29,7 +29,7 @@ from rdsa_jax._solvers.least_squares.state import FitState
 LEAST_CENTRE_WEIGHT = 8  # measurements in the intercept, before any error is given
 LEAST_PAIR_WEIGHT = 1.5  # pairs in the slope of each free direction, likewise
 MOST_UNCERTAIN_SHARE = 0.4  # Beyond this, the residuals do not determine a parameter.
-MOST_DRIFT = 4  # standard errors between the answer and the intercept's point
+MOST_DRIFT = 4  # standard errors between the answer and the intercept's point, or the minimum
 FIRM_BOUND = 2  # standard errors of the gradient at which a bound's multiplier holds a parameter
 SMALL_SAMPLE_INFLATION = 6  # A variance from k measurements grows by this over k.
 
@@ -65,8 +65,17 @@ class Sensitivities(NamedTuple):
     to_constraints: Array  # (N, C), in each constraint's value
 
 
-def standard_errors(state: FitState, answer: Array, at_answer: Array) -> Array:
-    """Of each parameter: NaN if the residuals do not determine it, or the fit has not settled.
+class Precision(NamedTuple):
+    """How well the answer is known."""
+
+    errors: (
+        Array  # (N,), NaN if the residuals do not determine a parameter, or the fit is unsettled
+    )
+    unsettled: Array  # whether the fit is surely still on its way
+
+
+def standard_errors(state: FitState, answer: Array, at_answer: Array) -> Precision:
+    """Of each parameter, with the verdict on whether the fit has settled.
 
     `at_answer` are the outputs that the model predicts at the `answer`.
     """
@@ -80,14 +89,22 @@ def standard_errors(state: FitState, answer: Array, at_answer: Array) -> Array:
 
     # Under a steady drift, the answer lags by 1.5 times this.
     drift = answer - state.intercept.point
-    unfinished = drift**2 + _remaining_newton_step(model, sensitivities) ** 2
+    remaining = _remaining_newton_step(model, sensitivities)
+    unfinished = drift**2 + remaining**2
     errors = jnp.sqrt(variances + jnp.where(held, 0, unfinished)) / jnp.sqrt(1 - uncertain_shares)
 
     may_drift = held | (uncertain_shares > MOST_UNCERTAIN_SHARE)
     is_steady = jnp.all(may_drift | (drift**2 <= MOST_DRIFT**2 * variances))
+    # A parameter that crawls drags the others along, however poorly it is determined itself.
+    is_steady &= jnp.all(held | (remaining**2 <= MOST_DRIFT**2 * variances))
     is_well_conditioned = uncertain_shares <= MOST_UNCERTAIN_SHARE
     is_determined = is_well_conditioned & (variances > 0) & ~state.flat_at_long_range
-    return jnp.where(_has_enough_data(state, held) & is_steady & is_determined, errors, jnp.nan)
+
+    has_enough_data = _has_enough_data(state, held)
+    return Precision(
+        errors=jnp.where(has_enough_data & is_steady & is_determined, errors, jnp.nan),
+        unsettled=jnp.where(has_enough_data, ~is_steady, state.proposal.is_testable),
+    )
 
 
 def _model_at_answer(state: FitState, at_answer: Array) -> ModelAtAnswer:

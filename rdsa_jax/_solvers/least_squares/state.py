@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from rdsa_jax._core.linalg import matmul
+from rdsa_jax._core.linalg import divided, matmul
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import FIRST_PROBE, sizes
 from rdsa_jax._solvers.least_squares.basis import ProbeBasis, axis_basis
@@ -73,7 +73,7 @@ class FitState(NamedTuple):
     flat: Array  # (N,), whether a parameter shows no effect beyond noise
     flat_at_long_range: Array  # (N,), whether it shows none even to long probes
     centre_failure_rate: Array  # the share of recent measurements of centres that failed
-    output_scales: Array  # (M + C,), from an output's units to the residuals', or 0 to ignore it
+    output_scales: Array  # (M + C,), what each output counts for in choosing probes: see `rescale`
 
     proposal: Proposal  # the next centre
     control: MoveControl  # the damping, and its counterpart for constraints
@@ -130,9 +130,34 @@ class FitState(NamedTuple):
         """The mean residuals at a point, by the linear model."""
         return self.residuals_of(self.predict(point))
 
+    @property
+    def unit_scales(self) -> Array:
+        """From each output's units to the residuals', or 0 for a constraint that is ignored."""
+        return self.output_scales.at[: self.residual_count].set(1)
+
+    @property
+    def is_stiff(self) -> Array:
+        """Which outputs are residuals that are far steeper than the rest."""
+        return self.output_scales < self.unit_scales
+
     def scaled_norm(self, outputs: Array) -> Array:
         """The norm over the outputs, with the constraints converted to the residuals' units."""
+        return norm(outputs * self.unit_scales)
+
+    def probe_norm(self, outputs: Array) -> Array:
+        """As `scaled_norm`, with stiff residuals scaled down. Probes are judged by this."""
         return norm(outputs * self.output_scales)
+
+    @property
+    def axis_curvatures(self) -> Array:
+        """The norm of the outputs' second derivative in each parameter.
+
+        The extents imply it in the probes' norm. Stiff residuals are taken to add as much to it as
+        they add to the slopes.
+        """
+        slopes = self.derivatives.slopes
+        stiffness = divided(self.scaled_norm(slopes), self.probe_norm(slopes))
+        return self.basis.axis_curvatures * jnp.maximum(stiffness, 1)
 
     @property
     def answer(self) -> Array:

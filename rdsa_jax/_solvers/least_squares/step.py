@@ -151,6 +151,7 @@ def _read_pairs(
         offsets=design.by_pair(measured.points - design.centre),
         changes=design.by_pair(measured.outputs - centre_outputs),
         usable=measures_slope & both_succeeded,
+        as_chord=design.as_chord,
     )
     return StepPairs(differences=differences, failed=measures_slope & ~both_succeeded)
 
