@@ -29,7 +29,9 @@ from rdsa_jax._solvers.statistics import SURE
 
 # All are empirical.
 COUPLED = 1 / 3  # a parameter's squared correlations with the others, in the basis, summed
-IN_VALLEY = 4  # a variance inflation factor, from which only a valley's floor places a parameter
+# A variance inflation factor, from which only a valley's floor places a parameter. Flat valleys
+# were seen to pass 16, and this is regression's usual mark of collinearity.
+IN_VALLEY = 10
 LEAST_FOLD_SLOPE = 0.5  # Nearer to a bound than this, the fold distorts the Hessian too much.
 FOLDED_ERRORS = 2  # An error bar is carried through the fold at so many times its length.
 
