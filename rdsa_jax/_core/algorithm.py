@@ -106,6 +106,8 @@ class Report(NamedTuple):
         standard_error: Of each parameter. NaN where it cannot be trusted.
         gains: Those that were calibrated, as keywords for the method's constructor.
         constraints: Their means at the answer, and the standard errors of those means.
+        measured_constraints: Their means where they were last measured, if a model has carried
+            those to the answer.
         normals: The constraints' gradients, a row for each.
         constraints_at: As `constraints`, at other whole numbers than the answer's, where the
             normals would not do. It takes the answer and the rounded point.
@@ -120,6 +122,7 @@ class Report(NamedTuple):
     standard_error: Vector | None = None
     gains: dict[str, Any] | None = None
     constraints: tuple[Array, Array] | None = None
+    measured_constraints: Array | None = None
     normals: Array | None = None
     constraints_at: Callable[[Array, Array], tuple[Array, Array]] | None = None
     loss_at: Callable[[Array, Array], tuple[Array, Array]] | None = None

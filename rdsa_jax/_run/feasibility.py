@@ -22,6 +22,10 @@ from rdsa_jax._core.linalg import matmul
 from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.region import PRECISION, allowance
 
+# The standard errors that excuse a level above 0, if a last move by noisy slopes is all that
+# speaks for it. Such a move would otherwise pass a fifth of the runs that cannot be feasible.
+_UNMEASURED_EXCUSE = 0.5
+
 
 class Evidence(NamedTuple):
     """What is known of the noisy constraints at one point, with an entry or a row for each."""
@@ -29,13 +33,17 @@ class Evidence(NamedTuple):
     levels: Array  # their estimated means
     errors: Array  # the standard errors of those
     normals: Array | None  # their estimated gradients, if the solver has any
+    # Whether they were surely broken where last measured, so that only a model says otherwise.
+    were_broken: Array | bool = False
 
     @classmethod
     def of(cls, report: Report, count: int) -> "Evidence":
         """The report's evidence on its last `count` constraints, which are the noisy ones."""
         assert report.constraints is not None
         levels, errors = report.constraints
+        measured = report.measured_constraints
         return cls(
+            were_broken=False if measured is None else (measured > BROKEN * errors)[-count:],
             levels=levels[-count:],
             errors=errors[-count:],
             normals=None if report.normals is None else report.normals[-count:],
@@ -50,11 +58,13 @@ class Evidence(NamedTuple):
             return self
         if report.constraints_at is None:
             change = matmul(self.normals, point - answer)
-            return self._replace(levels=self.levels + change)
+            return self._replace(levels=self.levels + change, were_broken=False)
 
         levels, errors = report.constraints_at(answer, point)
         noisy_count = self.levels.size  # The noisy constraints are listed last.
-        return self._replace(levels=levels[-noisy_count:], errors=errors[-noisy_count:])
+        return self._replace(
+            levels=levels[-noisy_count:], errors=errors[-noisy_count:], were_broken=False
+        )
 
     def pooled(self, means: Array, errors: Array, count: int, spent: int) -> "Evidence":
         """Combine the run's evidence with fresh measurements of the point.
@@ -80,6 +90,7 @@ class Evidence(NamedTuple):
         return self._replace(
             levels=jnp.where(fresh_is_usable, pooled_levels, self.levels),
             errors=jnp.where(fresh_is_usable, pooled_errors, self.errors),
+            were_broken=self.were_broken & ~fresh_is_usable,
         )
 
     def _cautious_errors(self, errors: Array, count: int, spent: int) -> Array:
@@ -95,7 +106,8 @@ class Evidence(NamedTuple):
 
         `units` are the parameters' sizes.
         """
-        lowest_plausible = self.levels - BROKEN * self.errors
+        excused = jnp.where(self.were_broken, _UNMEASURED_EXCUSE, BROKEN)
+        lowest_plausible = self.levels - excused * self.errors
         return lowest_plausible - self._allowances(domain, x, units)
 
     def _allowances(self, domain: Domain, x: Array, units: Array | float) -> Array | float:

@@ -131,7 +131,7 @@ def test_a_noisy_constraint_that_cannot_be_met_is_no_success():
     def loss(x, rng):
         return rdsa.Measured(bowl_at(1, 0.1)(x, rng), [0.5 + bowl_at(0, 1)(x, rng)])
 
-    assert drive(loss, np.ones(2), 2000).success.mean() <= 0.2
+    assert drive(loss, np.ones(2), 2000, runs=400).success.mean() <= 0.05
 
 
 @pytest.mark.slow

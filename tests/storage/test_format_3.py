@@ -15,6 +15,9 @@ from tests.marks import slow_except
 SO_FAR = tuple(field for field in FIELDS if field != "status")
 # What these give at the end of their budget, where that differs from what they gave when saved.
 ENDS_WITH = {"integers": ("constraints",), "kept": ("constraints",)}
+# Today's unbroken run has other probes from its first steps on. Each has the most by which the two
+# answers may then differ, which is about one standard error.
+CORRECTED = {"fit": 1e-3}
 
 
 @pytest.fixture
@@ -54,6 +57,16 @@ def assert_given(result, fields=()):
         arrays = only(figures(last), [field]).values()
         assert arrays, field
         assert all(array.size and np.isfinite(array).all() for array in arrays), field
+
+
+def assert_ends_alike(name, result, unbroken_result):
+    """Up to rounding, unless the saved steps followed a rule that has since been corrected."""
+    if name.removesuffix("-finished") not in CORRECTED:
+        return assert_agree(result, figures(unbroken_result))
+    assert_agree(result, figures(unbroken_result), ("nfev", "nit", "status", "nskipped", "nfailed"))
+    found, expected = (only(figures(each), ["x"]) for each in (result, unbroken_result))
+    for leaf, array in expected.items():
+        np.testing.assert_allclose(found[leaf], array, atol=CORRECTED[name.split("-")[0]])
 
 
 def never(*call):
@@ -100,7 +113,7 @@ def test_an_unfinished_run_opens_whole(name, path):
 def test_an_unfinished_run_ends_as_an_unbroken_one(name, path):
     case, _ = UNFINISHED[name]
     result = go_on(case, path, JOURNALED if name == "killed" else 0)
-    assert_agree(result, figures(unbroken(case)))
+    assert_ends_alike(name, result, unbroken(case))
     assert_given(result, ENDS_WITH.get(name, case.gives))
     assert np.all(result.success)
 
@@ -113,7 +126,7 @@ def test_a_finished_run_goes_on_with_a_larger_budget(name, path):
     assert 0.95 * budget < np.max(more.nfev) <= budget
     assert np.all(more.success)
     assert not np.array_equal(figures(more)["x.0"], then["x.0"])
-    assert_agree(more, figures(case.run(budget=budget, resume=unbroken(case))))
+    assert_ends_alike(name, more, case.run(budget=budget, resume=unbroken(case)))
     assert_given(more)
     # What is saved now, in the present format, opens too.
     assert_agree(case.run(path, never, budget=budget), figures(more), rounding=1e-9)

@@ -177,6 +177,7 @@ def _with_constraints(found: Report, domain: Domain, state: AutoState) -> Report
     values = jnp.where(has_normals, known.values_at(state.findings.unfolded_answer), values)
     return found._replace(
         constraints=(values, known.errors),
+        measured_constraints=known.means,
         normals=(known.normals / _fold_slopes(state)).T,
         constraints_at=functools.partial(_constraints_at, domain, state),
     )

@@ -21,6 +21,7 @@ from rdsa_jax._solvers.network.state import (
     NetworkState,
     StartRecord,
 )
+from rdsa_jax._solvers.statistics import SURE
 
 STEPS_PER_CHECK = 2  # With the first step, that gives the start's level an error.
 CHECK_SPACING = 2  # Each check waits for this many times the steps of the last.
@@ -41,8 +42,7 @@ def checked(
     state = keep_if(is_checking, before, stepped)
 
     is_due = state.is_warmed_up() & (state.steps >= record.due_at) & ~is_checking
-    # Probes that have shown nothing are not too long.
-    begins = is_due & (state.loss > record.level) & state.seen_signal
+    begins = is_due & _has_risen(state, record)
     checks_left = jnp.where(begins, STEPS_PER_CHECK, jnp.maximum(record.checks_left - 1, 0))
     due_at = jnp.where(begins, CHECK_SPACING * state.steps, record.due_at)
     record = record._replace(checks_left=checks_left, due_at=due_at)
@@ -61,11 +61,17 @@ def _with_level(record: StartRecord, level: Array) -> StartRecord:
     return record._replace(steps=steps, level=mean, squares=squares)
 
 
+def _has_risen(state: NetworkState, record: StartRecord) -> Array:
+    """A rise that the noise within a step hides is no sign of probes that are too long."""
+    return state.loss - record.level > SURE * jnp.sqrt(state.noise_variance)
+
+
 def _is_clearly_above(state: NetworkState) -> Array:
     record = state.at_start
     variance_at_start = record.squares / jnp.maximum(record.steps - 1, 1) / record.steps
     variance_now = state.loss_variance / jnp.clip(state.steps, 1, LOSS_WINDOW)
-    return state.loss - record.level > CLEAR_RISE * jnp.sqrt(variance_at_start + variance_now)
+    error = jnp.sqrt(variance_at_start + variance_now)
+    return _has_risen(state, record) & (state.loss - record.level > CLEAR_RISE * error)
 
 
 def _begun_again(state: NetworkState, start: Vector) -> NetworkState:
