@@ -84,7 +84,8 @@ def longest_by_bounds(centre: Array, context: NewtonContext, has_seen_signal: Ar
 
     # A box states the scale, whereas a lone bound often guards a pole. Under noisy constraints no
     # incumbent would show that a box is far too wide, so there it is not believed.
-    believes_box = space.limited & (not context.noisy_constraints)
+    is_real_in_box = space.limited & (space.shortest == 0)
+    believes_box = is_real_in_box & (not context.noisy_constraints)
     in_box = BOX_ROOM_SHARE * jnp.maximum(room, LEAST_BOX_ROOM * space.size)
     at_lone_bound = ROOM_SHARE * jnp.maximum(room, space.fold.margin)
     way = jnp.where(believes_box, in_box, at_lone_bound)
