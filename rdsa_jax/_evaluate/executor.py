@@ -45,7 +45,7 @@ def side_by_side(
 
         has_cancelled = False
         while pending:
-            if errors and not has_cancelled and _tells_what_has_begun(executor, pending):
+            if errors and not has_cancelled and _may_cancel(executor, pending, errors[0]):
                 pending = _cancel_unless_begun(pending)
                 has_cancelled = True
                 continue
@@ -66,8 +66,10 @@ def side_by_side(
     _raise_first(errors)
 
 
-def _tells_what_has_begun(executor: Executor, pending: _Pending) -> bool:
+def _may_cancel(executor: Executor, pending: _Pending, error: BaseException) -> bool:
     """Dask's futures never say that they are running, and cancelling one drops its result."""
+    if isinstance(error, BrokenExecutor):  # Nothing that is pending will end well.
+        return True
     is_standard = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
     return is_standard or any(future.running() for future in pending)
 

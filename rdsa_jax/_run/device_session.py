@@ -105,6 +105,8 @@ class CompiledLoop(Compiled):
     def place(self, tree: Any, spec: PartitionSpec) -> Any:
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             return tree  # Everything is there already, and asking would slow a short run down.
+        if spans_processes(self.devices):  # JAX takes a Python number to differ between processes.
+            tree = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, int | float) else x, tree)
         return jax.device_put(tree, self._sharding(spec) or self.devices[0])
 
     def place_inputs(self, inputs: Inputs) -> tuple[Values, list[Values]]:

@@ -42,7 +42,8 @@ def checked(
     state = keep_if(is_checking, before, stepped)
 
     is_due = state.is_warmed_up() & (state.steps >= record.due_at) & ~is_checking
-    begins = is_due & _has_risen(state, record)
+    knows_start = record.steps > 0  # A run from an older checkpoint does not.
+    begins = is_due & knows_start & _has_risen(state, record)
     checks_left = jnp.where(begins, STEPS_PER_CHECK, jnp.maximum(record.checks_left - 1, 0))
     due_at = jnp.where(begins, CHECK_SPACING * state.steps, record.due_at)
     record = record._replace(checks_left=checks_left, due_at=due_at)
