@@ -105,8 +105,8 @@ class CompiledLoop(Compiled):
     def place(self, tree: Any, spec: PartitionSpec) -> Any:
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             return tree  # Everything is there already, and asking would slow a short run down.
-        if spans_processes(self.devices):  # JAX takes a Python number to differ between processes.
-            tree = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, int | float) else x, tree)
+        if spans_processes(self.devices):
+            tree = jax.tree.map(_in_jax_dtype, tree)
         return jax.device_put(tree, self._sharding(spec) or self.devices[0])
 
     def place_inputs(self, inputs: Inputs) -> tuple[Values, list[Values]]:
@@ -184,6 +184,11 @@ class CompiledLoop(Compiled):
             for _, start, stop in program.pieces(program.first_step, program.end):
                 self.stretch(shared, own, run_state, start, stop)
             release_memory()
+
+
+def _in_jax_dtype(x: Any) -> Any:
+    """JAX compares each process's value with a rounded copy, and so would refuse a float64."""
+    return x if isinstance(x, jax.Array) else np.asarray(x, jnp.result_type(x))
 
 
 def _to_numpy(x: Any) -> Any:
