@@ -39,6 +39,8 @@ def padded(*residuals):
 
 @pytest.fixture(scope="module")
 def plain_fit():
+    # It may be made before any test has set this, and must round as the tests' own fits do.
+    jax.config.update("jax_disable_most_optimizations", True)
     return fit(noisy_decay)
 
 
