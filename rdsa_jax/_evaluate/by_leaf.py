@@ -21,6 +21,7 @@ from rdsa_jax._core.request import Batch, LeafRequest
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._cpu.storing import storing
 from rdsa_jax._evaluate.factored.interpreter import Interpreter
+from rdsa_jax._evaluate.sizes import CACHE_ELEMENTS, CHUNK_ELEMENTS
 
 _logger = logging.getLogger("rdsa_jax.low_rank")
 _WRITTEN_OUT = (
@@ -29,10 +30,6 @@ _WRITTEN_OUT = (
 )
 # So many points that, traced together, their arrays dwarf those which they share.
 _COUNTLESS = 2**24
-# What one chunk may hold. A CPU gains nothing from arrays beyond its cache, but an accelerator
-# needs large ones to keep busy.
-_CPU_ELEMENTS = 2**17
-_ACCELERATOR_ELEMENTS = 2**22
 _CPU_SHARE_OF_WEIGHTS = 0.5  # A few such arrays are alive at once.
 
 
@@ -58,7 +55,9 @@ class PointMeasure:
         self._elements = self._count_elements()
 
     def __call__(self, on_cpu: bool, index: Array) -> Array:
-        with storing(False, jax.random.key_data(self._first_key)) if on_cpu else nullcontext():
+        shared_by_points = jax.random.key_data(self._first_key)
+        means = storing(barriers=False, inputs=shared_by_points) if on_cpu else nullcontext()
+        with means:
             leaves = self._request.point(index)
             named = [
                 dataclasses.replace(leaf, names=(name,)) if isinstance(leaf, Factored) else leaf
@@ -67,11 +66,12 @@ class PointMeasure:
             return self._interpreter(*named, self._batch.key_of(index))[0]
 
     def chunk_size(self, on_cpu: bool) -> int:
+        """A CPU gains nothing beyond its cache, but an accelerator needs large arrays."""
         weights = self._request.n
         if on_cpu:
-            room = max(_CPU_ELEMENTS, int(_CPU_SHARE_OF_WEIGHTS * weights))
+            room = max(CACHE_ELEMENTS, int(_CPU_SHARE_OF_WEIGHTS * weights))
         else:
-            room = max(_ACCELERATOR_ELEMENTS, weights)
+            room = max(CHUNK_ELEMENTS, weights)
         return max(room // self._elements, 1)
 
     def _count_elements(self) -> int:

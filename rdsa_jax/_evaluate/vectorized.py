@@ -22,9 +22,8 @@ from rdsa_jax._core.jaxprs import Footprint, footprint
 from rdsa_jax._core.request import Batch, ExtraShapes, LeafRequest, Observed, Request
 from rdsa_jax._core.trees import PyTree
 from rdsa_jax._evaluate.by_leaf import PointMeasure, in_chunks
+from rdsa_jax._evaluate.sizes import CACHE_ELEMENTS, CHUNK_ELEMENTS
 
-_CHUNK_ELEMENTS = 2**22  # the most in any one array of a chunk
-CACHE_ELEMENTS = 2**17  # about what a core's cache holds
 # Fewer measurements at once would no longer share a matrix product.
 _LEAST_IN_CACHE = 32
 # Chunks take longer to compile, which so few of them do not repay in use of the cache.
@@ -85,7 +84,7 @@ class Vectorized:
         `largest` is the size of the objective's largest array. It returns 0 if no point fits.
         """
         point_size = request.centre.size
-        in_memory = _CHUNK_ELEMENTS // max(largest, point_size)
+        in_memory = CHUNK_ELEMENTS // max(largest, point_size)
         in_cache = max(CACHE_ELEMENTS // largest, _LEAST_IN_CACHE)
         on_cpu = (self.platform or _default_platform()) == "cpu"
         cache_pays = on_cpu and largest > point_size and request.size > _TOO_FEW_CHUNKS * in_cache
@@ -129,7 +128,7 @@ class Vectorized:
     ) -> Array:
         """Measure the probes, and then the repeats of the centre."""
         probes, repeats = jnp.split(indices, [request.size - request.repeats])
-        row_is_too_large = request.points_per_row * request.centre.size > _CHUNK_ELEMENTS
+        row_is_too_large = request.points_per_row * request.centre.size > CHUNK_ELEMENTS
         if chunk == 1 and row_is_too_large and not share:
             parts = [_probes_one_by_one(measure, request, probes)]
         else:

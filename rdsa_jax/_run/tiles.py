@@ -16,7 +16,7 @@ from rdsa_jax._core.request import Evaluator
 from rdsa_jax._cpu.lanes import map_lanes, with_fast_random
 from rdsa_jax._cpu.xla import keeps_barriers
 from rdsa_jax._door.inputs import Values
-from rdsa_jax._evaluate.vectorized import CACHE_ELEMENTS
+from rdsa_jax._evaluate.sizes import CACHE_ELEMENTS
 from rdsa_jax._run.plan import Cadence, first_run
 from rdsa_jax._run.program import AllRuns, OneRun, Program, RunState
 

@@ -231,7 +231,8 @@ def _weighted_sum(weights: Array, parts: Array | Factors, leaf: Array) -> Array:
     *signs, normalizer = parts
     # Each has a row for every rank of every direction.
     tables = [f.reshape(-1, length) for f, length in zip(signs, leaf.shape, strict=True)]
-    tables[0] *= (weights[:, None] * normalizer.reshape(len(weights), -1)).reshape(-1, 1)
+    row_weights = weights[:, None] * normalizer.reshape(len(weights), -1)
+    tables[0] *= row_weights.reshape(-1, 1)
     axes = string.ascii_lowercase[: leaf.ndim]
     formula = ",".join(f"P{axis}" for axis in axes) + f"->{axes}"
     return jnp.einsum(formula, *tables, out_sharding=explicit_sharding(leaf))

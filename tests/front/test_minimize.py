@@ -224,5 +224,5 @@ def test_huge_points_are_measured_one_by_one_with_the_same_values(monkeypatch):
         return rdsa.gradient(noisy_bowl, np.zeros(4), scheme, 0.1, key=0)
 
     together = slopes()
-    monkeypatch.setattr("rdsa_jax._evaluate.vectorized._CHUNK_ELEMENTS", 4)
+    monkeypatch.setattr("rdsa_jax._evaluate.vectorized.CHUNK_ELEMENTS", 4)
     assert_same(slopes(), together, 1e-4)

@@ -49,9 +49,11 @@ def checked(
     record = record._replace(checks_left=checks_left, due_at=due_at)
 
     ends = is_checking & (checks_left == 0)
-    centre = keep_if(begins, start, keep_if(ends, state.answer, state.centre))
+    resumed = keep_if(ends, state.answer, state.centre)
+    centre = keep_if(begins, start, resumed)
     going_on = state._replace(centre=centre, at_start=record)
-    return keep_if(ends & _is_clearly_above(going_on), _begun_again(going_on, start), going_on)
+    begins_again = ends & _is_clearly_above(going_on)
+    return keep_if(begins_again, _begun_again(going_on, start), going_on)
 
 
 def _with_level(record: StartRecord, level: Array) -> StartRecord:
