@@ -15,6 +15,7 @@ POINTS = 35  # on each curve. One more residual holds a penalty, or 0.
 BOX = 20.0  # A bounded problem's parameters are scaled to lie between 0 and this.
 OUTLIER_RATE, OUTLIER_SIZE = 0.02, 10.0
 FAILURE_RATE = 0.15
+SAME_LOSS = 1e-5  # variances of the noise, within which two minima are equally good
 KINDS = ("plain", "counts", "weight", "penalty", "tiny start", "outliers", "failures")
 
 
@@ -107,6 +108,13 @@ class CurveFit:
         at_x, at_best = (np.sum(self.mean_residuals(at) ** 2) for at in (x, self.best))
         return float(np.nan_to_num(at_x - at_best, nan=np.inf))
 
+    def best_near(self, x: np.ndarray) -> np.ndarray:
+        """`best`, or an equally good minimum that is nearer, as when two decays change places."""
+        if not np.isfinite(self.excess(x)):
+            return self.best
+        nearest = self.solve_exactly(np.clip(x, *self.bounds)).x
+        return nearest if self.excess(nearest) < SAME_LOSS * self.noise**2 else self.best
+
     def least_excess(self, budget: int) -> float:
         """The Cramér–Rao bound on the mean excess: N·σ²/budget under equal noise."""
         variances = np.full(POINTS, self.noise**2)
@@ -145,7 +153,7 @@ def generate(index: int, parameters: int, bounded: bool) -> CurveFit:
         if not np.isfinite(fit.mean_residuals(fit.start)).all():
             continue
         fit = dataclasses.replace(fit, best=fit.solve_exactly(fit.best).x)
-        if abs(fit.excess(fit.solve_exactly(fit.start).x)) < 1e-5 * fit.noise**2:
+        if abs(fit.excess(fit.solve_exactly(fit.start).x)) < SAME_LOSS * fit.noise**2:
             return fit
 
 

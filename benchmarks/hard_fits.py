@@ -47,7 +47,8 @@ def score(fits: list[CurveFit], budget: int, summed: bool) -> tuple[Scores, np.n
         ratios=excesses(fits, result) / least,
         summed_ratios=of_sum / least,
     )
-    errors = np.abs(result.x - [fit.best for fit in fits]) / result.x_stderr
+    bests = [fit.best_near(x) for fit, x in zip(fits, result.x.astype(float), strict=True)]
+    errors = np.abs(result.x - bests) / result.x_stderr
     return scores, errors.ravel()
 
 

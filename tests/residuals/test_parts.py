@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from rdsa_jax._run.remeasure import unbiased_losses
-from rdsa_jax._solvers.least_squares.basis import ProbeTargets, axis_basis, whitened_basis
+from rdsa_jax._solvers.least_squares.basis import Coupling, ProbeTargets, axis_basis, whitened_basis
 from rdsa_jax._solvers.least_squares.pairs import fit_parabolas
 from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
 from rdsa_jax._solvers.least_squares.subproblem import (
@@ -45,9 +45,8 @@ def test_the_basis_is_white_and_leaves_out_what_is_probed_alone(seed):
 
     def basis_for(change, integers):
         targets = ProbeTargets(curvature=1, change=change)
-        return whitened_basis(
-            jnp.array(slopes), jnp.array(extents), targets, alone=integers, is_integer=integers
-        )
+        coupling = Coupling(resolution=change, reach=jnp.array(extents), alone=integers)
+        return whitened_basis(jnp.array(slopes), jnp.array(extents), targets, coupling, integers)
 
     directions = np.array(basis_for(change=2, integers=jnp.zeros(3, bool)).directions)
     metric = slopes @ slopes.T / 4 + np.diag(extents**-2)
@@ -56,6 +55,26 @@ def test_the_basis_is_white_and_leaves_out_what_is_probed_alone(seed):
     basis = basis_for(change=20, integers=jnp.arange(3) == 0)
     assert not basis.directions[1:, 0].any()
     assert basis.directions[0, 0] == pytest.approx(max(round(basis.directions[0, 0]), 1))
+
+
+@given(SEEDS)
+def test_a_fine_resolution_turns_the_basis_along_a_valley_but_not_past_a_bound(seed):
+    rng = np.random.default_rng(seed)
+    slopes = rng.normal(size=9) + 0.1 * rng.normal(size=(3, 9))  # All three act nearly alike.
+    extents = rng.uniform(1, 4, 3)
+    room = extents * [0.2, 1, 1]
+    nothing = jnp.zeros(3, bool)
+    coupling = Coupling(resolution=1e-3, reach=jnp.array(room), alone=nothing)
+    targets = ProbeTargets(curvature=1, change=1e3)
+    basis = whitened_basis(jnp.array(slopes), jnp.array(extents), targets, coupling, nothing)
+
+    directions = np.array(basis.directions)
+    changes = directions @ slopes
+    changes /= np.linalg.norm(changes, axis=1, keepdims=True)
+    np.testing.assert_allclose(changes @ changes.T, np.eye(3), atol=0.01)
+    np.testing.assert_allclose(directions @ basis.inverse, np.eye(3), atol=1e-3)
+    assert np.all(np.abs(directions[1:, 0]) <= 1.001 * room[0])
+    assert directions[0, 0] == pytest.approx(extents[0], rel=0.01)
 
 
 @given(SEEDS)

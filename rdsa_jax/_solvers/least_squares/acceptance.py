@@ -8,7 +8,8 @@ constraints. How much the merit must decrease depends on the move that was propo
     any other long move                                   it may rise by one standard error
     short (within the linear model's reach)               it may rise by SHORT_MOVE_TOLERANCE
 
-A testable move also passes if only stiff residuals spoil its decrease.
+A move also passes if only stiff residuals spoil its decrease: a straight move leaves the floor of a
+valley that bends, but the next one returns to it.
 
 As in Levenberg–Marquardt, success lowers the damping and rejection raises it.
 """
@@ -24,6 +25,7 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.least_squares.measurements import CentreSample
 from rdsa_jax._solvers.least_squares.merit import merit, merit_std
 from rdsa_jax._solvers.least_squares.state import FitState, MoveControl, Proposal
+from rdsa_jax._solvers.least_squares.stiff import leaves_valley_floor
 from rdsa_jax._solvers.statistics import SURE
 
 # These are tuned, not derived.
@@ -80,6 +82,9 @@ def judge_centre(state: FitState, domain: Domain, sample: CentreSample) -> Centr
     accepted = was_measured & (is_better | is_iterate | nothing_to_compare)
 
     if_accepted = _after_acceptance(state.control, state.proposal, decrease)
+    was_too_bold = leaves_valley_floor(state, sample) & ~state.proposal.is_testable
+    raised = _raised_damping(state.control, state.proposal)
+    if_accepted = if_accepted._replace(damping=jnp.where(was_too_bold, raised, if_accepted.damping))
     # A failed measurement of the iterate itself says nothing about any move.
     if_rejected = keep_if(
         is_iterate, state.control, _after_rejection(state.control, state.proposal)
@@ -107,14 +112,10 @@ def _merit_decrease(
 def _gains_along_valley(
     state: FitState, domain: Domain, at_iterate: Array, sample: CentreSample
 ) -> Array:
-    """Whether a testable move lowered the merit, once stiff residuals are scaled down.
-
-    A straight move leaves the floor of a valley that bends, but the next one returns to it.
-    """
-    scales = jnp.where(state.is_stiff, state.output_scales, 1)
-    at_centre = sample.paired_mean
-    is_lower = merit(state, domain, scales * at_centre) < merit(state, domain, scales * at_iterate)
-    return is_lower & state.is_stiff.any() & state.proposal.is_testable
+    """Whether the move passes once the stiff residuals are scaled down."""
+    softened_sample = sample._replace(paired_mean=state.softened(sample.paired_mean))
+    decrease = _merit_decrease(state, domain, state.softened(at_iterate), softened_sample)
+    return decrease.estimate > _least_decrease(state.proposal, decrease.std)
 
 
 def _least_decrease(proposal: Proposal, std: Array) -> Array:
@@ -179,9 +180,13 @@ def _after_acceptance(
 
 def _after_rejection(control: MoveControl, proposal: Proposal) -> MoveControl:
     """Shorten the next move, both towards the minimum and towards any broken constraint."""
-    damping = control.damping + HALVINGS_IF_REJECTED * proposal.halving_damping
     return MoveControl(
-        damping=jnp.minimum(damping, 1 / jnp.finfo(damping.dtype).eps),
+        damping=_raised_damping(control, proposal),
         restoration_share=control.restoration_share / RESTORATION_SHRINKAGE,
         rejections=control.rejections + 1,
     )
+
+
+def _raised_damping(control: MoveControl, proposal: Proposal) -> Array:
+    damping = control.damping + HALVINGS_IF_REJECTED * proposal.halving_damping
+    return jnp.minimum(damping, 1 / jnp.finfo(damping.dtype).eps)

@@ -7,7 +7,7 @@ Terms used throughout this folder:
     iterate     The last point that was accepted.
     centre      The point that a step measures and probes around: the candidate for the iterate.
     pair        Two probes on a line through the centre. They give a slope and a curvature.
-    basis       The N directions that pairs follow in turn, for N parameters. Each is a probe long.
+    basis       The N directions that pairs follow, for N parameters. Each is a probe long.
     model       The mean outputs as a linear function: an intercept from the centres, and slopes
                 from the pairs. Both are averages over steps.
     extent      The most that a probe moves a parameter.
@@ -19,12 +19,14 @@ The method, with the file that holds each part:
 
     first step: measure the start, and pairs along its axes               first_step
     repeat:                                                               step
-        measure the centre, and pairs along the next few directions       design, measurements
+        measure the centre, and pairs along a few directions              allocation, design
+                                                                          measurements
         accept or reject the centre, and adjust the damping               acceptance, merit
         if accepted:                                                      learn_centres
             iterate = centre
             if a long move showed something new, restart the averages, with Broyden's update
             otherwise, average the centre into the intercept
+            forget its older part while the fit is still on its way       travel
         average the pairs into the slopes                                 pairs, learn_pairs
         let the stiff residuals follow their latest measurements          stiff
         lengthen or shorten the probes, by their curvature and failures   probe_lengths

@@ -1,13 +1,17 @@
 """The directions to probe along. A probe is a point's offset for a finite difference.
 
-A direction should be no longer than the residuals' curvature allows, which each parameter's
-`extent` stands for, and no longer than it takes to change the residuals clearly. With J the
-residuals' Jacobian, both wishes make up one metric:
+Each direction moves its own parameter, and moves the earlier ones so as to cancel as much of that
+one's effect as they can. So a narrow valley gets a direction of its own, whose slope is measured
+directly, and not as a small difference of large ones. With J the residuals' Jacobian, the
+directions are orthogonal in the metric
 
-    G = JᵀJ / target_change² + diag(1 / extents²)
+    JᵀJ / resolution² + diag(1 / reach²)
 
-The directions D, one in each row, are whitened in it: D·G·Dᵀ = I. So a weakly determined
-combination of parameters gets a long probe of its own.
+The *resolution* is the least change in the residuals that is worth cancelling. A parameter's
+*reach* is how far the others' directions may move it: its extent, or less near a bound.
+
+A direction is no longer than the residuals' curvature allows, which the extents stand for, and no
+longer than it takes to change the residuals clearly.
 """
 
 from typing import NamedTuple
@@ -68,26 +72,43 @@ def axis_basis(extents: Array) -> ProbeBasis:
     )
 
 
+class Coupling(NamedTuple):
+    """How far a direction may use other parameters to cancel its own one's effect."""
+
+    resolution: Array  # in the residuals' units
+    reach: Array  # (N,)
+    alone: Array  # (N,), whether a parameter is probed along its axis, and by no other direction
+
+
 def whitened_basis(
-    slopes: Array, extents: Array, targets: ProbeTargets, alone: Array, is_integer: Array
+    slopes: Array, extents: Array, targets: ProbeTargets, coupling: Coupling, is_integer: Array
 ) -> ProbeBasis:
-    """Directions that are orthonormal in the metric G of this file's docstring.
+    """The directions of this file's docstring.
 
     Args:
         slopes: Jᵀ, with a row for each parameter and a column for each residual.
         extents: The most that a direction may move each parameter.
         targets: What a probe should do to the residuals.
-        alone: Which parameters are probed along their own axis, and moved by no other direction.
-        is_integer: Which of those must move by a whole number.
+        coupling: How the directions may mix parameters.
+        is_integer: Which parameters must move by a whole number. They must be `alone`.
     """
-    # With parameters in extents and residuals in target changes, G is I + scaled·scaledᵀ.
-    scaled_slopes = slopes * (extents / targets.change)[:, None]
-    lone_shrinkage = _shrinkage_if_alone(scaled_slopes, extents, is_integer)
-    root = _metric_root(scaled_slopes, alone, lone_shrinkage)
+    in_target_changes = slopes * (extents / targets.change)[:, None]
+    lone_shrinkage = _shrinkage_if_alone(in_target_changes, extents, is_integer)
+
+    # With parameters in reaches and residuals in resolutions, the metric is I + scaled·scaledᵀ.
+    reach = jnp.where(coupling.alone, extents, coupling.reach)
+    scaled_slopes = slopes * (reach / coupling.resolution)[:, None]
+    root = _metric_root(scaled_slopes, coupling.alone, lone_shrinkage)
     identity = jnp.diag(jnp.ones_like(extents))
+    directions = solve_triangular(root, identity).T * reach
+
+    limits = jnp.where(identity > 0, extents, reach)
+    changes = matmul(directions, slopes) / targets.change
+    overlength = jnp.sqrt(squared_norm(directions / limits) + squared_norm(changes))
+    overlength = jnp.where(coupling.alone, 1, overlength)
     return ProbeBasis(
-        directions=solve_triangular(root, identity).T * extents,
-        inverse=root.T / extents[:, None],
+        directions=directions / overlength[:, None],
+        inverse=root.T / reach[:, None] * overlength,
         extents=extents,
         targets=targets,
     )
@@ -96,7 +117,7 @@ def whitened_basis(
 def _shrinkage_if_alone(scaled_slopes: Array, extents: Array, is_integer: Array) -> Array:
     """Each parameter's extent over the length of a probe that moves only that parameter.
 
-    This is the root of the scaled metric's diagonal, adjusted so that an integer's probe is whole.
+    `scaled_slopes` are in target changes for each extent. An integer's probe is whole.
     """
     shrinkage = jnp.sqrt(1 + squared_norm(scaled_slopes))
     whole_length = jnp.maximum(jnp.floor(extents / shrinkage), 1)

@@ -1,8 +1,8 @@
 """Which points a step measures: a centre, and pairs of probes on lines through it.
 
 The centre is usually the proposed point, and otherwise the iterate, which is the last accepted
-one. Pairs take the basis's directions in turn, in a sweep that spans several steps. Direction i
-belongs to parameter i, and is skipped if that is fixed. The points come in this order:
+one. Pairs follow the directions of the basis that `allocation` gives them. Direction i belongs to
+parameter i, and is skipped if that is fixed. The points come in this order:
 
     each pair's first probe, each pair's second probe, the centres
 
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._domain.domain import Domain
+from rdsa_jax._solvers.least_squares.allocation import allocate_pairs
 from rdsa_jax._solvers.least_squares.basis import ProbeBasis
 from rdsa_jax._solvers.least_squares.merit import probe_noise_norm
 from rdsa_jax._solvers.least_squares.probe_lengths import measure_effects
@@ -57,6 +58,7 @@ class StepDesign(NamedTuple):
     as_chord: Array  # (pairs,), whether its slope is to be that of the chord between them
     probing: Array  # (pairs,), whether it leaves the centre
     tests_interaction: Array  # (pairs,), whether it moves the flat parameters instead
+    next_sweep_position: Array
 
     def by_pair(self, rows: Array) -> Array:
         """From a row for each point to the probes' rows, shaped (2, pairs, row length)."""
@@ -81,10 +83,11 @@ def design_step(
 ) -> StepDesign:
     """The points of the step with this `number`."""
     common_noise = domain.common_random_numbers
-    probing = _probing_pairs(state, counts.pairs, number, common_noise)
+    allocation = allocate_pairs(state, ranges, counts.pairs, number, common_noise)
+    probing = allocation.probing
     centre = _choose_centre(state, counts, probing)
 
-    direction_indices = _next_directions(state, ranges, counts.pairs)
+    direction_indices = allocation.direction_indices
     as_chord = _needs_chord(state, ranges, centre)
     all_positions = _probe_positions(state.basis, ranges, centre, as_chord)
     positions = all_positions[:, direction_indices] * probing
@@ -105,38 +108,8 @@ def design_step(
         as_chord=as_chord[direction_indices],
         probing=probing,
         tests_interaction=interactions.chosen,
+        next_sweep_position=allocation.next_sweep_position,
     )
-
-
-def advance_sweep(state: FitState, ranges: ParameterRanges, design: StepDesign) -> FitState:
-    """Move on past the directions that a step has probed."""
-    position = (state.sweep_position + design.probing.sum()) % _sweep_length(ranges)
-    return state._replace(sweep_position=position.astype("int32"))
-
-
-def _sweep_length(ranges: ParameterRanges) -> Array:
-    """The number of movable parameters, or 1 if there are none."""
-    return jnp.maximum(ranges.movable.sum(), 1)
-
-
-def _next_directions(state: FitState, ranges: ParameterRanges, pairs: int) -> Array:
-    """The index of each pair's direction: the next ones in the sweep, which wraps around."""
-    places_in_sweep = (state.sweep_position + jnp.arange(pairs)) % _sweep_length(ranges)
-    movable_first = jnp.argsort(~ranges.movable)
-    return movable_first[places_in_sweep]
-
-
-def _probing_pairs(state: FitState, pairs: int, step_number: Array, common_noise: bool) -> Array:
-    """Which pairs leave the centre: all while one measurement can show progress, and then half.
-
-    Near the answer, the residuals' mean matters as much as their slopes.
-    """
-    # An odd pair probes in every other step, unless the iterate is waiting for repeats.
-    needs_repeats = state.must_remeasure_iterate & state.has_intercept
-    round_up = jnp.where(needs_repeats, 0, step_number % 2)
-    half = (pairs + round_up) // 2
-    all_probe = state.proposal.is_testable | common_noise
-    return jnp.arange(pairs) < jnp.where(all_probe, pairs, half)
 
 
 def _choose_centre(state: FitState, counts: PointCounts, probing: Array) -> Array:

@@ -23,8 +23,8 @@ from rdsa_jax._solvers.least_squares.subproblem import QuadraticModel
 from rdsa_jax._solvers.statistics import SURE
 
 # These are tuned, not derived. The ridges are in standard errors of the gradient.
-NOISE_RIDGE = 2.0  # A gradient that is all noise then moves the answer by under a probe.
-FAINT_RIDGE = 20.0  # the same, along a direction that shows no slope
+NOISE_RIDGE = 0.7  # A gradient that is all noise then moves the answer by about a probe.
+FAINT_RIDGE = 2.5  # along a direction that shows no slope. With more, fits crawl along valleys.
 # The second difference over a parameter's whole size is taken to be at least this share of ‖r‖.
 LEAST_CURVATURE_SHARE = 0.1
 

@@ -9,7 +9,7 @@ must be measured before it counts, and testable if one measurement should show i
     else if the move was testable, or long and not as predicted, or changed constrained integers:
         restart the averages at the centre, and correct the slopes by Broyden's update
     else:
-        average the centre in, and forget older ones faster if they no longer fit
+        average the centre in, and forget older ones faster if they no longer fit, or lag behind
 
 The age counts the steps since the averages restarted. The slopes come from probes along the
 directions of a basis.
@@ -32,9 +32,11 @@ from rdsa_jax._solvers.least_squares.noise import (
 )
 from rdsa_jax._solvers.least_squares.norms import squared_norm
 from rdsa_jax._solvers.least_squares.state import FitState
-from rdsa_jax._solvers.least_squares.stiff import follow_stiff_values
+from rdsa_jax._solvers.least_squares.stiff import follow_stiff_values, only_mends_stiff
+from rdsa_jax._solvers.least_squares.travel import travel_discount
 
 # These are tuned, not derived.
+TRAVEL_FADING = 3  # Past travel fades this many times as fast as the averages do.
 FALSE_ALARMS = 0.01  # the chance of taking the noise to have fallen when it has not
 CHANCE_MISFIT = 4.0  # variances of a prediction's squared error that are put down to chance
 CHANCE_MISFIT_PER_LOG_AGE = 3  # A long run looks often, so each look asks for more evidence.
@@ -75,7 +77,8 @@ def _should_restart(state: FitState, domain: Domain, sample: CentreSample) -> Ar
     A long move whose outputs were as predicted, and whose decrease is lost in the noise, has not.
     """
     model_was_wrong = _lack_of_fit(state, sample) > 0
-    shows_something_new = state.proposal.is_testable | model_was_wrong
+    makes_progress = state.proposal.is_testable & ~only_mends_stiff(state, sample.point)
+    shows_something_new = makes_progress | model_was_wrong
     changes_integers = state.changes_constrained_integers(sample.point, domain)
     return (state.proposal.is_long & shows_something_new) | changes_integers
 
@@ -106,6 +109,7 @@ def _restart_averages(state: FitState, sample: CentreSample) -> FitState:
         derivatives=_derivatives_after_move(state, move, error),
         noise=_noise_after_move(state, error),
         age=jnp.ones_like(state.age),
+        travelled=jnp.zeros_like(state.age),
         covariance=jnp.zeros_like(state.covariance),
         may_leave_start=jnp.ones_like(state.may_leave_start),
     )
@@ -141,18 +145,23 @@ def _continue_averages(state: FitState, sample: CentreSample) -> FitState:
     """Average the centre into the intercept, and discount all that is older.
 
     A discount of age/(age + 1) weighs each step in proportion to its number. A lack of fit
-    discounts further, and makes the averages younger.
+    discounts further, and makes the averages younger. So does travel, which spares the slopes, as
+    they change far less on the way than the residuals do.
     """
     # 1 over the intercept's weight is its variance, to which the lack of fit is added.
     misfit_discount = 1 / (1 + state.intercept.weight * _lack_of_fit(state, sample))
-    discount = misfit_discount * state.age / (state.age + 1)
-    intercept = state.intercept.discounted(discount).merged_with(sample.as_intercept())
+    ageing = state.age / (state.age + 1)
+    discount = misfit_discount * ageing
+    for_travel = travel_discount(state, sample.point)
+    intercept = state.intercept.discounted(for_travel * discount)
+    intercept = intercept.merged_with(sample.as_intercept())
     share_of_old_centres = 1 - divided(sample.size, intercept.weight)
     return state._replace(
         intercept=intercept,
         derivatives=state.derivatives.discounted(discount),
         noise=state.noise.discounted(discount),
-        age=misfit_discount * state.age + 1,
+        age=for_travel * misfit_discount * state.age + 1,
+        travelled=state.travelled * ageing**TRAVEL_FADING + (1 - for_travel) * state.age,
         covariance=state.covariance * share_of_old_centres**2,
     )
 

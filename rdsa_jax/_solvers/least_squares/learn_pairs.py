@@ -49,7 +49,7 @@ def learn_from_pairs(
     outcomes = _outcomes_by_direction(pairs, failed, crashed, directions=state.iterate.size)
     effects = measure_effects(state, noise)
     state = adapt_extents(state, ranges, effects, outcomes)
-    return _note_effects(state, effects, outcomes.any_usable, noise), correction
+    return _note_effects(state, effects, outcomes, noise), correction
 
 
 def _crashed_pairs(state: FitState, pairs: PairDifferences) -> Array:
@@ -75,16 +75,19 @@ def _outcomes_by_direction(
 
 
 def _note_effects(
-    state: FitState, effects: DirectionEffects, probed: Array, noise: Array
+    state: FitState, effects: DirectionEffects, outcomes: PairOutcomes, noise: Array
 ) -> FitState:
-    """Record which of the `probed` parameters are flat, and whether any has a sure effect.
+    """Record which of the probed parameters are flat, and whether any has a sure effect.
 
     `noise` is the typical norm of one measurement's error.
     """
+    probed = outcomes.any_usable
+    shows_effect = outcomes.any_crashed | (probed & ~effects.is_flat)
     has_sure_slope = effects.slopes * jnp.sqrt(state.derivatives.slope_weights) > SURE * noise
     has_sure_curvature = effects.least_curvatures > SURE_CURVATURE * noise
     sees_effect = jnp.any(probed & (has_sure_slope | has_sure_curvature))
     return state._replace(
         has_seen_effect=state.has_seen_effect | sees_effect,
+        ever_mattered=state.ever_mattered | shows_effect,
         flat=jnp.where(probed, effects.is_flat, state.flat),
     )

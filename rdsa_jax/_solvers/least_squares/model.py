@@ -73,6 +73,13 @@ class ModelDerivatives(NamedTuple):
             curvature_weights=factor * jnp.minimum(self.curvature_weights, most_weight),
         )
 
+    def cleared(self, parameters: Array) -> "ModelDerivatives":
+        """The same estimates, but 0 for these parameters and their directions."""
+        rows = parameters[:, None]
+        return self._replace(
+            slopes=jnp.where(rows, 0, self.slopes), curvatures=jnp.where(rows, 0, self.curvatures)
+        )
+
 
 class SlopeCorrection(NamedTuple):
     """A step's change in the slopes is gains·innovations."""

@@ -9,7 +9,8 @@ After each step, an extent whose direction was probed is multiplied by a growth 
     growth = √(target curvature / curvature), as curvature goes with the square of a length
     shrink further if the curvature rivals the slope
     outgrow the usual extent only if the outputs look linear, or show nothing
-    change less as the averages age, but grow fast while far too short to show anything
+    change less as the averages age
+    leap towards the usual extent, if the parameter has never shown an effect
     hold back, or shrink, if the direction's pairs fail more often than chance explains
 """
 
@@ -29,9 +30,9 @@ from rdsa_jax._solvers.least_squares.state import FitState
 CHANGE_PER_RESIDUAL = 2.0  # Beyond this, the intercept's noise matters more than the slopes'.
 CHANGE_PER_NOISE = 30.0  # the least target change, in norms of the noise
 CURVATURE_PER_NOISE = 2.0  # A smaller curvature could not be measured.
-CURVATURE_PER_BALANCE = 0.3  # a share of the curvature at which a slope's bias equals its noise
+CURVATURE_PER_BALANCE = 0.4  # a share of the curvature at which a slope's bias equals its noise
 
-SATURATION = 0.7  # With this much curvature for its slope, a pair no longer measures that slope.
+SATURATION = 0.4  # With this much curvature for its slope, a pair no longer measures that slope.
 LINEAR_SIZES = 3.0  # Beyond this many sizes nothing counts as linear: parameters also interact.
 
 MOST_GROWTH = 3.0  # of an extent in one step
@@ -39,7 +40,7 @@ MOST_SHRINKAGE = 8.0  # what an extent is divided by at most
 LEAST_GROWTH_IF_FLAT = 2  # for a parameter that shows neither slope nor curvature
 MOST_GROWTH_IF_UNSEEN = 1.5  # beyond the usual extent, while the slope is lost in the noise
 MOST_GROWTH_IF_FAILING = 1.25  # for a direction whose pairs have often failed
-CATCH_UP_POWER = 1 / 5  # of the ratio to its usual length, by which a far too short extent grows
+MOST_LEAP = 50.0  # for an extent that is far too short. With more, it lands too far beyond.
 CALMING_AGE = 30  # steps of averaging, after which a growth factor is cut to its square root
 LEAST_GROWTH_POWER = 0.4  # and never further than to this power
 
@@ -135,12 +136,15 @@ def adapt_extents(
     # Every change of length costs the slopes some weight, and old averages have much to lose.
     power = jnp.maximum(CALMING_AGE / (CALMING_AGE + state.age), LEAST_GROWTH_POWER)
     growth = _growth_by_curvature(state.basis, ranges, effects, power)
+    growth = jnp.maximum(growth, _leaps(state, ranges, effects))
     growth = jnp.where(outcomes.any_usable, growth, 1)
 
     failure_rates = _updated_failure_rates(state.pair_failure_rates, outcomes)
     excess_rates = _excess_failure_rates(failure_rates, state.centre_failure_rate)
     growth = _growth_after_failures(growth, excess_rates, outcomes, power)
     return state._replace(
+        # What was measured before a leap is all noise, which the leap would magnify.
+        derivatives=state.derivatives.cleared(growth > MOST_GROWTH),
         extents=jnp.minimum(state.basis.extents * growth, ranges.longest_extent),
         pair_failure_rates=failure_rates,
     )
@@ -166,13 +170,19 @@ def _growth_by_curvature(
     most_growth = jnp.maximum(_growth_while_linear(effects, most_curvatures), growth_to_usual)
     growth = jnp.minimum(growth, most_growth)
     growth = jnp.clip(growth, 1 / MOST_SHRINKAGE, MOST_GROWTH)
-    growth = growth**power
+    return growth**power
 
-    # A start near zero may leave an extent many powers of ten too short to show anything.
-    catching_up = jnp.minimum(growth_to_usual**CATCH_UP_POWER, MOST_SHRINKAGE)
-    is_too_short = (effects.slopes < basis.targets.curvature) & (effects.least_curvatures == 0)
-    catches_up = is_too_short & (growth_to_usual > 1)
-    return jnp.where(catches_up, jnp.maximum(growth, catching_up), growth)
+
+def _leaps(state: FitState, ranges: ParameterRanges, effects: DirectionEffects) -> Array:
+    """The factor that takes an extent halfway to the usual one in its logarithm, or 0 for no leap.
+
+    A start near zero may leave an extent many powers of ten too short to show anything. But a
+    parameter that has once shown an effect is small because of its units, and must not leap.
+    """
+    growth_to_usual = ranges.usual_extent / state.basis.extents
+    shows_nothing = effects.is_flat & (effects.least_curvatures == 0) & ~state.ever_mattered
+    leaps = jnp.minimum(jnp.sqrt(growth_to_usual), MOST_LEAP)
+    return jnp.where(shows_nothing & (growth_to_usual > 1), leaps, 0)
 
 
 def _growth_to_target(

@@ -11,7 +11,7 @@ from jax import Array
 
 from rdsa_jax._core.linalg import divided, matmul
 from rdsa_jax._solvers.least_squares import stiff
-from rdsa_jax._solvers.least_squares.basis import ProbeTargets, whitened_basis
+from rdsa_jax._solvers.least_squares.basis import Coupling, ProbeTargets, whitened_basis
 from rdsa_jax._solvers.least_squares.merit import probe_noise_norm
 from rdsa_jax._solvers.least_squares.model import change_basis
 from rdsa_jax._solvers.least_squares.norms import norm
@@ -20,7 +20,11 @@ from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
 from rdsa_jax._solvers.least_squares.state import FitState
 from rdsa_jax._solvers.statistics import SURE
 
-LONG_RANGE_FACTOR = 4  # An extent within this factor of the longest allowed counts as long. Tuned.
+# These are tuned, not derived.
+LONG_RANGE_FACTOR = 4  # An extent within this factor of the longest allowed counts as long.
+LEAST_REACH = 0.1  # in extents. A parameter that is nearer to a bound is probed alone.
+RESOLUTION_PER_NOISE = 0.5  # The slopes are known no better than this.
+REFINEMENT_RATE = 10.0  # how fast the resolution falls from the target change, with the age
 
 
 def update_scales(state: FitState, ranges: ParameterRanges) -> FitState:
@@ -64,16 +68,28 @@ def _with_new_basis(state: FitState, ranges: ParameterRanges, residual_norm: Arr
     """Whiten the basis by the latest slopes, for targets that suit the residuals and the noise."""
     targets = probe_targets(residual_norm, probe_noise_norm(state), state.derivatives.slope_weights)
     extents = _extents_for(state, ranges, targets)
-    is_near_bound = ranges.distance_to_bound(state.iterate) < extents
     basis = whitened_basis(
         slopes=state.residual_slopes * state.residuals_of(state.output_scales),
         extents=extents,
         targets=targets,
-        alone=ranges.is_integer | is_near_bound,
+        coupling=_coupling(state, ranges, extents, targets),
         is_integer=ranges.is_integer,
     )
     derivatives = change_basis(state.derivatives, old=state.basis, new=basis)
     return state._replace(basis=basis, extents=extents, derivatives=derivatives)
+
+
+def _coupling(
+    state: FitState, ranges: ParameterRanges, extents: Array, targets: ProbeTargets
+) -> Coupling:
+    """Right after a long move the slopes are stale, so only a coarse resolution is asked for."""
+    by_age = targets.change / (1 + REFINEMENT_RATE * (state.age - 1))
+    room = ranges.distance_to_bound(state.iterate)
+    return Coupling(
+        resolution=jnp.maximum(by_age, RESOLUTION_PER_NOISE * probe_noise_norm(state)),
+        reach=jnp.minimum(extents, room),
+        alone=ranges.is_integer | (room < LEAST_REACH * extents),
+    )
 
 
 def _extents_for(state: FitState, ranges: ParameterRanges, targets: ProbeTargets) -> Array:

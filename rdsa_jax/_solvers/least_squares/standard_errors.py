@@ -30,6 +30,7 @@ LEAST_CENTRE_WEIGHT = 8  # measurements in the intercept, before any error is gi
 LEAST_PAIR_WEIGHT = 1.5  # pairs in the slope of each free direction, likewise
 MOST_UNCERTAIN_SHARE = 0.4  # Beyond this, the residuals do not determine a parameter.
 MOST_DRIFT = 4  # standard errors between the answer and the intercept's point, or the minimum
+MOST_TRAVEL = 0.2  # of the age: a fit that has lately forgotten more on its way is not yet there
 FIRM_BOUND = 2  # standard errors of the gradient at which a bound's multiplier holds a parameter
 SMALL_SAMPLE_INFLATION = 6  # A variance from k measurements grows by this over k.
 
@@ -68,9 +69,7 @@ class Sensitivities(NamedTuple):
 class Precision(NamedTuple):
     """How well the answer is known."""
 
-    errors: (
-        Array  # (N,), NaN if the residuals do not determine a parameter, or the fit is unsettled
-    )
+    errors: Array  # (N,), NaN if a parameter is not determined, or the fit is unsettled
     unsettled: Array  # whether the fit is surely still on its way
 
 
@@ -97,13 +96,15 @@ def standard_errors(state: FitState, answer: Array, at_answer: Array) -> Precisi
     is_steady = jnp.all(may_drift | (drift**2 <= MOST_DRIFT**2 * variances))
     # A parameter that crawls drags the others along, however poorly it is determined itself.
     is_steady &= jnp.all(held | (remaining**2 <= MOST_DRIFT**2 * variances))
+    is_crawling = state.travelled > MOST_TRAVEL * state.age
+    is_steady &= ~is_crawling
     is_well_conditioned = uncertain_shares <= MOST_UNCERTAIN_SHARE
     is_determined = is_well_conditioned & (variances > 0) & ~state.flat_at_long_range
 
     has_enough_data = _has_enough_data(state, held)
     return Precision(
         errors=jnp.where(has_enough_data & is_steady & is_determined, errors, jnp.nan),
-        unsettled=jnp.where(has_enough_data, ~is_steady, state.proposal.is_testable),
+        unsettled=jnp.where(has_enough_data, ~is_steady, state.proposal.is_testable | is_crawling),
     )
 
 

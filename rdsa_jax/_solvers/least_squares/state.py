@@ -61,6 +61,7 @@ class FitState(NamedTuple):
     iterate: Array  # (N,), the last centre that was accepted
     last_outputs: Array  # (M + C,), the latest measurement at the iterate
     age: Array  # steps since the averages restarted, less any forgotten. 0 before the first step.
+    travelled: Array  # the recent steps that were forgotten as the fit was still on its way
     sweep_position: Array  # which of the movable parameters' directions is probed next
 
     intercept: Intercept  # the linear model's value, averaged over the centres
@@ -72,6 +73,7 @@ class FitState(NamedTuple):
     pair_failure_rates: Array  # (N,), the share of each direction's recent pairs that failed
     flat: Array  # (N,), whether a parameter shows no effect beyond noise
     flat_at_long_range: Array  # (N,), whether it shows none even to long probes
+    ever_mattered: Array  # (N,), whether it has ever been anything but flat
     centre_failure_rate: Array  # the share of recent measurements of centres that failed
     output_scales: Array  # (M + C,), what each output counts for in choosing probes: see `rescale`
 
@@ -140,6 +142,10 @@ class FitState(NamedTuple):
         """Which outputs are residuals that are far steeper than the rest."""
         return self.output_scales < self.unit_scales
 
+    def softened(self, outputs: Array) -> Array:
+        """The outputs, with the stiff residuals scaled down until they are only just stiff."""
+        return outputs * jnp.where(self.is_stiff, self.output_scales, 1)
+
     def scaled_norm(self, outputs: Array) -> Array:
         """The norm over the outputs, with the constraints converted to the residuals' units."""
         return norm(outputs * self.unit_scales)
@@ -207,6 +213,7 @@ def blank_state(domain: Domain) -> FitState:
         iterate=zeros,
         last_outputs=zero_outputs,
         age=zero,
+        travelled=zero,
         sweep_position=jnp.zeros((), "int32"),
         intercept=Intercept(point=zeros, mean=zero_outputs, weight=zero),
         derivatives=_blank_derivatives(domain.n, output_count, dtype),
@@ -223,6 +230,7 @@ def blank_state(domain: Domain) -> FitState:
         pair_failure_rates=zeros,
         flat=no_parameters,
         flat_at_long_range=no_parameters,
+        ever_mattered=no_parameters,
         centre_failure_rate=zero,
         output_scales=is_residual.astype(dtype),
         proposal=Proposal(

@@ -20,13 +20,7 @@ from rdsa_jax._solvers.least_squares.covariance import (
     centre_influences,
     pair_influences,
 )
-from rdsa_jax._solvers.least_squares.design import (
-    ITERATE_ROW,
-    PointCounts,
-    StepDesign,
-    advance_sweep,
-    design_step,
-)
+from rdsa_jax._solvers.least_squares.design import ITERATE_ROW, PointCounts, StepDesign, design_step
 from rdsa_jax._solvers.least_squares.finish import finish_step
 from rdsa_jax._solvers.least_squares.learn_centres import learn_from_centre
 from rdsa_jax._solvers.least_squares.learn_pairs import learn_from_pairs
@@ -97,7 +91,7 @@ def tell_step(domain: Domain, step: Step, memo: StepMemo, observed: Observed) ->
     is_measured_probe = measured.succeeded & ~design.is_central
     state = remember_best_probe(state, domain, measured, is_measured_probe)
     state = state._replace(centre_failure_rate=_centre_failure_rate(before, design, measured))
-    state = advance_sweep(state, memo.ranges, design)
+    state = state._replace(sweep_position=design.next_sweep_position)
     state = guard_with_best_iterate(state, domain)
     return finish_step(before, state, domain, step.x, measured.succeeded)
 
