@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._core.linalg import divided, matmul
+from rdsa_jax._domain.domain import Domain
 from rdsa_jax._solvers.least_squares.norms import squared_norm
 from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
 from rdsa_jax._solvers.least_squares.state import FitState
@@ -37,20 +38,24 @@ class Allocation(NamedTuple):
 
 
 def allocate_pairs(
-    state: FitState, ranges: ParameterRanges, pairs: int, step_number: Array, common_noise: bool
+    state: FitState, domain: Domain, ranges: ParameterRanges, pairs: int, step_number: Array
 ) -> Allocation:
     """Under common random numbers a repeat tells nothing, so every pair probes."""
+    common_noise = domain.common_random_numbers
     phase = step_number % CYCLE
     is_averaging = ~state.proposal.is_testable
     gains = _gains_of_a_pair(state, ranges)
+    # The gains leave out noisy constraints, whose normals need every direction.
+    knows_gains = is_averaging & (domain.noisy_constraints == 0)
 
     wants_more_pairs = (phase == FIRST_STEP_BY_NEED) & (gains.max() > _gain_of_two_repeats(state))
-    all_probe = ~is_averaging | common_noise | (wants_more_pairs & ~state.must_remeasure_iterate)
+    wants_more_pairs &= knows_gains & ~state.must_remeasure_iterate
+    all_probe = ~is_averaging | common_noise | wants_more_pairs
     probing = jnp.arange(pairs) < jnp.where(all_probe, pairs, _half(state, pairs, step_number))
 
     # A wide step reaches most directions anyway.
     is_narrow = 2 * pairs <= gains.size
-    by_need = is_narrow & is_averaging & (phase >= FIRST_STEP_BY_NEED)
+    by_need = is_narrow & knows_gains & (phase >= FIRST_STEP_BY_NEED)
     ranks = jnp.where(ranges.movable, jnp.where(by_need, -gains, 0), jnp.inf)
     sweep_length = jnp.maximum(ranges.movable.sum(), 1)
     first_place = jnp.where(by_need, 0, state.sweep_position)

@@ -83,7 +83,7 @@ def design_step(
 ) -> StepDesign:
     """The points of the step with this `number`."""
     common_noise = domain.common_random_numbers
-    allocation = allocate_pairs(state, ranges, counts.pairs, number, common_noise)
+    allocation = allocate_pairs(state, domain, ranges, counts.pairs, number)
     probing = allocation.probing
     centre = _choose_centre(state, counts, probing)
 
