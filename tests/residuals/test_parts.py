@@ -45,7 +45,7 @@ def test_the_basis_is_white_and_leaves_out_what_is_probed_alone(seed):
 
     def basis_for(change, integers):
         targets = ProbeTargets(curvature=1, change=change)
-        coupling = Coupling(resolution=change, reach=jnp.array(extents), alone=integers)
+        coupling = Coupling(resolution=change, leeway=jnp.array(extents), alone=integers)
         return whitened_basis(jnp.array(slopes), jnp.array(extents), targets, coupling, integers)
 
     directions = np.array(basis_for(change=2, integers=jnp.zeros(3, bool)).directions)
@@ -64,7 +64,7 @@ def test_a_fine_resolution_turns_the_basis_along_a_valley_but_not_past_a_bound(s
     extents = rng.uniform(1, 4, 3)
     room = extents * [0.2, 1, 1]
     nothing = jnp.zeros(3, bool)
-    coupling = Coupling(resolution=1e-3, reach=jnp.array(room), alone=nothing)
+    coupling = Coupling(resolution=1e-3, leeway=jnp.array(room), alone=nothing)
     targets = ProbeTargets(curvature=1, change=1e3)
     basis = whitened_basis(jnp.array(slopes), jnp.array(extents), targets, coupling, nothing)
 

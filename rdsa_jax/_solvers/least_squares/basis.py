@@ -5,10 +5,10 @@ one's effect as they can. So a narrow valley gets a direction of its own, whose 
 directly, and not as a small difference of large ones. With J the residuals' Jacobian, the
 directions are orthogonal in the metric
 
-    JᵀJ / resolution² + diag(1 / reach²)
+    JᵀJ / resolution² + diag(1 / leeway²)
 
 The *resolution* is the least change in the residuals that is worth cancelling. A parameter's
-*reach* is how far the others' directions may move it: its extent, or less near a bound.
+*leeway* is how far the others' directions may move it: its extent, or less near a bound.
 
 A direction is no longer than the residuals' curvature allows, which the extents stand for, and no
 longer than it takes to change the residuals clearly.
@@ -76,7 +76,7 @@ class Coupling(NamedTuple):
     """How far a direction may use other parameters to cancel its own one's effect."""
 
     resolution: Array  # in the residuals' units
-    reach: Array  # (N,)
+    leeway: Array  # (N,)
     alone: Array  # (N,), whether a parameter is probed along its axis, and by no other direction
 
 
@@ -95,20 +95,20 @@ def whitened_basis(
     in_target_changes = slopes * (extents / targets.change)[:, None]
     lone_shrinkage = _shrinkage_if_alone(in_target_changes, extents, is_integer)
 
-    # With parameters in reaches and residuals in resolutions, the metric is I + scaled·scaledᵀ.
-    reach = jnp.where(coupling.alone, extents, coupling.reach)
-    scaled_slopes = slopes * (reach / coupling.resolution)[:, None]
+    # With parameters in leeways and residuals in resolutions, the metric is I + scaled·scaledᵀ.
+    leeway = jnp.where(coupling.alone, extents, coupling.leeway)
+    scaled_slopes = slopes * (leeway / coupling.resolution)[:, None]
     root = _metric_root(scaled_slopes, coupling.alone, lone_shrinkage)
     identity = jnp.diag(jnp.ones_like(extents))
-    directions = solve_triangular(root, identity).T * reach
+    directions = solve_triangular(root, identity).T * leeway
 
-    limits = jnp.where(identity > 0, extents, reach)
+    limits = jnp.where(identity > 0, extents, leeway)
     changes = matmul(directions, slopes) / targets.change
     overlength = jnp.sqrt(squared_norm(directions / limits) + squared_norm(changes))
     overlength = jnp.where(coupling.alone, 1, overlength)
     return ProbeBasis(
         directions=directions / overlength[:, None],
-        inverse=root.T / reach[:, None] * overlength,
+        inverse=root.T / leeway[:, None] * overlength,
         extents=extents,
         targets=targets,
     )

@@ -22,7 +22,7 @@ from rdsa_jax._solvers.statistics import SURE
 
 # These are tuned, not derived.
 LONG_RANGE_FACTOR = 4  # An extent within this factor of the longest allowed counts as long.
-LEAST_REACH = 0.1  # in extents. A parameter that is nearer to a bound is probed alone.
+LEAST_LEEWAY = 0.1  # in extents. A parameter that is nearer to a bound is probed alone.
 RESOLUTION_PER_NOISE = 0.5  # The slopes are known no better than this.
 REFINEMENT_RATE = 10.0  # how fast the resolution falls from the target change, with the age
 
@@ -87,8 +87,8 @@ def _coupling(
     room = ranges.distance_to_bound(state.iterate)
     return Coupling(
         resolution=jnp.maximum(by_age, RESOLUTION_PER_NOISE * probe_noise_norm(state)),
-        reach=jnp.minimum(extents, room),
-        alone=ranges.is_integer | (room < LEAST_REACH * extents),
+        leeway=jnp.minimum(extents, room),
+        alone=ranges.is_integer | (room < LEAST_LEEWAY * extents),
     )
 
 
