@@ -25,6 +25,7 @@ SUITES: dict[str, Callable[[int], Problem]] = {
     "four": functools.partial(zoo.problem, sizes=(4,)),
     "squares": zoo.least_squares,
     "weak": zoo.weak,
+    "faint": zoo.faint,
     "peak": zoo.peak,
 }
 # For each rule, the constants of the Newton engine that switch it off.

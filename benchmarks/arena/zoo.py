@@ -246,6 +246,31 @@ def weak(index: int) -> Problem:
     return Problem(f"weak/{index}/n={n}", measure, x0, 20_000, excess, bounds, optimum=optimum)
 
 
+def faint(index: int) -> Problem:
+    """Nearly tuned values, whose whole gain is 0.3 to 30 standard errors of the budget's mean.
+
+    Odd indices measure one win or loss, and even ones have Gaussian noise.
+    """
+    rng, n = np.random.default_rng(index), (2, 4, 8, 16, 30)[index % 5]
+    budget, spread = int(rng.choice([300, 1000])) * n, between(rng, 2, 20)
+    x0, room = np.full(n, 100.0), spread * between(rng, 3, 10)
+    optimum, curvatures = x0 + spread * rng.standard_normal(n), between(rng, 0.5, 2, n)
+    gain = between(rng, 0.3, 30) / budget**0.5  # in standard deviations of one measurement
+    per_square = gain / ((x0 - optimum) ** 2 @ curvatures)
+    rise = lambda x: per_square * (x - optimum) ** 2 @ curvatures  # noqa: E731
+    lost_wins = lambda x: -0.5 * np.expm1(-rise(x))  # noqa: E731
+
+    def sample(x: np.ndarray, rng: Generator) -> np.ndarray:
+        if index % 2:
+            return 1.0 * (rng.random(len(x)) < 0.5 + lost_wins(x))
+        return rng.normal(rise(x))
+
+    kind, excess = ("games", lost_wins) if index % 2 else ("gaussian", rise)
+    style, bounds = ("box", (x0 - room, x0 + room)) if rng.random() < 2 / 3 else ("free", None)
+    name = f"faint/{kind}/{index}/n={n}/{style}/budget={budget}"
+    return Problem(name, all_at_once(sample), x0, budget, excess, bounds, optimum=optimum)
+
+
 def least_squares(index: int) -> Problem:
     """Stiff sums of squares with little noise, given as one number."""
     rng, n = np.random.default_rng(index), (32, 25, 48)[index // 8 % 3]
