@@ -27,7 +27,7 @@ from rdsa_jax._solvers.newton.axis_curvature import (
 from rdsa_jax._solvers.newton.estimate import RoundEstimate
 from rdsa_jax._solvers.newton.move import FinishedRound
 from rdsa_jax._solvers.newton.planning import axis_probe_lengths
-from rdsa_jax._solvers.newton.probe_limits import allowed_extents
+from rdsa_jax._solvers.newton.probe_limits import allowed_extents, hides_rounding
 from rdsa_jax._solvers.newton.round_sums import RoundMeans
 from rdsa_jax._solvers.newton.state import NewtonContext, NewtonState
 from rdsa_jax._solvers.statistics import SURE, TINY, length
@@ -169,7 +169,10 @@ def resize_probes(
     stretches = axis_stretches(axis_curvature, means.axis_blocks, estimate)
 
     wanted = extents * growth * stretches
-    allowed = allowed_extents(wanted, old_extents, next_centre, context, state.has_seen_signal)
+    is_in_doubt = hides_rounding(old_extents, estimate, state.blocks_spent)
+    allowed = allowed_extents(
+        wanted, old_extents, next_centre, context, state.has_seen_signal, is_in_doubt
+    )
     factors = allowed / extents
     # An axis's curvature is relative to the probes' mean, so growth that all share cancels.
     relative_growth = allowed / growth / old_extents

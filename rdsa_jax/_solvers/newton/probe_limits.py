@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from rdsa_jax._domain.space import Space
+from rdsa_jax._solvers.newton.estimate import RoundEstimate
 from rdsa_jax._solvers.newton.state import NewtonContext
-from rdsa_jax._solvers.statistics import TINY
+from rdsa_jax._solvers.statistics import SURE, TINY
 
 # Found by tuning.
 ROOM_SHARE = 0.22  # the most of the way to a lone bound that a probe goes
@@ -31,6 +32,7 @@ LONGEST_PER_CROWDED = 4  # Probes fill a box from the longest extent over this.
 ROUNDING_MARGIN = 4  # The least extent is this many times epsilon^`ROUNDING_POWER` of the centre.
 ROUNDING_POWER = 0.8  # below 1, which leaves a difference some digits
 
+EXACT_INTEGER_ERROR = 0.5 / SURE  # a standard error at which rounding surely gives the right number
 LEAST_EXTENT = TINY**0.4  # in sizes, so that its square stays above TINY
 
 
@@ -76,16 +78,28 @@ def longest_by_size(
     return jnp.where(space.limited, space.longest, yielding)
 
 
-def longest_by_bounds(centre: Array, context: NewtonContext, has_seen_signal: Array) -> Array:
-    """The longest extents that keep the probes clear of the bounds."""
+def hides_rounding(extents: Array, estimate: RoundEstimate, blocks_spent: Array) -> Array:
+    """For each parameter, whether noise leaves its whole number in doubt after so many blocks."""
+    error_in_probes = jnp.sqrt(estimate.slope_variance / blocks_spent) / estimate.curvature_high
+    return extents * error_in_probes > EXACT_INTEGER_ERROR
+
+
+def longest_by_bounds(
+    centre: Array, context: NewtonContext, has_seen_signal: Array, is_in_doubt: Array | bool
+) -> Array:
+    """The longest extents that keep the probes clear of the bounds.
+
+    An integer gets a real's long probes only while its value `is_in_doubt`. After that, less noise
+    gains it nothing, whereas their bias could tip it to the next number.
+    """
     space = context.space
     assert space.fold is not None
     room = space.fold.room(centre)
 
     # A box states the scale, whereas a lone bound often guards a pole. Under noisy constraints no
     # incumbent would show that a box is far too wide, so there it is not believed.
-    is_real_in_box = space.limited & (space.shortest == 0)
-    believes_box = is_real_in_box & (not context.noisy_constraints)
+    is_like_real = (space.shortest == 0) | (is_in_doubt & context.is_unconstrained)
+    believes_box = space.limited & is_like_real & (not context.noisy_constraints)
     in_box = BOX_ROOM_SHARE * jnp.maximum(room, LEAST_BOX_ROOM * space.size)
     at_lone_bound = ROOM_SHARE * jnp.maximum(room, space.fold.margin)
     way = jnp.where(believes_box, in_box, at_lone_bound)
@@ -104,15 +118,20 @@ def shortest_extents(centre: Array, context: NewtonContext) -> Array:
 
 
 def allowed_extents(
-    wanted: Array, old: Array, centre: Array, context: NewtonContext, has_seen_signal: Array
+    wanted: Array,
+    old: Array,
+    centre: Array,
+    context: NewtonContext,
+    has_seen_signal: Array,
+    is_in_doubt: Array | bool = False,
 ) -> Array:
     """The `wanted` extents at this `centre`, within their limits. The lower limit wins a conflict.
 
-    A bound shortens the `old` extents only step by step.
+    A bound shortens the `old` extents only step by step. `is_in_doubt` is from `hides_rounding`.
     """
     longest = longest_by_size(wanted, centre, context, has_seen_signal)
     if context.space.fold is not None:
-        clear_of_bounds = longest_by_bounds(centre, context, has_seen_signal)
+        clear_of_bounds = longest_by_bounds(centre, context, has_seen_signal, is_in_doubt)
         eased = jnp.maximum(clear_of_bounds, KEPT_NEAR_BOUND * old)
         longest = jnp.minimum(longest, eased)
     return jnp.maximum(jnp.minimum(wanted, longest), shortest_extents(centre, context))
