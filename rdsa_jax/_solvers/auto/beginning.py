@@ -37,6 +37,9 @@ def begin_at(state: AutoState, x: Array, space: Space) -> AutoState:
         lengths = jnp.where(is_again, newton.extents, shares * space.first_probes())
         has_seen_signal = is_again & newton.has_seen_signal
         newton = start_newton(centre, lengths)._replace(has_seen_signal=has_seen_signal)
+        # A run that begins again has left its origin behind, or found it wanting.
+        can_hold_start = (state.false_starts == 0) & ~is_again
+        state = state._replace(findings=state.findings._replace(can_hold_start=can_hold_start))
 
     weights_size = choice.weights_size(x)
     suits_network = (weights_size > 0) & (weights_size <= choice.LARGEST_WEIGHTS_SIZE)
@@ -94,6 +97,9 @@ def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> 
             average=average,
             shared_draws=draws._replace(earlier=earlier),
         )
+        # Falling back on the origin would undo the shift.
+        can_hold_start = state.findings.can_hold_start & ~displacement.was_moved.any()
+        state = state._replace(findings=state.findings._replace(can_hold_start=can_hold_start))
     network = state.network
     if network is not None:
         network = network._replace(centre=shifted(network.centre), answer=shifted(network.answer))

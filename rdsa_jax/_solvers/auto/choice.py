@@ -86,7 +86,10 @@ def is_rough(newton: NewtonState, losses: Array) -> Array:
     has_estimate = newton.last_estimate.loss < jnp.inf
     found_no_slope = (newton.last_estimate.signal_share < CLEAR_SLOPE) & has_estimate
     is_bumpy = _is_often_concave(losses, n) & found_no_slope
-    return is_early & (_is_staircase(losses, n) | is_bumpy)
+    # Wins and losses tie by chance, and then the centre's repeats within a step differ too.
+    repeats_agree = (newton.tails.centre_gap == 0) | newton.shared_draws.are_likely
+    is_staircase = _is_staircase(losses, n) & repeats_agree
+    return is_early & (is_staircase | is_bumpy)
 
 
 def _is_often_concave(losses: Array, n: int) -> Array:

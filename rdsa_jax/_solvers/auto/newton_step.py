@@ -20,6 +20,7 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import Space
 from rdsa_jax._schemes.dense import random_signs
 from rdsa_jax._solvers.auto import choice, integers
+from rdsa_jax._solvers.auto.departure import depart
 from rdsa_jax._solvers.auto.losses import ScaledRows, failures_as_infinity, with_true_losses
 from rdsa_jax._solvers.auto.shape import StepShape
 from rdsa_jax._solvers.auto.slices import add_slice, whole_block
@@ -249,13 +250,19 @@ def _with_answer(domain: Domain, space: Space, state: AutoState, update: NewtonU
         unrounded = integers.AnswerPoint(unfolded=unfolded, in_box=answer)
         unfolded, answer, constraints = integers.round_answer(domain, space, constraints, unrounded)
 
+    findings = state.findings._replace(
+        unfolded_answer=unfolded, fold_slope=fold_slope, blind=~preview.has_seen_signal
+    )
+    if not domain.constraints:  # The start may break them, and a Lagrangian's levels keep changing.
+        departure = depart(state, preview, answer, common_seeds)
+        answer = departure.answer
+        findings = findings._replace(has_fallen=departure.has_fallen, blind=departure.blind)
+
     has_measured_a_centre = estimate.loss < jnp.inf
     return state._replace(
         answer=jnp.where(has_measured_a_centre, answer, state.answer),
         newton=update.state,
         constraints=constraints,
-        findings=state.findings._replace(
-            unfolded_answer=unfolded, fold_slope=fold_slope, blind=~preview.has_seen_signal
-        ),
+        findings=findings,
         bar_evidence=evidence,
     )

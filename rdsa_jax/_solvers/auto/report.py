@@ -19,11 +19,9 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.fold import Fold
 from rdsa_jax._domain.space import read_space
 from rdsa_jax._solvers.auto.newton_step import ON_BOUND
-from rdsa_jax._solvers.auto.shape import LEAST_CENTRES
 from rdsa_jax._solvers.auto.state import AutoState, BarEvidence
 from rdsa_jax._solvers.constraints.prediction import predict_constraints
 from rdsa_jax._solvers.newton import error_bars
-from rdsa_jax._solvers.newton.estimate import small_sample_factor
 from rdsa_jax._solvers.newton.state import NewtonState
 from rdsa_jax._solvers.statistics import SURE
 
@@ -44,37 +42,16 @@ def report(domain: Domain, state: AutoState) -> Report:
         blind=state.findings.blind,
     )
     if state.newton is not None:
+        # Only once: a batched LAPACK call waits on XLA's threads, and two can deadlock them.
+        inverse_basis = jnp.linalg.inv(state.newton.basis)
         found = found._replace(
-            hessian=_hessian(domain, state),
-            standard_error=_standard_errors(domain, state),
-            blind=state.findings.blind & ~_has_fallen(domain, state),
+            hessian=_hessian(domain, state, inverse_basis),
+            standard_error=_standard_errors(domain, state, inverse_basis),
         )
     return _with_constraints(found, domain, state) if domain.constraints else found
 
 
-def _has_fallen(domain: Domain, state: AutoState) -> Array:
-    """Whether the loss is surely below the start's, though no single round showed a signal.
-
-    If no point differed from the start, nor would its noise. So the present estimate serves for
-    the start too, which had too few measurements to show its own.
-    """
-    evidence, newton = state.bar_evidence, state.newton
-    assert evidence is not None and newton is not None
-    estimate = evidence.estimate
-    value_variance = 2 * estimate.centre_noise  # A slope has half a value's variance.
-    inflation = small_sample_factor(jnp.maximum(estimate.centre_freedom, 1))
-    start_error = inflation * jnp.sqrt(value_variance / LEAST_CENTRES)
-    fall = newton.incumbent.start_loss - estimate.loss
-    is_sure = (fall > SURE * jnp.hypot(start_error, estimate.loss_error)) & (fall < jnp.inf)
-
-    # Levels do not compare between minibatches, nor between a Lagrangian's multipliers.
-    common_seeds = newton.has_common_seeds(domain.common_random_numbers)
-    levels_compare = jnp.logical_not(common_seeds) & (not domain.constraints)
-    has_moved = jnp.any(state.answer != state.origin)
-    return is_sure & levels_compare & has_moved & evidence.is_current
-
-
-def _standard_errors(domain: Domain, state: AutoState) -> Array:
+def _standard_errors(domain: Domain, state: AutoState, inverse_basis: Array) -> Array:
     """Of each parameter, or NaN where none can be trusted."""
     evidence = state.bar_evidence
     assert evidence is not None and state.newton is not None
@@ -94,8 +71,11 @@ def _standard_errors(domain: Domain, state: AutoState) -> Array:
         error = folded_error(space.fold, evidence.average.point, error, evidence.extents)
         is_fixed = space.fold.lower == space.fold.upper
         given |= is_fixed
+    if not domain.constraints:  # Holding the answer back towards the start is a bias.
+        minimum = space.snapped(evidence.average.point, ON_BOUND * evidence.extents)
+        error = jnp.hypot(error, state.answer - minimum)
     error = jnp.maximum(error, domain.epsilon * jnp.abs(state.answer))  # its rounding
-    given &= ~_may_lie_in_straight_valley(evidence, state.newton)
+    given &= ~_may_lie_in_straight_valley(evidence, state.newton, inverse_basis)
     given &= ~_may_lie_in_curved_valley(evidence, state.newton)
 
     inherited = evidence.inherited_errors
@@ -123,13 +103,15 @@ def _is_coupled(newton: NewtonState) -> Array:
     return jnp.sum(correlations**2, axis=0) > 1 + COUPLED  # The 1 is its own.
 
 
-def _may_lie_in_straight_valley(evidence: BarEvidence, newton: NewtonState) -> Array:
+def _may_lie_in_straight_valley(
+    evidence: BarEvidence, newton: NewtonState, inverse_basis: Array
+) -> Array:
     """The parameters along which the basis has found a valley, unless its floor is known to curve.
 
     Probes that cross a valley show a curvature even if there is none along it.
     """
-    unit_columns = newton.basis / newton.extents
-    variance_inflation = jnp.sum(jnp.linalg.inv(unit_columns) ** 2, axis=1)
+    inverse_of_unit_columns = newton.extents[:, None] * inverse_basis
+    variance_inflation = jnp.sum(inverse_of_unit_columns**2, axis=1)
     floor_curves = error_bars.rules_out_flat_direction(evidence.estimate, newton.centre.size)
     return (variance_inflation > IN_VALLEY) & ~floor_curves
 
@@ -150,7 +132,7 @@ def _fold_slopes(state: AutoState) -> Array:
     return jnp.where(slopes > 0, slopes, jnp.inf)[:, None]
 
 
-def _hessian(domain: Domain, state: AutoState) -> Array:
+def _hessian(domain: Domain, state: AutoState, inverse_basis: Array) -> Array:
     """The one under which every probe has the same curvature c, or NaN if that is too rough.
 
     For a basis B, that is H = c · B⁻¹B⁻ᵀ. Under constraints it would be the Lagrangian's, so none
@@ -162,7 +144,7 @@ def _hessian(domain: Domain, state: AutoState) -> Array:
     is_trusted &= (state.findings.fold_slope > LEAST_FOLD_SLOPE).all()
     is_trusted &= (state.loss_unit > 0) & (not domain.constraints)
     curvature = jnp.where(is_trusted, newton.last_estimate.curvature * state.loss_unit, jnp.nan)
-    root = jnp.sqrt(curvature) * jnp.linalg.inv(newton.basis) / _fold_slopes(state)
+    root = jnp.sqrt(curvature) * inverse_basis / _fold_slopes(state)
     return matmul(root, root.T)
 
 

@@ -6,7 +6,7 @@ the distance over which it is expected to matter. The state holds no NaN, so tha
 `optax.apply_if_finite` and `jax_debug_nans` let it pass.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +76,9 @@ class Findings(NamedTuple):
     mean_distance: Array  # a running mean of the answer's distance from the origin, in sizes
     runaway: Array  # whether the run is flying off, with no minimum in sight
     blind: Array  # whether it has not yet told any point from another
+    # These two serve `departure.py`, and are None without a Newton engine.
+    has_fallen: Any  # whether the loss has ever been surely below the start's
+    can_hold_start: Any  # whether the origin is an answer to fall back on
 
 
 class AutoState(NamedTuple):
@@ -124,6 +127,8 @@ class AutoState(NamedTuple):
                 mean_distance=zero,
                 runaway=jnp.array(False),
                 blind=jnp.array(True),
+                has_fallen=None if newton is None else jnp.array(False),
+                can_hold_start=None if newton is None else jnp.array(False),
             ),
             bar_evidence=None if newton is None else BarEvidence.none(newton),
         )

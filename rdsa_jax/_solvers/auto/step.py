@@ -186,6 +186,8 @@ def hand_over(
     after_network = by_network._replace(
         newton_in_charge=smoothness > choice.HANDOVER_SMOOTHNESS,
         smoothness=smoothness,
+        # The Newton engine would know nothing of the progress that this one has made.
+        findings=by_network.findings._replace(can_hold_start=jnp.array(False)),
         newton=newton._replace(has_seen_signal=network.seen_signal),
         pending=None
         if pending is None
