@@ -110,10 +110,16 @@ class CurveFit:
 
     def best_near(self, x: np.ndarray) -> np.ndarray:
         """`best`, or an equally good minimum that is nearer, as when two decays change places."""
-        if not np.isfinite(self.excess(x)):
-            return self.best
-        nearest = self.solve_exactly(np.clip(x, *self.bounds)).x
-        return nearest if self.excess(nearest) < SAME_LOSS * self.noise**2 else self.best
+        nearest = self.best_reached_from(x)
+        return self.best if nearest is None else nearest
+
+    def best_reached_from(self, start: np.ndarray) -> np.ndarray | None:
+        """Where SciPy's fit of the mean residuals ends, if that is as good as `best`."""
+        try:
+            end = self.solve_exactly(np.clip(start, *self.bounds)).x
+        except ValueError:  # The curve overflowed on the way.
+            return None
+        return end if abs(self.excess(end)) < SAME_LOSS * self.noise**2 else None
 
     def least_excess(self, budget: int) -> float:
         """The Cramér–Rao bound on the mean excess: N·σ²/budget under equal noise."""
@@ -150,10 +156,8 @@ def generate(index: int, parameters: int, bounded: bool) -> CurveFit:
     kind = KINDS[index % len(KINDS)]
     while True:
         fit = _draw(rng, str(rng.choice(names)), kind, bounded)
-        if not np.isfinite(fit.mean_residuals(fit.start)).all():
-            continue
         fit = dataclasses.replace(fit, best=fit.solve_exactly(fit.best).x)
-        if abs(fit.excess(fit.solve_exactly(fit.start).x)) < SAME_LOSS * fit.noise**2:
+        if fit.best_reached_from(fit.start) is not None:
             return fit
 
 

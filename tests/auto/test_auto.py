@@ -55,9 +55,14 @@ def test_the_losss_units_change_nothing(factor, constant):
     assert_same(changed.x, drive(skewed, np.zeros(4), 400).x, 1e-7)
 
 
-def test_float32_with_extreme_units_and_no_noise():
+def scaled_bowl(x, size):
+    return size * bowl(x)
+
+
+@pytest.mark.parametrize("key", range(4))
+def test_float32_with_extreme_units_and_no_noise(key):
     sizes = rdsa.per_run([1e-20, 1e-6, 1.0, 1e6, 1e20] * 6)
-    result = rdsa.minimize(lambda x, size: size * bowl(x), jnp.zeros(3), 20_000, args=(sizes,))
+    result = rdsa.minimize(scaled_bowl, jnp.zeros(3), 20_000, args=(sizes,), key=key)
     assert_same(result.x, np.ones((30, 3)), 1e-5)
     assert result.success.all()
     relative = np.asarray(result.hess, float) / np.array(sizes.value)[:, None, None]

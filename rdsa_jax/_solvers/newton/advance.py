@@ -61,7 +61,7 @@ def advance(
     state: NewtonState, estimate: RoundEstimate, means: RoundMeans, context: NewtonContext
 ) -> NewtonState:
     """The state for the next round, after one with this `estimate` and these `means`."""
-    reshaped = reshape_basis(state, estimate, means)
+    reshaped = reshape_basis(state, estimate, means, context.epsilon)
 
     on_saddle = is_on_saddle(estimate, means.dip, state.tails)
     has_signal = shows_signal(estimate, reshaped.old_mean_square_slope, state.centre.size)

@@ -30,6 +30,7 @@ NO_MOVE = 1e-9  # in probes, a move too short to have a direction
 # Found by tuning.
 BELIEF_FROM_NOISE = 0.4  # the belief in BFGS that a move made of noise alone would earn
 MOST_SECANT_RATIO = 4  # the most that BFGS changes the curvature along a move, either way
+LEAST_ROUNDING_STEPS = 10  # in a move that BFGS learns from. A shorter one shows only rounding.
 
 
 class ReshapedBasis(NamedTuple):
@@ -103,8 +104,10 @@ def change_of_basis(
     return evening - jnp.outer(shear, matmul(direction, evening))
 
 
-def reshape_basis(state: NewtonState, estimate: RoundEstimate, means: RoundMeans) -> ReshapedBasis:
-    """Turn and stretch the probes by what a round has found."""
+def reshape_basis(
+    state: NewtonState, estimate: RoundEstimate, means: RoundMeans, epsilon: Array | float
+) -> ReshapedBasis:
+    """Turn and stretch the probes by what a round has found. `epsilon` is that of the dtype."""
     unit_basis = state.basis / state.extents
     measured_shape = trusted_shape(means, estimate)
     # To first order, exp(−S/2) changes the log of a unit column u's length by −uᵀSu/2.
@@ -112,7 +115,9 @@ def reshape_basis(state: NewtonState, estimate: RoundEstimate, means: RoundMeans
 
     log_shape = measured_shape + pull_towards_axes(unit_basis, estimate, means)
     slope_change = means.slope - state.last_slope
-    change = change_of_basis(log_shape, estimate, slope_change, state.last_move)
+    rounding_in_probes = jnp.max(epsilon * jnp.abs(state.centre) / state.extents)
+    is_real_move = length(state.last_move) > LEAST_ROUNDING_STEPS * rounding_in_probes
+    change = change_of_basis(log_shape, estimate, slope_change, is_real_move * state.last_move)
 
     basis = matmul(change, state.basis)
     slopes = matmul(means.near_and_far_slopes, change.T)
