@@ -85,3 +85,10 @@ def test_a_run_that_has_fallen_onto_a_flat_floor_is_not_blind():
     has_fallen = exact(result.x) < 0.1
     assert has_fallen.mean() > 0.5
     assert np.mean(result.blind[has_fallen]) <= 0.15
+
+
+def test_a_run_that_has_found_a_bound_does_not_fall_back_on_its_start():
+    """The loss is linear in one parameter and flat in the rest, so only a check back can tell."""
+    start = np.array([0.3, 0.6, 0.35, 0.4])
+    result = drive(lambda x, rng: rng.normal(-x[..., 0], 0.28), start, 2000, 100, bounds=(0, 1))
+    assert np.mean(result.x[:, 0] > 0.9) >= 0.93

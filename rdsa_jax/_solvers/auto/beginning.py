@@ -10,7 +10,7 @@ from jax import Array
 
 from rdsa_jax._domain.space import Space
 from rdsa_jax._solvers.auto import choice, false_starts
-from rdsa_jax._solvers.auto.state import AutoState
+from rdsa_jax._solvers.auto.state import AutoState, StartEvidence
 from rdsa_jax._solvers.network.state import NetworkState
 from rdsa_jax._solvers.newton.state import start_newton
 
@@ -38,8 +38,12 @@ def begin_at(state: AutoState, x: Array, space: Space) -> AutoState:
         has_seen_signal = is_again & newton.has_seen_signal
         newton = start_newton(centre, lengths)._replace(has_seen_signal=has_seen_signal)
         # A run that begins again has left its origin behind, or found it wanting.
-        can_hold_start = (state.false_starts == 0) & ~is_again
-        state = state._replace(findings=state.findings._replace(can_hold_start=can_hold_start))
+        assert state.start_evidence is not None
+        evidence = StartEvidence.none(x.dtype)._replace(
+            can_hold=(state.false_starts == 0) & ~is_again,
+            is_beaten=state.start_evidence.is_beaten,
+        )
+        state = state._replace(start_evidence=evidence)
 
     weights_size = choice.weights_size(x)
     suits_network = (weights_size > 0) & (weights_size <= choice.LARGEST_WEIGHTS_SIZE)
@@ -98,8 +102,9 @@ def follow(state: AutoState, x: Array, space: Space, epsilon: Array | float) -> 
             shared_draws=draws._replace(earlier=earlier),
         )
         # Falling back on the origin would undo the shift.
-        can_hold_start = state.findings.can_hold_start & ~displacement.was_moved.any()
-        state = state._replace(findings=state.findings._replace(can_hold_start=can_hold_start))
+        assert state.start_evidence is not None
+        can_hold = state.start_evidence.can_hold & ~displacement.was_moved.any()
+        state = state._replace(start_evidence=state.start_evidence._replace(can_hold=can_hold))
     network = state.network
     if network is not None:
         network = network._replace(centre=shifted(network.centre), answer=shifted(network.answer))

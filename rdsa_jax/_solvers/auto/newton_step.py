@@ -20,7 +20,7 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import Space
 from rdsa_jax._schemes.dense import random_signs
 from rdsa_jax._solvers.auto import choice, integers
-from rdsa_jax._solvers.auto.departure import depart
+from rdsa_jax._solvers.auto.departure import depart, with_checks
 from rdsa_jax._solvers.auto.losses import ScaledRows, failures_as_infinity, with_true_losses
 from rdsa_jax._solvers.auto.shape import StepShape
 from rdsa_jax._solvers.auto.slices import add_slice, whole_block
@@ -159,6 +159,7 @@ def _tell_blocks(
 ) -> NewtonOutcome:
     newton = state.newton
     assert newton is not None
+    checks_back: Array | bool = False
     context = NewtonContext(
         space=space,
         epsilon=domain.epsilon,
@@ -170,12 +171,15 @@ def _tell_blocks(
         state = state._replace(constraints=constraints)
     else:
         plan, losses = blocks.plan, blocks.rows[..., 0]
-        update = rounds.tell(newton, plan.rotations, plan.kinds, losses, context)
+        assert state.start_evidence is not None
+        checks_back = state.start_evidence.check_is_due
+        update = rounds.tell(newton, plan.rotations, plan.kinds, losses, context, checks_back)
+        state = state._replace(start_evidence=with_checks(state.start_evidence, newton, losses))
 
     is_rough = jnp.array(False)
     if state.network is not None:
         # Once the network engine has found the loss smooth, the run never goes back to it.
-        may_hand_over = state.smoothness == 0
+        may_hand_over = (state.smoothness == 0) & jnp.logical_not(checks_back)
         is_rough = choice.is_rough(update.state, blocks.rows[0, :, 0]) & may_hand_over
     return NewtonOutcome(state=_with_answer(domain, space, state, update), is_rough=is_rough)
 
@@ -254,9 +258,10 @@ def _with_answer(domain: Domain, space: Space, state: AutoState, update: NewtonU
         unfolded_answer=unfolded, fold_slope=fold_slope, blind=~preview.has_seen_signal
     )
     if not domain.constraints:  # The start may break them, and a Lagrangian's levels keep changing.
-        departure = depart(state, preview, answer, common_seeds)
+        departure = depart(state, update, answer, common_seeds)
         answer = departure.answer
-        findings = findings._replace(has_fallen=departure.has_fallen, blind=departure.blind)
+        findings = findings._replace(blind=departure.blind)
+        state = state._replace(start_evidence=departure.evidence)
 
     has_measured_a_centre = estimate.loss < jnp.inf
     return state._replace(

@@ -6,11 +6,12 @@ the distance over which it is expected to matter. The state holds no NaN, so tha
 `optax.apply_if_finite` and `jax_debug_nans` let it pass.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from rdsa_jax._core.leaves import Vector
 from rdsa_jax._domain.domain import Domain
@@ -76,9 +77,22 @@ class Findings(NamedTuple):
     mean_distance: Array  # a running mean of the answer's distance from the origin, in sizes
     runaway: Array  # whether the run is flying off, with no minimum in sight
     blind: Array  # whether it has not yet told any point from another
-    # These two serve `departure.py`, and are None without a Newton engine.
-    has_fallen: Any  # whether the loss has ever been surely below the start's
-    can_hold_start: Any  # whether the origin is an answer to fall back on
+
+
+class StartEvidence(NamedTuple):
+    """How the Newton engine's minimum compares with the run's start: see `departure.py`."""
+
+    can_hold: Array  # whether the start is an answer to fall back on
+    is_beaten: Array  # whether the loss has ever been surely below the start's
+    check_is_due: Array  # whether the next block checks back
+    checks: Array  # the blocks that have done so
+    descent: Array  # their mean of half the start's loss less the minimum's, in the unit of loss
+
+    @classmethod
+    def none(cls, dtype: DTypeLike) -> "StartEvidence":
+        zero = jnp.zeros((), dtype)
+        false = jnp.array(False)
+        return cls(can_hold=false, is_beaten=false, check_is_due=false, checks=zero, descent=zero)
 
 
 class AutoState(NamedTuple):
@@ -98,6 +112,7 @@ class AutoState(NamedTuple):
     constraints: ConstraintState
     findings: Findings
     bar_evidence: BarEvidence | None  # None without a Newton engine
+    start_evidence: StartEvidence | None  # likewise
 
     @classmethod
     def blank(cls, shape: StepShape, domain: Domain, start: Vector) -> "AutoState":
@@ -127,10 +142,9 @@ class AutoState(NamedTuple):
                 mean_distance=zero,
                 runaway=jnp.array(False),
                 blind=jnp.array(True),
-                has_fallen=None if newton is None else jnp.array(False),
-                can_hold_start=None if newton is None else jnp.array(False),
             ),
             bar_evidence=None if newton is None else BarEvidence.none(newton),
+            start_evidence=None if newton is None else StartEvidence.none(domain.dtype),
         )
 
 

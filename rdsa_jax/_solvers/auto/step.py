@@ -22,12 +22,13 @@ from rdsa_jax._domain.domain import Domain
 from rdsa_jax._domain.space import Space, read_space
 from rdsa_jax._solvers.auto import choice, false_starts
 from rdsa_jax._solvers.auto.beginning import begin_at, follow, starting_point
+from rdsa_jax._solvers.auto.departure import check_pair
 from rdsa_jax._solvers.auto.losses import ScaledRows, scale_rows, step_loss
 from rdsa_jax._solvers.auto.network_step import SignProbes, ask_network, tell_network, weight_sizes
 from rdsa_jax._solvers.auto.newton_step import NewtonOutcome, NewtonProbes, ask_newton, tell_newton
 from rdsa_jax._solvers.auto.runaway import distance_from_origin, watch_for_runaway
 from rdsa_jax._solvers.auto.shape import StepShape
-from rdsa_jax._solvers.auto.state import AutoState
+from rdsa_jax._solvers.auto.state import AutoState, StartEvidence
 from rdsa_jax._solvers.constraints.blocks import read_rows
 from rdsa_jax._solvers.constraints.estimates import use_centres_at_first
 from rdsa_jax._solvers.network.state import NetworkState
@@ -68,10 +69,18 @@ def ask(shape: StepShape, domain: Domain, state: AutoState, step: Step) -> Reque
     if state.network is not None and not (state.newton and domain.constraints):
         network = ask_network(shape, domain, space, state, step.key)
     table, centre = _probes_in_charge(state, newton, network)
+    midpoint = centre
+    if state.start_evidence is not None and not domain.constraints:
+        checks_back = state.start_evidence.check_is_due & (
+            state.newton_in_charge | (network is None)
+        )
+        pair = check_pair(state, space)
+        table = jnp.where(checks_back, pair.probe, table)
+        midpoint = jnp.where(checks_back, pair.midpoint, centre)
 
     def expand(row: Array) -> Array:
         probe = row if network is None else network.probe_of(row)
-        return space.inside(both_ways(centre, probe))
+        return space.inside(both_ways(midpoint, probe))
 
     return Request(
         table=table,
@@ -187,7 +196,7 @@ def hand_over(
         newton_in_charge=smoothness > choice.HANDOVER_SMOOTHNESS,
         smoothness=smoothness,
         # The Newton engine would know nothing of the progress that this one has made.
-        findings=by_network.findings._replace(can_hold_start=jnp.array(False)),
+        start_evidence=StartEvidence.none(lengths.dtype),
         newton=newton._replace(has_seen_signal=network.seen_signal),
         pending=None
         if pending is None

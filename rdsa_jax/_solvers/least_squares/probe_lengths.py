@@ -142,9 +142,10 @@ def adapt_extents(
     failure_rates = _updated_failure_rates(state.pair_failure_rates, outcomes)
     excess_rates = _excess_failure_rates(failure_rates, state.centre_failure_rate)
     growth = _growth_after_failures(growth, excess_rates, outcomes, power)
+    has_leapt = growth > MOST_GROWTH  # Nothing else grows so fast.
     return state._replace(
         # What was measured before a leap is all noise, which the leap would magnify.
-        derivatives=state.derivatives.cleared(growth > MOST_GROWTH),
+        derivatives=state.derivatives.cleared(has_leapt),
         extents=jnp.minimum(state.basis.extents * growth, ranges.longest_extent),
         pair_failure_rates=failure_rates,
     )

@@ -23,7 +23,8 @@ LEAST_DISCOUNT = 0.8  # in one step, so that one unlucky pair cannot wipe the av
 
 def travel_discount(state: FitState, centre: Array) -> Array:
     """The factor on the intercept's weight that leaves just enough evidence, or 1."""
-    enough = EVIDENCE_PER_PARAMETER * centre.size + EVIDENCE_BY_CHANCE
+    free_parameters = jnp.sum(~state.integer_or_fixed, dtype=centre.dtype)
+    enough = EVIDENCE_PER_PARAMETER * free_parameters + EVIDENCE_BY_CHANCE
     evidence = _evidence_of_descent(state, centre)
     return jnp.maximum(enough / jnp.maximum(evidence, enough), LEAST_DISCOUNT)
 

@@ -52,7 +52,12 @@ class NewtonUpdate(NamedTuple):
 
 
 def tell(
-    state: NewtonState, rotations: Array, kinds: Array, values: Array, context: NewtonContext
+    state: NewtonState,
+    rotations: Array,
+    kinds: Array,
+    values: Array,
+    context: NewtonContext,
+    is_set_aside: Array | bool = False,
 ) -> NewtonUpdate:
     """Take in a step's blocks.
 
@@ -62,6 +67,7 @@ def tell(
         kinds: From that plan.
         values: A row for each block: N plus sides, N minus sides, centres. Failures are infinite.
         context: The problem, and the offset of these values.
+        is_set_aside: Whether the step measured other points instead. The survey must be over.
     """
     surveyed = survey_axes(state, values[0], context)
     values = jnp.vstack([surveyed.values, values[1:]])
@@ -77,7 +83,7 @@ def tell(
     with_blocks = add_blocks(with_blocks, rotations, kinds, values, context)
     opens_round = state.totals.sums.blocks == 0
     looks_again = opens_round & needs_second_look(state, with_blocks.totals, context)
-    continued = keep_if(is_surveying | looks_again, without_blocks, with_blocks)
+    continued = keep_if(is_surveying | is_set_aside | looks_again, without_blocks, with_blocks)
 
     centres = values.shape[1] - 2 * state.centre.size
     ended = end_round(with_blocks, centres, context)
@@ -85,8 +91,9 @@ def tell(
     sums = with_blocks.totals.sums
     has_enough = sums.blocks > blocks_to_pass(round_length, step_blocks, context.common_seeds)
     centre_failed = sums.loss == jnp.inf
-    is_over = ~is_surveying & (has_enough | centre_failed)
-    is_far_along = ~is_surveying & (sums.blocks > continued.round_length / PREVIEW_PARTS)
+    counts = ~(is_surveying | is_set_aside)
+    is_over = counts & (has_enough | centre_failed)
+    is_far_along = counts & (sums.blocks > continued.round_length / PREVIEW_PARTS)
     return NewtonUpdate(
         state=keep_if(is_over & ~looks_again, ended, continued),
         preview=keep_if(is_over | is_far_along, ended, continued),
