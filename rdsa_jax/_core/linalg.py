@@ -12,3 +12,8 @@ def matmul(a: Array, b: Array) -> Array:
 def divided(top: Array, bottom: Array) -> Array:
     """`top / bottom`, or 0 where `bottom` is not positive."""
     return top / jnp.where(bottom > 0, bottom, jnp.inf)
+
+
+def diagonal_of(square: Array) -> Array:
+    """As `jnp.diagonal`, in two operations where that traces a dozen."""
+    return square.reshape(-1)[:: len(square) + 1]

@@ -107,7 +107,7 @@ def depart(
 
 def _has_time_to_check(evidence: StartEvidence, newton: NewtonState) -> Array:
     """Checks come before a round of several blocks, as only noise calls for one."""
-    is_between_rounds = (newton.totals.sums.blocks == 0) & ~newton.survey.is_running
+    is_between_rounds = ~newton.totals.packed_sums.any() & ~newton.survey.is_running
     is_behind = BLOCKS_PER_CHECK * (evidence.checks + 1) <= newton.blocks_spent
     return is_between_rounds & newton.in_long_round & is_behind
 

@@ -151,11 +151,13 @@ def _noted(domain: Domain, request: Request, measured: ScaledRows) -> AutoState:
     findings = state.findings
     if domain.whole.any() and domain.constraints:
         findings = findings._replace(measured_centre=domain.measured_at(request.centre))
-    centre_rows = measured.rows[-request.repeats :]
+    constraints = state.constraints
+    if domain.constraints:
+        constraints = use_centres_at_first(constraints, measured.rows[-request.repeats :])
     return state._replace(
         steps=state.steps + 1,
         loss_unit=measured.unit,
-        constraints=use_centres_at_first(state.constraints, centre_rows),
+        constraints=constraints,
         findings=findings,
     )
 

@@ -73,8 +73,10 @@ def judge_centre(state: FitState, domain: Domain, sample: CentreSample) -> Centr
     decrease = _merit_decrease(state, domain, at_iterate, sample)
     merit_is_acceptable = decrease.estimate > _least_decrease(state.proposal, decrease.std)
     merit_is_acceptable |= _gains_along_valley(state, domain, at_iterate, sample)
-    integers = _judge_integers(state, domain, at_iterate, sample)
-    is_better = integers.must_accept | (merit_is_acceptable & ~integers.must_reject)
+    is_better = merit_is_acceptable
+    if domain.noisy_constraints:
+        integers = _judge_integers(state, domain, at_iterate, sample)
+        is_better = integers.must_accept | (merit_is_acceptable & ~integers.must_reject)
 
     is_iterate = jnp.all(sample.point == state.iterate)
     nothing_to_compare = state.intercept.weight == 0

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from rdsa_jax._core.linalg import matmul
+from rdsa_jax._core.linalg import diagonal_of, matmul
 from rdsa_jax._solvers.least_squares.norms import squared_norm
 
 
@@ -42,7 +42,7 @@ class ProbeBasis(NamedTuple):
     @property
     def own_lengths(self) -> Array:
         """How far each direction moves its own parameter."""
-        return jnp.abs(jnp.diag(self.directions))
+        return jnp.abs(diagonal_of(self.directions))
 
     @property
     def axis_curvatures(self) -> Array:
@@ -134,7 +134,7 @@ def _metric_root(scaled_slopes: Array, alone: Array, lone_shrinkage: Array) -> A
     diagonal = identity * jnp.where(alone, lone_shrinkage, 1)
     root = jnp.linalg.qr(jnp.concatenate([coupled_slopes.T, diagonal]), mode="r")
 
-    has_negative_pivot = jnp.diag(root)[:, None] < 0
+    has_negative_pivot = diagonal_of(root)[:, None] < 0
     root = jnp.where(has_negative_pivot, -root, root)
     # Rounding would mix a lone parameter with the others.
     in_lone_row_or_column = alone | alone[:, None]

@@ -109,9 +109,9 @@ def slope_correction(
     """
     secants = basis.coordinates_of(pairs.secants)
     weighted_secants = secants.T * pairs.weights
-    precision = matmul(weighted_secants, secants) + jnp.diag(derivatives.slope_weights)
     unmeasured = derivatives.slope_weights < UNMEASURED_WEIGHT
-    precision += UNMEASURED_PRIOR * jnp.diag(unmeasured)
+    prior = derivatives.slope_weights + UNMEASURED_PRIOR * unmeasured
+    precision = matmul(weighted_secants, secants) + jnp.diag(prior)
     gains_in_basis = jnp.linalg.solve(precision, weighted_secants)
 
     predicted = matmul(pairs.secants, derivatives.slopes)

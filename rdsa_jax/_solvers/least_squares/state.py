@@ -11,6 +11,7 @@ centre that is accepted becomes the iterate. Points and lengths are in the domai
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -135,7 +136,8 @@ class FitState(NamedTuple):
     @property
     def unit_scales(self) -> Array:
         """From each output's units to the residuals', or 0 for a constraint that is ignored."""
-        return self.output_scales.at[: self.residual_count].set(1)
+        is_residual = np.arange(self.output_scales.size) < self.residual_count
+        return jnp.where(is_residual, 1, self.output_scales)
 
     @property
     def is_stiff(self) -> Array:

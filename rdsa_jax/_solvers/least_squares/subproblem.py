@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from rdsa_jax._core.linalg import divided, matmul
+from rdsa_jax._core.linalg import diagonal_of, divided, matmul
 from rdsa_jax._domain.region import multipliers
 from rdsa_jax._solvers.least_squares.basis import ProbeBasis
 from rdsa_jax._solvers.least_squares.ranges import ParameterRanges
@@ -43,7 +43,7 @@ class QuadraticModel(NamedTuple):
 
         A direction without curvature gets 0.
         """
-        scales = divided(jnp.ones_like(self.gradient), jnp.sqrt(jnp.diag(self.hessian)))
+        scales = divided(jnp.ones_like(self.gradient), jnp.sqrt(diagonal_of(self.hessian)))
         row_scales = scales[:, None]
         scaled_hessian = self.hessian * scales * row_scales
         ridge = CHOLESKY_RIDGE * jnp.finfo(scales.dtype).eps * scales.size**0.5
