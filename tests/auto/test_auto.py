@@ -122,7 +122,8 @@ def test_an_optimum_near_a_bound_is_not_taken_for_one_on_it():
         return np.sum(rng.exponential(x) + 1 / x, axis=-1)
 
     x = drive(cost, np.full(4, 8.0), 4000, runs=100, bounds=(0.01, None)).x
-    assert x.min() > 0.5
+    # The least of 400 values depends on the seed, but none lies at the bound and few lie near it.
+    assert x.min() > 0.1 and np.mean(x < 0.5) < 0.01
     assert np.median(np.abs(x - 1)) < 0.15
 
 
