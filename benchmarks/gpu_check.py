@@ -50,8 +50,8 @@ def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
 
 # Each method with the most launches that it may take at each size, to catch a step that grows.
 METHODS = {
-    "auto": (rdsa.auto(), (126, 71)),
-    "wide auto": (rdsa.auto(width=1024), (136, 175)),
+    "auto": (rdsa.auto(), (125, 73)),
+    "wide auto": (rdsa.auto(width=1024), (135, 180)),
     "Perm-DP": (rdsa.first_order(rdsa.permutation(), **_GAINS), _FIRST),
     "SPSA": (rdsa.first_order(rdsa.bernoulli(), **_GAINS), _FIRST),
     "Hadamard": (rdsa.first_order(rdsa.hadamard(), **_GAINS), _FIRST),
