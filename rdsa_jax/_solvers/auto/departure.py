@@ -30,7 +30,7 @@ from rdsa_jax._solvers.statistics import SURE, TINY, blend
 
 # A share this near to 1 counts as 1, so that a clear answer is not touched and can lie on a bound.
 WHOLE_SHARE = 0.9
-BLOCKS_PER_CHECK = 8  # With more, a gain that the engine finds easily stays unproven.
+BLOCKS_PER_CHECK = 8  # of the engine's own. Chosen, not tuned.
 # The k-th check has a weight of about k², as early ones measured an answer that is long gone.
 RECENCY = 3
 UNEVEN_WEIGHTS = RECENCY**2 / (2 * RECENCY - 1)  # what that multiplies the mean's variance by
@@ -83,14 +83,14 @@ def depart(
     squared_distance = jnp.mean(((minimum - state.origin) / newton.extents) ** 2)
     has_moved = squared_distance > 0
     z_score = _z_score(evidence, newton)
-    is_beaten = evidence.is_beaten | (
-        has_moved & (_is_below_start(newton) | (z_score > SIGNAL_ERRORS))
-    )
+    is_surely_lower = _is_below_start(newton) | (z_score > SIGNAL_ERRORS)
+    is_beaten = evidence.is_beaten | (has_moved & is_surely_lower)
 
     # Levels do not compare between minibatches, so there any signal has to do.
     is_proven = jnp.where(common_seeds, newton.has_seen_signal, is_beaten)
     is_travelling = newton.last_estimate.signal_share > TRAVELLING_SIGNAL
     is_in_doubt = evidence.can_hold & ~is_proven & ~is_travelling
+    # Each standard error beyond chance is worth the whole way.
     by_checks = z_score - jnp.clip(z_score, -CHANCE_ERRORS, CHANCE_ERRORS)
     share = jnp.maximum(_signal_share(newton, squared_distance) / WHOLE_SHARE + by_checks, 0)
     answer = jnp.where(is_in_doubt & (share < 1), blend(state.origin, minimum, share), minimum)

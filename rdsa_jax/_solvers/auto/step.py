@@ -71,9 +71,8 @@ def ask(shape: StepShape, domain: Domain, state: AutoState, step: Step) -> Reque
     table, centre = _probes_in_charge(state, newton, network)
     midpoint = centre
     if state.start_evidence is not None and not domain.constraints:
-        checks_back = state.start_evidence.check_is_due & (
-            state.newton_in_charge | (network is None)
-        )
+        is_in_charge = state.newton_in_charge | (network is None)
+        checks_back = state.start_evidence.check_is_due & is_in_charge
         pair = check_pair(state, space)
         table = jnp.where(checks_back, pair.probe, table)
         midpoint = jnp.where(checks_back, pair.midpoint, centre)

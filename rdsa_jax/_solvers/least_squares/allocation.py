@@ -51,12 +51,16 @@ def allocate_pairs(
     wants_more_pairs = (phase == FIRST_STEP_BY_NEED) & (gains.max() > _gain_of_two_repeats(state))
     wants_more_pairs &= knows_gains & ~state.must_remeasure_iterate
     all_probe = ~is_averaging | common_noise | wants_more_pairs
-    probing = jnp.arange(pairs) < jnp.where(all_probe, pairs, _half(state, pairs, step_number))
+    probing = jnp.arange(pairs) < jnp.where(
+        all_probe, pairs, _half_of_pairs(state, pairs, step_number)
+    )
 
     # A wide step reaches most directions anyway.
     is_narrow = 2 * pairs <= gains.size
     by_need = is_narrow & knows_gains & (phase >= FIRST_STEP_BY_NEED)
-    ranks = jnp.where(ranges.movable, jnp.where(by_need, -gains, 0), jnp.inf)
+    # Equal ranks keep the sweep's order, and fixed parameters come last.
+    ranks = jnp.where(by_need, -gains, 0)
+    ranks = jnp.where(ranges.movable, ranks, jnp.inf)
     sweep_length = jnp.maximum(ranges.movable.sum(), 1)
     first_place = jnp.where(by_need, 0, state.sweep_position)
     places = (first_place + jnp.arange(pairs)) % sweep_length
@@ -68,7 +72,7 @@ def allocate_pairs(
     )
 
 
-def _half(state: FitState, pairs: int, step_number: Array) -> Array:
+def _half_of_pairs(state: FitState, pairs: int, step_number: Array) -> Array:
     """An odd pair probes in every other step, unless the iterate is waiting for repeats."""
     needs_repeats = state.must_remeasure_iterate & state.has_intercept
     round_up = jnp.where(needs_repeats, 0, step_number % 2)

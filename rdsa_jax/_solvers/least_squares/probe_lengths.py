@@ -40,7 +40,7 @@ MOST_SHRINKAGE = 8.0  # what an extent is divided by at most
 LEAST_GROWTH_IF_FLAT = 2  # for a parameter that shows neither slope nor curvature
 MOST_GROWTH_IF_UNSEEN = 1.5  # beyond the usual extent, while the slope is lost in the noise
 MOST_GROWTH_IF_FAILING = 1.25  # for a direction whose pairs have often failed
-MOST_LEAP = 50.0  # for an extent that is far too short. With more, it lands too far beyond.
+MOST_LEAP = 50.0  # for an extent that is far too short, and may overshoot by as much
 CALMING_AGE = 30  # steps of averaging, after which a growth factor is cut to its square root
 LEAST_GROWTH_POWER = 0.4  # and never further than to this power
 
