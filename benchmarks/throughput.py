@@ -118,6 +118,22 @@ def auto_and(name: str, loss: plain.Loss, n: int, runs: int, budget: int) -> tup
     return auto(loss, n, runs, budget), Contender(theirs, runs * budget)
 
 
+def rastrigin(x: Array, key: Array) -> Array:
+    offset = x - np.linspace(-2.5, 3.1, N, dtype=np.float32)
+    return jnp.sum(offset**2 + 10 - 10 * jnp.cos(2 * jnp.pi * offset)) + jax.random.normal(key)
+
+
+def search_and_cma_es(population: int) -> tuple[Contender, Contender]:
+    runs, budget = 1000, 10_000
+    options: Any = {"method": rdsa.global_search(), "bounds": (-5.12, 5.12), "runs": runs}
+
+    def ours(seed: int) -> Array:
+        return rdsa.minimize(rastrigin, np.zeros(N), budget, key=seed, **options).x
+
+    theirs = strategy_runner("CMA_ES", rastrigin, jnp.zeros(N), population, budget, runs)
+    return Contender(ours, runs * budget), Contender(theirs, runs * budget)
+
+
 def auto_and_perm_dp() -> tuple[Contender, ...]:
     # A new function, so that both are compiled in this row.
     loss = lambda x, key: quadratic(x, key)  # noqa: E731
@@ -147,6 +163,8 @@ CASES: dict[str, Callable[[], tuple[Contender, ...]]] = {
     "auto / evosax CMA_ES, N = 100": lambda: auto_and("CMA_ES", bowl, 100, 8, 5000),
     "auto / evosax Sep_CMA_ES, N = 10,000": lambda: auto_and("Sep_CMA_ES", bowl, 10_000, 2, BUDGET),
     "auto / our Perm-DP": auto_and_perm_dp,
+    "global_search / evosax CMA_ES, population 10": lambda: search_and_cma_es(10),
+    "global_search / evosax CMA_ES, population 100": lambda: search_and_cma_es(100),
     "Perm-DP / plain JAX": lambda: pair("Perm-DP", quadratic, N, RUNS, BUDGET),
     "SPSA / plain JAX": lambda: pair("SPSA", quadratic, N, RUNS, BUDGET),
     "2RDSA-AsymBer / plain JAX": lambda: pair("2RDSA-AsymBer", quadratic, N, RUNS, BUDGET),

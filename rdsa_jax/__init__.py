@@ -8,6 +8,7 @@ from rdsa_jax._api.methods import (
     estimate_gradient,
     estimate_newton_direction,
     first_order,
+    global_search,
     natural_gradient,
     second_order,
 )
@@ -50,6 +51,7 @@ __all__ = [
     "estimate_newton_direction",
     "first_order",
     "gaussian",
+    "global_search",
     "gradient",
     "hadamard",
     "hessian",

@@ -52,7 +52,7 @@ class Chain(Method):
         refuse_differentiating_links(state)
         return self._put_to_link(question, state, params, jax.random.key(0))
 
-    def init(self, domain: TreeDomain, params: PyTree) -> optax.OptState:
+    def init(self, domain: TreeDomain, params: PyTree, budget: int | None = None) -> optax.OptState:
         state = self.transformation.init(params)
         if domain.known is None and not domain.noisy_constraints and not domain.residuals:
             return state

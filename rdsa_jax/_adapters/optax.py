@@ -13,7 +13,7 @@ from jax import Array
 
 from rdsa_jax._adapters.eager import step_eagerly
 from rdsa_jax._adapters.keywords import UpdateCall, check_params, read_keywords
-from rdsa_jax._adapters.refusals import needs_gradient_function
+from rdsa_jax._adapters.refusals import SEARCH_NEEDS_A_RUN, needs_gradient_function
 from rdsa_jax._core.algorithm import Stage, stage_index, warn_if_vanished
 from rdsa_jax._core.checks import is_traced
 from rdsa_jax._core.jax_settings import is_tracing, with_usual_settings
@@ -69,6 +69,8 @@ class Update:
         self, updates: PyTree, state: MethodState, params: PyTree = None, **keywords: Any
     ) -> tuple[PyTree, MethodState]:
         del updates  # There is no gradient to transform: this link estimates it.
+        if self.method.algorithm.offers.explores:
+            raise ValueError(SEARCH_NEEDS_A_RUN)
         check_params(params)
         if isinstance(link := keywords.get("value_fn"), Link):
             return link.take_step(self.method, state, params)

@@ -12,6 +12,11 @@ KEYWORDS_DROPPED = (
     "objective on to it. Put the wrapper after that part: optax.chain(estimate, "
     "optax.MultiSteps(optimizer, k).gradient_transformation())."
 )
+SEARCH_NEEDS_A_RUN = (
+    "rdsa.global_search() divides a budget among stages, so it cannot run in update, an Optax "
+    "chain, a warm start or Solver. Give it alone to rdsa.minimize, which works under jit and "
+    "vmap, or to rdsa.AskTell. In your own loop, use rdsa.auto()."
+)
 # Optax's links are closures, so only the type of a state says which one made it.
 _DIFFERENTIATING = {
     "ScaleByZoomLinesearchState": "optax.lbfgs's line search, optax.scale_by_zoom_linesearch,",

@@ -8,6 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from rdsa_jax._adapters.optax import as_transformation, bare_method_in
+from rdsa_jax._adapters.refusals import SEARCH_NEEDS_A_RUN
 from rdsa_jax._core.algorithm import Algorithm
 from rdsa_jax._core.checks import (
     as_flag,
@@ -30,6 +31,8 @@ from rdsa_jax._solvers.approximation.stencil import Stencil
 from rdsa_jax._solvers.approximation.warm_start import WarmStart
 from rdsa_jax._solvers.auto.shape import NARROWEST
 from rdsa_jax._solvers.default import Default
+from rdsa_jax._solvers.search import schedule
+from rdsa_jax._solvers.search.algorithm import GlobalSearch
 
 Transformation: TypeAlias = optax.GradientTransformationExtraArgs
 
@@ -51,14 +54,42 @@ def auto(*, mask: Any = None, width: int | None = None) -> Transformation:
     >>> rdsa.minimize(loss, [0, 0], budget=400, method=rdsa.auto()).x.round(2).tolist()
     [1.0, -1.0]
     """
-    if width is not None:
-        width = whole_number("width", width)
-        if width < NARROWEST:
-            raise ValueError(
-                f"width={width} is below the smallest step, which measures {NARROWEST} points. "
-                "Leave width out: a step's points can be measured one after another."
-            )
-    return _finish(Default(width), mask)
+    return _finish(Default(_read_width(width, NARROWEST)), mask)
+
+
+def global_search(width: int | None = None) -> Transformation:
+    """Find the best of many minima in a box, with nothing to tune.
+
+    Many local runs explore the box side by side. Fresh measurements pick the best minimum, and
+    `auto` goes on from there. `result.message` says how many of the runs reached that minimum.
+    `result.x_stderr` says how well it is located, and not whether a better one exists.
+
+    Give it to `minimize` or `AskTell`. There may be up to 100 parameters, each with finite bounds
+    or a period, and no constraints. With a budget below 300 + 200·N it warns, and only runs `auto`.
+
+    Args:
+        width: How many points of one search you can measure at once. A step then measures up to
+            that many, as far as the budget leaves enough steps. The least is 16.
+
+    >>> def ripples(x):
+    ...     return jnp.sum((x - 1) ** 2 + 20 * jnp.sin(jnp.pi * (x - 1)) ** 2)
+    >>> search = rdsa.global_search()
+    >>> rdsa.minimize(ripples, [-3, 4], 4000, bounds=(-5, 5), method=search).x.round(2).tolist()
+    [1.0, 1.0]
+    """
+    return _finish(GlobalSearch(_read_width(width, schedule.NARROWEST)), mask=None)
+
+
+def _read_width(width: Any, narrowest: int) -> int | None:
+    if width is None:
+        return None
+    width = whole_number("width", width)
+    if width < narrowest:
+        raise ValueError(
+            f"width={width} is below the smallest step, which measures {narrowest} points. "
+            "Leave width out: a step's points can be measured one after another."
+        )
+    return width
 
 
 def estimate_gradient(
@@ -298,6 +329,8 @@ def _warmed(
             f"warm_start must be a method such as rdsa.first_order(...), not {warm!r:.80}. A mask "
             "goes on second_order alone."
         )
+    if method.algorithm.offers.explores:
+        raise ValueError(SEARCH_NEEDS_A_RUN)
     if isinstance(method.algorithm, Approximation) and method.algorithm.stencil.scheme.needs_leaves:
         raise ValueError(FIRST_ORDER_ONLY)
     if steps is not None:

@@ -16,6 +16,7 @@ import numpy as np
 from rdsa_jax._adapters.chain import as_method
 from rdsa_jax._api.gains import with_gains_as_values
 from rdsa_jax._api.methods import auto
+from rdsa_jax._api.search_checks import check_search
 from rdsa_jax._core.checks import whole_number
 from rdsa_jax._core.jax_settings import on_host
 from rdsa_jax._core.jaxprs import fingerprint
@@ -71,6 +72,7 @@ def _read_history(history: Any) -> int | None:
 
 def host_session(inputs: Inputs, settings: Settings) -> HostSession:
     """A session for an objective outside JAX, which is no part of what is compiled."""
+    check_search(inputs, settings)
     inputs, settings = with_gains_as_values(inputs, settings)
 
     def build() -> CompiledForHost:
@@ -89,6 +91,7 @@ def device_session(
 
     The caller must keep `fun` alive for as long as it uses the session.
     """
+    check_search(inputs, settings)
     inputs, settings = with_gains_as_values(inputs, settings)
     placement = choose_placement(
         trace=lambda inputs: _trace(fun, inputs).jaxpr,
@@ -173,6 +176,7 @@ def make_loop(
     fun: Any, inputs: Inputs, settings: Settings, chunk_size: int | None, devices: tuple[Any, ...]
 ) -> Loop:
     """A loop that measures `fun` within its steps. A host objective is reached by a callback."""
+    check_search(inputs, settings)
     return _loop_of(lambda: fun, inputs, settings, chunk_size, devices)
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from rdsa_jax._adapters.refusals import SEARCH_NEEDS_A_RUN
+from rdsa_jax._api.search_checks import is_search
 from rdsa_jax._api.sessions import read_settings
 from rdsa_jax._core.checks import as_key, is_key, is_traced
 from rdsa_jax._core.jax_settings import is_tracing, on_one_device, without_mesh
@@ -64,6 +66,8 @@ class Solver:
         settings = read_settings(
             method, AMPLE_BUDGET, history=0, remeasure=0, common=common_random_numbers
         )
+        if is_search(settings.method):
+            raise ValueError(SEARCH_NEEDS_A_RUN)
         problem = ProblemArguments(
             x0, bounds=bounds, scale=scale, mask=mask, constraints=constraints, maximize=maximize
         )

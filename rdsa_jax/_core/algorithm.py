@@ -46,6 +46,7 @@ class Offers:
         error_bars: Its report has standard errors, so a `Stop` can watch them.
         noisy_constraints: It keeps to constraints that the objective returns.
         residual_fit: Given residuals r it minimizes ‖E r‖², where others minimize E ‖r‖².
+        explores: It searches the whole box, in stages that only a run with a budget can lay out.
         metric: Its report's `hessian` is a metric, whose sign does not follow the objective's.
         needs_key: It draws random numbers.
         calibrates: The gains that it chooses in a first stage, as the user left them out.
@@ -59,6 +60,7 @@ class Offers:
     error_bars: bool = False
     noisy_constraints: bool = False
     residual_fit: bool = False
+    explores: bool = False
     metric: bool = False
     needs_key: bool = True
     calibrates: tuple[str, ...] = ()
@@ -96,6 +98,13 @@ class Outcome(NamedTuple):
     delta_vanished: Array | bool = False  # whether a probe was lost to rounding
 
 
+class RunCounts(NamedTuple):
+    """The local runs of a global search."""
+
+    at_answer: Array  # those that ended at the answer's minimum. 0 until that has been picked.
+    in_all: Array
+
+
 class Report(NamedTuple):
     """What a state says about the answer. None stands for what an algorithm does not offer.
 
@@ -116,6 +125,7 @@ class Report(NamedTuple):
         runaway: Whether the run is flying off with no minimum in sight.
         blind: Whether it could not tell any point from its start.
         unsettled: Whether a fit is surely still on its way to the minimum.
+        run_counts: How many of a search's runs agree with its answer.
     """
 
     hessian: Array | None = None
@@ -129,6 +139,7 @@ class Report(NamedTuple):
     runaway: Array | None = None
     blind: Array | None = None
     unsettled: Array | None = None
+    run_counts: RunCounts | None = None
 
 
 class Algorithm(abc.ABC):
@@ -158,6 +169,10 @@ class Algorithm(abc.ABC):
 
     @abc.abstractmethod
     def report(self, domain: Domain, state: Any) -> Report: ...
+
+    def init_within(self, domain: Domain, start: Vector, budget: int | None) -> Any:
+        """As `init`, for an algorithm whose state has a shape that depends on the budget."""
+        return self.init(domain, start)
 
     def works_by_leaf(self, domain: Domain) -> bool:
         """Whether its vectors are `Leaves` in this domain, and its requests `LeafRequest`s."""

@@ -82,7 +82,7 @@ class Method(abc.ABC):
     def describe(self, domain: TreeDomain, params: PyTree, budget: int | None) -> Description: ...
 
     @abc.abstractmethod
-    def init(self, domain: TreeDomain, params: PyTree) -> Any: ...
+    def init(self, domain: TreeDomain, params: PyTree, budget: int | None = None) -> Any: ...
 
     @abc.abstractmethod
     def ask(self, context: StepContext, state: Any) -> Asked: ...
@@ -129,12 +129,12 @@ class BareMethod(Method):
         stages = self.algorithm.stages(flat, budget)
         return Description(self.algorithm, stages, flat.layout, self.clip)
 
-    def init(self, domain: TreeDomain, params: PyTree) -> MethodState:
+    def init(self, domain: TreeDomain, params: PyTree, budget: int | None = None) -> MethodState:
         free = self.free_leaves(params)
         flat = domain.flat(params, free)
         return MethodState(
             tally=Tally.start(flat.dtype),
-            algorithm_state=self.algorithm.init(flat, self._vector(flat, free)),
+            algorithm_state=self.algorithm.init_within(flat, self._vector(flat, free), budget),
         )
 
     def ask(self, context: StepContext, state: MethodState) -> Asked:

@@ -1,5 +1,6 @@
 """The one owner of bounds, kinds, masks, scales, known constraints and rounding."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -83,6 +84,7 @@ class DomainPart:
         period: Infinite for a parameter that does not repeat, and None if none does.
         epsilon: Each parameter's relative rounding step, in its own dtype.
         whole: Which parameters are integers: a NumPy mask, or one flag for them all.
+        basin: If a search has found the start, lengths that stay within its basin. Or None.
     """
 
     n: int
@@ -91,6 +93,7 @@ class DomainPart:
     period: Array | None
     epsilon: Array | float
     whole: np.ndarray
+    basin: Array | None = None
 
 
 class Domain(DomainPart):
@@ -125,6 +128,11 @@ class Domain(DomainPart):
     def constraints(self) -> int:
         """How many there are in all. Solvers list the known ones first."""
         return self.known_constraints + self.noisy_constraints
+
+    def with_basin(self, basin: Array) -> "Domain":
+        domain = copy.copy(self)
+        domain.basin = basin
+        return domain
 
     def flatten(self, tree: PyTree) -> Array:
         vector = self.layout.ravel(tree)

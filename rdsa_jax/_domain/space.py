@@ -43,6 +43,12 @@ class Space(NamedTuple):
     longest: Array  # the longest probe
     limited: Array  # whether a box or a period sets `longest`, which then cannot yield
     fold: Fold | None  # None without bounds
+    basin: Array | None = None  # the domain's
+
+    @property
+    def first_size(self) -> Array:
+        """The size by which a run takes its first probes."""
+        return within_basin(self.size, self.basin)
 
     def inside(self, z: Array) -> Array:
         """The point x within the bounds that `z` stands for."""
@@ -58,7 +64,7 @@ class Space(NamedTuple):
 
     def first_probes(self) -> Array:
         """The length of each parameter's probe, before anything has been measured."""
-        return jnp.clip(FIRST_PROBE * self.size, self.shortest, self.longest)
+        return jnp.clip(FIRST_PROBE * self.first_size, self.shortest, self.longest)
 
     def is_on_bound(self, z: Array) -> Array:
         """For each parameter, whether `z` is at a turning point."""
@@ -74,7 +80,7 @@ class Space(NamedTuple):
         if self.fold is None:
             return z
         is_at_lower = z < self.fold.lower
-        inwards = jnp.where(is_at_lower, FIRST_PROBE, -FIRST_PROBE) * self.size
+        inwards = jnp.where(is_at_lower, FIRST_PROBE, -FIRST_PROBE) * self.first_size
         return jnp.where(self.is_on_bound(z), z + share * inwards, z)
 
 
@@ -94,6 +100,11 @@ def sizes(domain: DomainPart, origin: Array) -> Array:
         return size
     one_radian = domain.period / (2 * jnp.pi)
     return jnp.where(domain.period < jnp.inf, one_radian, size)
+
+
+def within_basin(size: Array, basin: Array | None) -> Array:
+    """A fixed parameter has a basin of no length, and keeps its size."""
+    return size if basin is None else jnp.where(basin > 0, jnp.minimum(size, basin), size)
 
 
 def _quarter_of_box(box: Box | None, size: Array) -> Array:
@@ -135,6 +146,7 @@ def _lengths_without_periods(domain: DomainPart, size: Array) -> Space:
         longest=jnp.where(is_boxed, longest_in_box, REACH * usual),
         limited=is_boxed,
         fold=None,
+        basin=domain.basin,
     )
 
 

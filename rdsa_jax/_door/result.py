@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rdsa_jax._core.algorithm import DELTA_VANISHED
+from rdsa_jax._core.algorithm import DELTA_VANISHED, RunCounts
 from rdsa_jax._core.checks import is_traced
 from rdsa_jax._core.jax_settings import with_usual_settings
 from rdsa_jax._core.trees import PyTree
@@ -90,6 +90,8 @@ _STILL_MOVING = (
     "The fit has not settled: it was still moving towards a better answer, so it gives no error "
     "bars. Continue it with resume=, or raise the budget."
 )
+_FOUND_ONCE = "A better one may have been missed: search anew, with another key or a larger budget."
+_STILL_EXPLORING = "The search was still exploring, so this is only its best point so far."
 _UNSETTLED = (
     "not given: the run has not settled at a clear, smooth minimum, or the loss has no noise."
 )
@@ -175,6 +177,7 @@ class Result:
     blind: Any = None
     extras: dict[str, Any] | None = None
     _unsettled: Any = None  # for the message of a fit
+    _run_counts: RunCounts | None = None  # for that of a global search
 
     def _for_user(self, source: Any = None) -> "Result":
         """Give the parameters the user's types back, and remember the state to resume from."""
@@ -227,6 +230,8 @@ class Result:
             lines.append((np.sum(self.blind), _BLIND))
         if np.any(self._unsettled):
             lines.append((np.sum(self._unsettled), _STILL_MOVING))
+        if self._run_counts is not None:
+            lines += _search_lines(self._run_counts, among=~np.asarray(all_failed))
         if np.ndim(self.status) == 0:
             return " ".join(text for _, text in lines)
         return "\n".join(f"{n} of {counts.sum()} runs: {text}" for n, text in lines)
@@ -305,6 +310,24 @@ def _unflatten(dressed: bool, fields: Any) -> Result:
 
 
 jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
+
+
+def _search_lines(counts: RunCounts, among: np.ndarray) -> list[tuple[int, str]]:
+    """How well the searches `among` these back their answers, and how many each line is about."""
+    at_answer, in_all = np.asarray(counts.at_answer)[among], np.asarray(counts.in_all)[among]
+    lines = []
+    if np.any(is_exploring := at_answer == 0):
+        lines.append((int(is_exploring.sum()), _STILL_EXPLORING))
+    for group, advice in (at_answer > 1, ""), (at_answer == 1, f" {_FOUND_ONCE}"):
+        if group.any():
+            share = f"{_span(at_answer[group])} of the search's {_span(in_all[group])} local runs"
+            lines.append((int(group.sum()), f"{share} reached this minimum.{advice}"))
+    return lines
+
+
+def _span(counts: np.ndarray) -> str:
+    least, most = counts.min(), counts.max()
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
 
 
 def _arrays(tree: PyTree) -> str:

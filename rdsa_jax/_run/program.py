@@ -96,7 +96,7 @@ class Program(Plan):
             watch = Watch.start(self.settings.stop, self.first_step, dtype)
         state = RunState(
             params=params,
-            state=self.method(shared).init(problem.domain, params),
+            state=self.method(shared).init(problem.domain, params, self.method_budget),
             past_params=past_params,
             past_values=past_values,
             remeasured=remeasured,

@@ -82,6 +82,7 @@ def report_run(
         blind=None if found.blind is None else found.blind & (steps > 0),
         extras=ours.tally.last_extras,
         _unsettled=found.unsettled,
+        _run_counts=found.run_counts,
     )
 
 

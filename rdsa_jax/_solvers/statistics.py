@@ -52,6 +52,13 @@ def median(values: Array, among: Array) -> Array:
     return jnp.where(middle > -jnp.inf, middle, 0)
 
 
+def finite_means(losses: Array) -> Array:
+    """Of each column, without the infinite entries. It is infinite where all of them are."""
+    counts = losses < jnp.inf
+    shares = losses / jnp.maximum(counts.sum(axis=0), 1).astype(losses.dtype)
+    return jnp.where(counts.any(axis=0), jnp.sum(shares, axis=0, where=counts), jnp.inf)
+
+
 def least_magnitude(values: Array) -> Array:
     """The least magnitude above zero, or infinity if there is none."""
     return jnp.min(jnp.abs(values), where=jnp.abs(values) > 0, initial=jnp.inf)

@@ -16,6 +16,7 @@ import numpy as np
 import rdsa_jax as rdsa
 from rdsa_jax._api.cli import ranking
 from rdsa_jax._api.cli.task import USER_MODULE, Task, read_task
+from rdsa_jax._api.search_checks import check_search
 from rdsa_jax._api.sessions import read_settings
 from rdsa_jax._core.checks import check_name, import_extra
 from rdsa_jax._door.inputs import ProblemArguments, read_inputs
@@ -27,7 +28,9 @@ _SELF_TUNING: dict[str, Callable[[], Any]] = {
     "perm": lambda: rdsa.first_order(rdsa.permutation()),
     "newton": lambda: rdsa.second_order(rdsa.permutation_pairs()),
 }
-_METHODS = (*_SELF_TUNING, *rdsa.paper.METHODS)
+_SEARCH = "global-search"
+_METHODS = (*_SELF_TUNING, _SEARCH, *rdsa.paper.METHODS)
+_PAPERS_BOX = (-2.048, 2.047)
 _FOR_THE_PAPER = ("auto", "1spsa", "1rdsa-perm-dp", "2spsa", "2rdsa-lex-dp", "2rdsa-perm-dp")
 # Scoring each record of the user's own function costs measurements.
 _OWN_RECORDS = 11
@@ -61,11 +64,21 @@ def _parser() -> argparse.ArgumentParser:
         "--methods",
         nargs="+",
         metavar="NAME",
-        help=f"'all', or any of: {', '.join(_METHODS)}. The first four choose their own gains; the "
+        help=f"'all', or any of: {', '.join(_METHODS)}. The first five tune themselves; the "
         "rest are the paper's presets, which stay within [-2.048, 2.047]",
     )
     add("--runs", type=_count, help="seeds for each method (default: 1000, or 5 with --host)")
     add("--budget", type=_count, default=10_000, help="measurements a run (default: 10000)")
+    # Scripts may rely on this abbreviation, which --bounds would make ambiguous.
+    add("--b", type=_count, dest="budget", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    add(
+        "--bounds",
+        type=float,
+        nargs="+",
+        metavar="LOW HIGH",
+        help=f"one pair for all parameters, or a pair for each. {_SEARCH} needs them on your own "
+        "function, and is then among the default methods",
+    )
     add("--dim", type=_count, help="number of parameters (default: 5)")
     add("--sigma", type=float, help="noise level of a built-in problem (default: 0.1)")
     add("--x0", type=float, nargs="+", help="start (default: the problem's own, or zeros)")
@@ -77,20 +90,47 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _method_names(options: argparse.Namespace) -> tuple[list[str], bool]:
+    """The methods to compare, and whether the user named them one by one."""
+    words = (word.lower().replace("_", "-") for word in options.methods or ())
+    names = [name for word in words for name in word.split(",") if name]
+    if "all" in names:
+        return list(_METHODS), False
+    if names:
+        return names, True
+    if ":" not in options.problem:
+        return list(_FOR_THE_PAPER), False
+    return [*_SELF_TUNING, _SEARCH] if options.bounds else [*_SELF_TUNING], False
+
+
+def _method(name: str) -> Any:
+    check_name("method", name, _METHODS)
+    if name == _SEARCH:
+        return rdsa.global_search()
+    return _SELF_TUNING[name]() if name in _SELF_TUNING else rdsa.paper.method(name)
+
+
+def _bounds(name: str, options: argparse.Namespace, task: Task) -> tuple[Any, Any] | None:
+    """Those of one method. A search needs a box, so on a built-in problem it takes the paper's."""
+    if name != _SEARCH or (task.bounds and np.isfinite(task.bounds).all()):
+        return task.bounds
+    if task.bounds is None and ":" not in options.problem:
+        return _PAPERS_BOX
+    raise ValueError("It explores a finite box. Give --bounds LOW HIGH.")
+
+
 def _methods(options: argparse.Namespace, task: Task) -> dict[str, Any]:
     """Plan every method before any runs. One that the user did not name may be left out."""
-    names = [name for word in options.methods or () for name in word.lower().split(",") if name]
-    chosen = bool(names) and "all" not in names
-    if not chosen:
-        own = ":" in options.problem
-        names = list(_METHODS if names else _SELF_TUNING if own else _FOR_THE_PAPER)
-    inputs = read_inputs(ProblemArguments(task.x0, (), options.runs, options.seed))
+    names, chosen = _method_names(options)
+    problem = ProblemArguments(task.x0, runs=options.runs, key=options.seed)
+    read_inputs(problem)  # A fault in these is no one method's.
     methods = {}
     for name in names:
-        check_name("method", name, _METHODS)
-        method = _SELF_TUNING[name]() if name in _SELF_TUNING else rdsa.paper.method(name)
+        method = _method(name)
         try:
+            inputs = read_inputs(problem._replace(bounds=_bounds(name, options, task)))
             settings = read_settings(method, options.budget, None, 0, False)
+            check_search(inputs, settings)
             Plan.of(inputs, settings._replace(noisy_constraints=task.noisy_constraints))
             methods[name] = method
         except ValueError as error:
@@ -157,7 +197,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     # argparse takes -1e-3 for an option, unless something comes before the minus.
     words = sys.argv[1:] if argv is None else argv
-    options = parser.parse_args([re.sub(r"^-(?=\.?\d)", " -", word) for word in words])
+    options = parser.parse_args([re.sub(r"^-(?=\.?\d|inf$)", " -", word) for word in words])
     if options.runs is None:
         options.runs = 5 if options.host else 1000
     try:
@@ -188,6 +228,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             "key": options.seed,
             "history": _OWN_RECORDS if own else None,
             "maximize": options.maximize,
+            "bounds": _bounds(name, options, task),
         }
         result = rdsa.minimize(task.fun, task.x0, options.budget, method=method, **settings)
         if np.any(result.status == rdsa.Status.INTERRUPTED.value):
@@ -198,7 +239,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         quantiles = task.sign * np.quantile(scores[name].mean(axis=1), levels, method="nearest")
         figures = "".join(f"{q:>11.4g}" for q in quantiles)
         print(f"{name:<15}{figures}{int(result.nit[0]):>9,}{seconds:>9.1f}", flush=True)
-        if not result.success.all() or np.any(result.blind):
+        if not result.success.all() or np.any(result.blind) or name == _SEARCH:
             print(result.message)
     standings = ranking.rank(scores)
     if len(standings) > 1:

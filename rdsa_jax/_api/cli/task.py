@@ -33,6 +33,7 @@ class Task(NamedTuple):
     score: Callable[[Any], Any]  # from points (P, N) to scores (P, seeds), with the same seeds
     sign: int = 1  # −1 if higher scores are better
     noisy_constraints: int = 0
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def _load(spec: str) -> Any:
@@ -55,11 +56,31 @@ def read_task(options: argparse.Namespace) -> Task:
     dim = next(d for d in (options.dim, options.x0 and len(options.x0), 5) if d is not None)
     if options.x0 and len(options.x0) != dim:
         raise ValueError(f"--x0 has {len(options.x0)} values, but --dim is {dim}. Drop --dim.")
-    if ":" not in options.problem:
-        return _built_in(options, dim)
+    bounds = _read_bounds(options.bounds, dim)
+    task = _own(options, dim, bounds) if ":" in options.problem else _built_in(options, dim)
+    return task._replace(bounds=bounds)
+
+
+def _read_bounds(numbers: list[float] | None, dim: int) -> tuple[np.ndarray, np.ndarray] | None:
+    if numbers is None:
+        return None
+    if len(numbers) not in (2, 2 * dim):
+        raise ValueError(
+            f"--bounds has {len(numbers)} numbers. Give LOW HIGH once for all parameters, or once "
+            f"for each of the {dim}. --dim sets how many there are."
+        )
+    lower, upper = np.resize(numbers, (whole_number("--dim", dim), 2)).T
+    if not np.all(lower <= upper):
+        raise ValueError("--bounds takes pairs of LOW HIGH, but a LOW is not at most its HIGH.")
+    return lower, upper
+
+
+def _own(options: argparse.Namespace, dim: int, bounds: Any) -> Task:
     if options.sigma is not None:
         raise ValueError("--sigma is for the built-in problems. Your function has its own noise.")
     fun, x0 = _load(options.problem), np.array(options.x0 or np.zeros(whole_number("--dim", dim)))
+    if bounds is not None:
+        x0 = np.clip(x0, *bounds)
     title = f"{options.problem}, N = {dim}"
     name, sign = ("reward", -1) if options.maximize else ("loss", 1)
     if options.host:

@@ -49,10 +49,10 @@ def weight_sizes(state: AutoState, space: Space) -> Array:
 
     A weight's own magnitude says nothing of its scale, but the start's root mean square does.
     """
-    most = jnp.where(space.limited, space.size, jnp.inf)
+    most = jnp.where(space.limited, space.first_size, jnp.inf)
     shared = jnp.minimum(state.weights_size, most)
     looks_like_weights = state.weights_size > 0
-    return jnp.where(looks_like_weights, shared, space.size)
+    return jnp.where(looks_like_weights, shared, space.first_size)
 
 
 def probe_lengths(state: AutoState, domain: DomainPart, sizes: Array) -> Array:

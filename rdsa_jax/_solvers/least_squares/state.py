@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from rdsa_jax._core.linalg import divided, matmul
 from rdsa_jax._domain.domain import Domain
-from rdsa_jax._domain.space import FIRST_PROBE, sizes
+from rdsa_jax._domain.space import FIRST_PROBE, sizes, within_basin
 from rdsa_jax._solvers.least_squares.basis import ProbeBasis, axis_basis
 from rdsa_jax._solvers.least_squares.model import Intercept, ModelDerivatives
 from rdsa_jax._solvers.least_squares.noise import NoiseEstimate
@@ -273,7 +273,8 @@ def with_start(state: FitState, domain: Domain, start: Array, iterate: Array) ->
     `start` is the point that the user gave, and `iterate` is where that can be measured.
     """
     ranges = read_ranges(domain, start, iterate)
-    extents = ranges.clip_extents(FIRST_PROBE * sizes(domain, start))
+    first_size = within_basin(sizes(domain, start), domain.basin)
+    extents = ranges.clip_extents(FIRST_PROBE * first_size)
     extents = jnp.where(domain.whole, jnp.floor(extents), extents)
     return state._replace(
         start=start,
