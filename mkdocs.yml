@@ -15,6 +15,7 @@ nav:
   - loops.md
   - objectives.md
   - fitting.md
+  - search.md
   - experiments.md
   - details.md
   - checkpoints.md
