@@ -28,6 +28,8 @@ def plain_fit(x, rng: np.random.Generator):
     return rdsa.Measured(residuals=x * (1 + 0.5 * rng.normal(size=2)) - 1)
 def exact_fit(x):
     return rdsa.Measured(residuals=x - 1)
+def wells(x):
+    return min(np.sum((x - [-4, 3]) ** 2) / 8 + 1, np.sum((x - 3) ** 2))
 def broken(x):
     raise ValueError("my own fault")
 """
@@ -85,6 +87,11 @@ def test_without_matplotlib_it_still_prints(capsys, monkeypatch):
         ("--budget 1.5", "whole number"),
         ("--runs 0", "runs must be"),
         ("--dim 3 --x0 1 2", "2 values"),
+        ("--dim 3 --bounds 0 1 0 1", "each of the 3"),
+        ("--bounds 1 0", "LOW HIGH"),
+        ("--problem own.py:traced --methods global-search", "Give --bounds"),
+        ("--bounds 0 inf --methods global-search", "Give --bounds"),
+        ("--problem own.py:limited --bounds 0 2 --methods global-search", "add a penalty"),
     ],
 )
 def test_bad_options_fail_before_any_run(options, message, capsys):
@@ -160,3 +167,23 @@ def test_a_noisy_history_is_drawn_with_its_trend():
     assert ax.collections[0].get_offsets()[:, 1].tolist() == noisy.tolist()
     assert drawn(np.where(np.arange(51) < 14, noisy, 0)).collections
     assert drawn(truth).lines[0].get_ydata().tolist() == truth.tolist()
+
+
+def test_bounds_hold_for_every_method_and_move_the_start_inside(capsys):
+    options = "--problem own.py:plain --host --dim 2 --bounds 1 2 -inf 1 --budget 400 --runs 2"
+    assert main(f"{options} --methods perm".split()) == 0
+    row = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("perm"))
+    assert float(row.split()[1]) == pytest.approx(1 + 4, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_search_beats_the_default_on_many_minima(capsys):
+    options = "--problem own.py:wells --host --x0 -4 4 --bounds -5 5 --budget 2000 --runs 8"
+    assert main(f"{options} --methods auto global_search".split()) == 0
+    output = capsys.readouterr().out
+    assert "Best: global-search" in output
+    assert "local runs reached this minimum" in output
+
+
+def test_the_abbreviation_of_budget_still_works():
+    assert _parser().parse_args(["--b", "70"]).budget == 70

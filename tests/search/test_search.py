@@ -222,6 +222,7 @@ def test_a_frequency_is_fitted_through_an_executor_and_a_checkpoint(tmp_path):
     assert result.x_stderr.max() < 0.01
 
 
+@slow
 def test_too_small_a_budget_gives_a_warning_and_the_defaults_run():
     problem = bowl_at(0.3, 0.1), np.zeros(4), 1099, 100
     with pytest.warns(RuntimeWarning, match=r"too small.* at least 1,100"):

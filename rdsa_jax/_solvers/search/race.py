@@ -26,6 +26,9 @@ from rdsa_jax._solvers.statistics import blend
 WIDE_STEP_SIZE = 0.3
 SMALL_STEP_SIZES = 0.015, 0.15  # Each draws its own from this range, as basins differ in width.
 FIRST_STEP_SIZE = 0.05  # of the run from the user's start
+SCOUTING_STEP_SIZE = (
+    0.15  # Above this, the wide run's points are spread enough to count as scouts'.
+)
 
 LEVEL_RATE = 0.4  # the weight of the last step in a run's level and spread
 CONVERGED = 3e-4  # the step size at which a run ends. The default refines a minimum at less cost.
@@ -73,6 +76,9 @@ class Scouts(NamedTuple):
 
     points: Array
     losses: Array
+
+    def or_better(self, new: "Scouts") -> "Scouts":
+        return jax.vmap(keep_if)(new.losses <= self.losses, new, self)
 
 
 class Race(NamedTuple):
@@ -135,8 +141,9 @@ def tell(race: Race, cube: Cube, draws: Draws, losses: Array, is_last: Array) ->
     small = jax.vmap(_stepped)(small, draws.small, losses[wide_points:-lanes].reshape(lanes, -1))
     runs = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), wide, small)
 
-    scouted = Scouts(points=draws.scouts, losses=losses[-lanes:])
-    scouts = jax.vmap(keep_if)(scouted.losses <= race.scouts.losses, scouted, race.scouts)
+    scouts = race.scouts.or_better(_scouted_by_wide_run(race, cube, draws, losses[:wide_points]))
+    # These come last, so that a lane moves on at random while everything fails.
+    scouts = scouts.or_better(Scouts(points=draws.scouts, losses=losses[-lanes:]))
 
     standing = _standing(runs, cube)
     leading = race.minima.joined_with(standing).lowest()
@@ -156,6 +163,23 @@ def leader(race: Race, cube: Cube) -> Minima:
 
 def _wide_and_small(stacked: Stacked) -> tuple[Stacked, Stacked]:
     return jax.tree.map(lambda x: x[0], stacked), jax.tree.map(lambda x: x[1:], stacked)
+
+
+def _scouted_by_wide_run(race: Race, cube: Cube, draws: Draws, losses: Array) -> Scouts:
+    """Each lane's best of its share of that population.
+
+    With few parameters, a lone low point there is often in a basin that the wide run will not take.
+    """
+    wide, _ = _wide_and_small(race.runs.strategy)
+    lanes, n = draws.scouts.shape
+    dealt = len(losses) - len(losses) % lanes
+    shares = wide.population(draws.wide)[:dealt].reshape(-1, lanes, n)
+    losses = losses[:dealt].reshape(-1, lanes)
+    is_best = jnp.arange(len(losses))[:, None] == jnp.argmin(losses, axis=0)
+    return Scouts(
+        points=cube.folded(jnp.sum(shares, axis=0, where=is_best[..., None])),
+        losses=jnp.where(wide.step_size > SCOUTING_STEP_SIZE, losses.min(axis=0), jnp.inf),
+    )
 
 
 def _standing(runs: Run, cube: Cube) -> Minima:

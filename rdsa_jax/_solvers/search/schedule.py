@@ -14,7 +14,7 @@ MAX_PARAMETERS = 100  # Every run learns an N×N matrix.
 NARROWEST = 16  # the points in a step of the smallest race
 
 # Shares of the budget. The race gets the rest.
-LOCAL_SHARE = 0.2
+LOCAL_SHARE = 0.28
 SWEEP_SHARE = 0.06
 FINAL_SHARE = 0.025
 
