@@ -63,7 +63,8 @@ def scipy_method(
     budget = next(size for size in (budget, maxfev, 1000 * x0.size) if size is not None)
 
     def convert(result: Result) -> Any:
-        fields = {name: value for name, value in vars(result).items() if value is not None}
+        public = {name: value for name, value in vars(result).items() if name[0] != "_"}
+        fields = {name: value for name, value in public.items() if value is not None}
         counts = {name: int(fields[name]) for name in ("nfev", "nit", "status")}
         extra = {
             "fun": float(result.fun),

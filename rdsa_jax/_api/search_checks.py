@@ -64,8 +64,9 @@ def _warn_if_local(settings: Settings, n: int) -> None:
     least = least_budget(n) + settings.remeasure
     if planned < least:
         warnings.warn(
-            f"budget={planned:,} is too small for rdsa.global_search() to explore the box, so this "
-            f"is a local run of rdsa.auto() from the start. A search needs at least {least:,}.",
+            f"This run began with budget={planned:,}, which is too small for rdsa.global_search() "
+            "to explore the box. It is a local run of rdsa.auto(), and stays so if it is resumed. "
+            f"Begin a new search with at least {least:,}.",
             RuntimeWarning,
             stacklevel=1,
         )

@@ -101,8 +101,9 @@ class Outcome(NamedTuple):
 class RunCounts(NamedTuple):
     """The local runs of a global search."""
 
-    at_answer: Array  # those that ended at the answer's minimum. 0 until that has been picked.
+    at_answer: Array  # those that ended at the answer's minimum
     in_all: Array
+    is_final: Array  # False while it is still exploring
 
 
 class Report(NamedTuple):

@@ -90,8 +90,8 @@ _STILL_MOVING = (
     "The fit has not settled: it was still moving towards a better answer, so it gives no error "
     "bars. Continue it with resume=, or raise the budget."
 )
-_FOUND_ONCE = "A better one may have been missed: search anew, with another key or a larger budget."
-_STILL_EXPLORING = "The search was still exploring, so this is only its best point so far."
+_MAY_BE_MISSED = "A better one may have been missed: see whether a search with another key agrees."
+_STILL_EXPLORING = "The search was still exploring, so this is only the point that led last."
 _UNSETTLED = (
     "not given: the run has not settled at a clear, smooth minimum, or the loss has no noise."
 )
@@ -314,11 +314,12 @@ jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 def _search_lines(counts: RunCounts, among: np.ndarray) -> list[tuple[int, str]]:
     """How well the searches `among` these back their answers, and how many each line is about."""
-    at_answer, in_all = np.asarray(counts.at_answer)[among], np.asarray(counts.in_all)[among]
+    at_answer, in_all, is_final = (np.asarray(field)[among] for field in counts)
     lines = []
-    if np.any(is_exploring := at_answer == 0):
-        lines.append((int(is_exploring.sum()), _STILL_EXPLORING))
-    for group, advice in (at_answer > 1, ""), (at_answer == 1, f" {_FOUND_ONCE}"):
+    if not is_final.all():
+        lines.append((int(np.sum(~is_final)), _STILL_EXPLORING))
+    is_backed = at_answer > in_all / 2  # A few runs often agree on a minimum that is not the best.
+    for group, advice in (is_final & is_backed, ""), (is_final & ~is_backed, f" {_MAY_BE_MISSED}"):
         if group.any():
             share = f"{_span(at_answer[group])} of the search's {_span(in_all[group])} local runs"
             lines.append((int(group.sum()), f"{share} reached this minimum.{advice}"))

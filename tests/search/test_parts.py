@@ -29,11 +29,17 @@ def test_the_cube_mirrors_at_a_bound_and_wraps_a_period(point, params):
     np.testing.assert_allclose(MIXED.to_params(np.full(3, point, "f")), params, atol=1e-6)
 
 
-def test_two_points_are_one_minimum_across_the_seam_of_a_period():
+def test_two_points_are_near_across_the_seam_of_a_period():
     here = np.float32([0.5, 0.995, 0.1])
-    assert MIXED.is_same_minimum(here, np.float32([0.51, 0.005, 0.9]))
-    assert not MIXED.is_same_minimum(here, np.float32([0.53, 0.995, 0.1]))
-    assert not unit_cube(3).is_same_minimum(here, np.float32([0.5, 0.005, 0.1]))
+    assert MIXED.is_within(0.02, here, np.float32([0.51, 0.005, 0.9]))
+    assert not MIXED.is_within(0.02, here, np.float32([0.53, 0.995, 0.1]))
+    assert not unit_cube(3).is_within(0.02, here, np.float32([0.5, 0.005, 0.1]))
+
+
+def test_integers_are_compared_as_they_are_measured():
+    cube = Cube(np.float32([0]), np.float32([4]), is_periodic=None, is_whole=np.array([True]))
+    others = np.float32([[0.39], [0.61], [0.64]])
+    np.testing.assert_allclose(cube.offsets(others, np.float32([0.45])), [[0], [0], [0.25]])
 
 
 @settings(max_examples=300)
@@ -93,15 +99,25 @@ def test_noise_alone_does_not_steer_the_step_size():
     assert np.mean(paths**2) == pytest.approx(1, abs=0.15)
 
 
-def test_runs_that_end_together_are_one_minimum():
+def distinct_minima(spread):
     points = np.float32([[0.5], [0.1], [0.51], [0.9], [0.495]])
     ended = Minima(
         points=points,
         widths=0 * points,
+        spreads=np.full(5, spread, "f"),
         levels=np.float32([2, 3, 1, np.inf, np.inf]),
         runs=np.int32([4, 1, 1, 1, 1]),
     )
-    kept = ended.best_distinct(unit_cube(1))
+    return points, ended.best_distinct(unit_cube(1))
+
+
+def test_near_runs_at_other_levels_are_other_minima():
+    _, kept = distinct_minima(spread=0.1)
+    assert kept.runs.tolist() == [1, 4, 1] + [0] * (KEPT - 3)
+
+
+def test_runs_that_end_together_are_one_minimum():
+    points, kept = distinct_minima(spread=2)
     assert kept.levels.tolist() == [1, 3] + [np.inf] * (KEPT - 2)
     assert kept.runs.tolist() == [5, 1] + [0] * (KEPT - 2)
     np.testing.assert_array_equal(kept.points[:2], points[[2, 1]])
@@ -122,20 +138,27 @@ def test_the_sweep_moves_each_parameter_to_its_better_well():
     np.testing.assert_allclose(state.point, best, atol=1 / (40 * sweep.ZOOM))
 
 
-def winners(means, noise, common=0.0, scale=1.0):
-    rng = np.random.default_rng(0)
-    tables = rng.normal(means, noise, (400, 24, final.FINALISTS))
-    tables += common * rng.standard_normal((400, 24, 1))
-    return jax.jit(jax.vmap(final.winner))(np.float32(scale * tables))
+def verdicts(means, noise, common=0.0, scale=1.0, outliers=0.0, failures=0.0):
+    rng, shape = np.random.default_rng(0), (400, 24, 1, final.FINALISTS)
+    tables = rng.normal(means, noise, shape) + common * rng.standard_normal((400, 24, 1, 1))
+    tables += 1000 * rng.standard_normal(shape) * (rng.random(shape) < outliers)
+    tables[rng.random(shape) < failures] = np.inf
+    return jax.jit(jax.vmap(final.judge))(np.float32(scale * tables))
+
+
+FOURTH_IS_BEST = np.where(np.arange(final.FINALISTS) == 3, -1, 0)
 
 
 def test_noise_alone_seldom_beats_the_start():
-    _, beats_start = winners(np.zeros(final.FINALISTS), noise=1)
-    assert beats_start.mean() < 0.06
+    assert verdicts(np.zeros(final.FINALISTS), noise=1).is_surely_lower.mean() < 0.06
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
 def test_the_final_sees_through_noise_that_a_step_shares(scale):
-    means = np.where(np.arange(final.FINALISTS) == 3, -1, 0)
-    best, beats_start = winners(means, noise=0.3, common=100, scale=scale)
-    assert (best == 3).all() and beats_start.all()
+    found = verdicts(FOURTH_IS_BEST, noise=0.3, common=100, scale=scale)
+    assert (found.best == 3).all() and found.is_surely_lower.all()
+
+
+def test_rare_outliers_and_failures_do_not_decide_the_final():
+    found = verdicts(FOURTH_IS_BEST, noise=0.3, outliers=0.01, failures=0.1)
+    assert np.mean((found.best == 3) & found.is_lower) > 0.9

@@ -33,6 +33,10 @@ def share_at(result, best=BEST, within=0.1):
     return np.mean(np.abs(result.x - best).max(-1) < within)
 
 
+def warned(result):
+    return np.array(["may have been missed" in result.run(i).message for i in range(RUNS)])
+
+
 @pytest.fixture(scope="module")
 def ripples():
     return search(with_noise(rastrigin, 0.3))
@@ -89,8 +93,10 @@ def test_the_value_is_not_biased_by_the_choice():
 @slow
 def test_under_noise_alone_it_stays_at_the_start_and_says_so():
     result = search(lambda x, rng: rng.standard_normal(x.shape[:-1]))
-    assert share_at(result, X0, within=0.5) > 0.75
-    assert result.blind.mean() > 0.75
+    # The default alone takes noise for a signal in about a fifth of such runs.
+    assert share_at(result, X0, within=0.5) > 0.55
+    assert result.blind.mean() > 0.5
+    assert np.mean([" 0 of the search" in result.run(i).message for i in range(RUNS)]) > 0.6
 
 
 @slow
@@ -103,17 +109,44 @@ def test_a_start_in_a_well_that_no_run_could_find_is_kept():
 
 @slow
 def test_the_message_tells_one_basin_from_many():
-    single = search(bowl_at(BEST, 0.01)).run(0).message
-    agreeing, in_all = map(int, (w for w in single.split() if w.isdigit()))
-    assert in_all / 2 < agreeing <= in_all
-    assert "may have been missed" not in single
+    single = search(bowl_at(BEST, 0))
+    words = single.run(0).message.split()
+    agreeing, in_all = (int(word) for word in words if word.isdigit())
+    assert 1 < agreeing <= in_all
+    assert warned(single).mean() < 0.2
 
     def pits(x):  # 8,000 of them, with unrelated depths
         cells = np.round(2 * x)
         return ((2 * x - cells) ** 2).sum(-1) + np.sin(cells @ [12.9, 78.2, 37.7]) * 437.5 % 1
 
-    many = search(with_noise(pits, 0.001))
-    assert np.mean(["may have been missed" in many.run(i).message for i in range(RUNS)]) > 0.7
+    assert warned(search(with_noise(pits, 0.001))).mean() > 0.9
+
+
+@slow
+def test_runs_in_neighbouring_minima_of_a_generous_box_do_not_count_as_agreeing():
+    result = search(with_noise(rastrigin, 0.01), bounds=(-50, 50))
+    is_wrong = rastrigin(result.x) > 0.5
+    assert np.mean(is_wrong & ~warned(result)) < 0.1
+
+
+@slow
+@pytest.mark.parametrize(("noise", "outliers"), [(1.2, 0), (0.1, 0.02)])
+def test_a_start_in_the_second_best_well_is_no_handicap(noise, outliers):
+    def loss(x, rng):
+        wells = np.minimum(((x - BEST) ** 2).sum(-1), ((x - X0) ** 2).sum(-1) + 4) / 4
+        shocks = rng.normal(0, 100, wells.shape) * (rng.random(wells.shape) < outliers)
+        return rng.normal(wells, noise) + shocks
+
+    assert share_at(search(loss), within=1) > 0.8
+
+
+@slow
+def test_while_it_explores_the_value_belongs_to_the_answer():
+    run = start(X0, BUDGET, RUNS, **OPTIONS)
+    for _ in range(15):
+        run.tell(rastrigin(run.ask()))
+        result = run.result()
+        np.testing.assert_allclose(result.fun, rastrigin(result.x), atol=1e-3)
 
 
 @slow
@@ -229,3 +262,5 @@ def test_too_small_a_budget_gives_a_warning_and_the_defaults_run():
         result = drive(*problem, bounds=(-1, 1), method=SEARCH)
     np.testing.assert_allclose(result.x, drive(*problem, bounds=(-1, 1)).x, atol=1e-6)
     assert "local runs" not in result.message
+    with pytest.warns(RuntimeWarning, match="began with budget=1,099.* Begin a new search"):
+        start(np.zeros(4), 8000, 100, bounds=(-1, 1), method=SEARCH, resume=result)

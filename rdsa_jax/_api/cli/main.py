@@ -116,7 +116,7 @@ def _bounds(name: str, options: argparse.Namespace, task: Task) -> tuple[Any, An
         return task.bounds
     if task.bounds is None and ":" not in options.problem:
         return _PAPERS_BOX
-    raise ValueError("It explores a finite box. Give --bounds LOW HIGH.")
+    raise ValueError("A search needs a finite box. Give --bounds LOW HIGH.")
 
 
 def _methods(options: argparse.Namespace, task: Task) -> dict[str, Any]:

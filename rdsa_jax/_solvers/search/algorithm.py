@@ -96,11 +96,14 @@ class GlobalSearch(Algorithm):
         explored = state.exploration
         if explored is None:
             return found
-        is_judged = explored.runs_at_answer > 0
         blind = found.blind
         if blind is not None:
-            blind = blind & is_judged & ~explored.beats_start
-        counts = RunCounts(at_answer=explored.runs_at_answer, in_all=explored.race.runs_ended)
+            blind = blind & explored.has_ended & ~explored.winner.saw_signal
+        counts = RunCounts(
+            at_answer=explored.winner.runs,
+            in_all=explored.race.runs_ended,
+            is_final=explored.has_ended,
+        )
         return found._replace(blind=blind, run_counts=counts)
 
     def _schedule(self, domain: Domain, budget: int | None) -> Schedule | None:
@@ -119,4 +122,4 @@ def _within_basin(domain: Domain, state: SearchState) -> Domain:
     """Left to itself, the default would begin with probes that span many minima."""
     if state.exploration is None:
         return domain
-    return domain.with_basin(state.exploration.basin * Cube.of(domain).ranges)
+    return domain.with_basin(state.exploration.winner.basin * Cube.of(domain).ranges)

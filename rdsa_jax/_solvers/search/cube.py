@@ -7,24 +7,25 @@ parameter it goes round.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rdsa_jax._domain.domain import Domain
-
-# Two points count as one minimum if no parameter differs by more than this share of its range.
-SAME_MINIMUM = 0.02
+from rdsa_jax._domain.region import nearest_whole
 
 
 class Cube(NamedTuple):
     lower: Array
     upper: Array
     is_periodic: Array | None  # for each parameter, or None if none is
+    is_whole: np.ndarray | None = None  # likewise
 
     @classmethod
     def of(cls, domain: Domain) -> "Cube":
+        is_whole = domain.whole if domain.whole.any() else None
         if domain.period is None:
             assert domain.box is not None
-            return cls(*domain.box, is_periodic=None)
+            return cls(*domain.box, is_periodic=None, is_whole=is_whole)
         is_periodic = domain.period < jnp.inf
         lower, upper = domain.box or (0, 0)
         # The objective gets a periodic parameter wrapped into its range, so any one period will do.
@@ -32,6 +33,7 @@ class Cube(NamedTuple):
             lower=jnp.where(is_periodic, 0, lower),
             upper=jnp.where(is_periodic, domain.period, upper),
             is_periodic=is_periodic,
+            is_whole=is_whole,
         )
 
     @property
@@ -54,11 +56,18 @@ class Cube(NamedTuple):
         return self.folded(share)
 
     def offsets(self, point: Array, other: Array) -> Array:
-        """How far two folded points are apart in each parameter. A fixed one counts for nothing."""
-        apart = jnp.where(self.ranges > 0, jnp.abs(point - other), 0)
+        """How far apart two folded points are measured, in each parameter."""
+        apart = jnp.abs(self._rounded(point) - self._rounded(other))
+        apart = jnp.where(self.ranges > 0, apart, 0)
         if self.is_periodic is None:
             return apart
         return jnp.where(self.is_periodic, jnp.minimum(apart, 1 - apart), apart)
 
-    def is_same_minimum(self, point: Array, other: Array) -> Array:
-        return jnp.all(self.offsets(point, other) <= SAME_MINIMUM, axis=-1)
+    def is_within(self, reach: Array | float, point: Array, other: Array) -> Array:
+        return jnp.all(self.offsets(point, other) <= reach, axis=-1)
+
+    def _rounded(self, point: Array) -> Array:
+        if self.is_whole is None:
+            return point
+        whole = self.from_params(nearest_whole(self.to_params(point)))
+        return jnp.where(self.is_whole, whole, point)

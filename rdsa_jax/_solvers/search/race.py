@@ -31,7 +31,7 @@ SCOUTING_STEP_SIZE = (
 )
 
 LEVEL_RATE = 0.4  # the weight of the last step in a run's level and spread
-CONVERGED = 3e-4  # the step size at which a run ends. The default refines a minimum at less cost.
+CONVERGED = 1e-4  # The step size at which a run ends. With more, close minima would be confused.
 
 # A run has stalled after so many steps without a new lowest level.
 PATIENCE = 12
@@ -188,6 +188,7 @@ def _standing(runs: Run, cube: Cube) -> Minima:
         points=cube.folded(runs.centre),
         widths=runs.strategy.widths,
         levels=runs.level,
+        spreads=runs.spread,
         runs=jnp.ones_like(runs.steps),
     )
 
@@ -234,7 +235,7 @@ def _has_ended(runs: Run, cube: Cube, leading: Minima) -> Array:
 
     hoped_level = runs.level - (HOPED_FALL + HOPED_FALL_PER_PARAMETER * n) * runs.spread
     is_beaten = hoped_level > leading.levels
-    is_at_leader = cube.is_same_minimum(cube.folded(runs.centre), leading.points)
+    is_at_leader = leading.holds(cube, _standing(runs, cube))
     follows_leader = is_at_leader & (runs.level > leading.levels)
     # The wide run's level stays high until it has narrowed, so it is never judged by that.
     has_lost = (is_beaten | follows_leader) & ~is_wide & (runs.steps >= LEAST_STEPS)
