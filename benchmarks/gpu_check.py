@@ -52,6 +52,7 @@ def _fidelity(x: jax.Array, y: jax.Array) -> jax.Array:
 METHODS = {
     "auto": (rdsa.auto(), (125, 73)),
     "wide auto": (rdsa.auto(width=1024), (135, 180)),
+    "global search": (rdsa.global_search(), (123, 86)),
     "Perm-DP": (rdsa.first_order(rdsa.permutation(), **_GAINS), _FIRST),
     "SPSA": (rdsa.first_order(rdsa.bernoulli(), **_GAINS), _FIRST),
     "Hadamard": (rdsa.first_order(rdsa.hadamard(), **_GAINS), _FIRST),
@@ -71,12 +72,13 @@ LOW_RANK = {
 }
 
 
-def compiled_text(method: Any, n: int) -> str:
+def compiled_text(method: Any, n: int, bounds: tuple[float, float] | None) -> str:
     def loss(x: jax.Array, key: jax.Array) -> jax.Array:
         return jnp.sum((x - 1) ** 2) + 0.1 * jax.random.normal(key)
 
     def run(x0: jax.Array) -> jax.Array:
-        return rdsa.minimize(loss, x0, 2_000 * n, method=method, runs=1024, history=0).x
+        options: Any = {"method": method, "bounds": bounds, "runs": 1024, "history": 0}
+        return rdsa.minimize(loss, x0, 2_000 * n, **options).x
 
     return compiled_for_h100(run, jax.ShapeDtypeStruct((n,), "float32"))
 
@@ -144,7 +146,7 @@ def main() -> int:
         if only not in name:
             continue
         for n, limit in zip(_SIZES, limits, strict=True):
-            text = compiled_text(method, n)
+            text = compiled_text(method, n, bounds=(-5, 5) if name == "global search" else None)
             count = launches(text)
             failed |= bool(found := faults(text, count, n, limit))
             print(f"{name:17} N={n}: {count.total():3} launches", *found, sep="; ", flush=True)

@@ -18,6 +18,7 @@ def test_args_bounds_and_result(bounds):
     assert isinstance(found, optimize.OptimizeResult)
     assert_same((found.x, found.fun), (np.array([2, 3]), 1), 1e-3)
     assert (found.success, found.status, type(found.nfev), type(found.fun)) == (True, 0, int, float)
+    assert not any(name.startswith("_") for name in found)
 
 
 def test_both_forms_of_callback():

@@ -111,9 +111,9 @@ def distinct_minima(spread):
     return points, ended.best_distinct(unit_cube(1))
 
 
-def test_near_runs_at_other_levels_are_other_minima():
+def test_near_runs_at_other_levels_do_not_count_as_agreeing():
     _, kept = distinct_minima(spread=0.1)
-    assert kept.runs.tolist() == [1, 4, 1] + [0] * (KEPT - 3)
+    assert kept.runs.tolist() == [1, 1] + [0] * (KEPT - 2)
 
 
 def test_runs_that_end_together_are_one_minimum():
@@ -138,12 +138,13 @@ def test_the_sweep_moves_each_parameter_to_its_better_well():
     np.testing.assert_allclose(state.point, best, atol=1 / (40 * sweep.ZOOM))
 
 
-def verdicts(means, noise, common=0.0, scale=1.0, outliers=0.0, failures=0.0):
+def verdicts(means, noise, common=0.0, scale=1.0, outliers=0.0, failures=0.0, points=range(8)):
     rng, shape = np.random.default_rng(0), (400, 24, 1, final.FINALISTS)
     tables = rng.normal(means, noise, shape) + common * rng.standard_normal((400, 24, 1, 1))
     tables += 1000 * rng.standard_normal(shape) * (rng.random(shape) < outliers)
     tables[rng.random(shape) < failures] = np.inf
-    return jax.jit(jax.vmap(final.judge))(np.float32(scale * tables))
+    judge = jax.jit(jax.vmap(final.judge, in_axes=(0, None)))
+    return judge(np.float32(scale * tables), np.float32(points)[:, None])
 
 
 FOURTH_IS_BEST = np.where(np.arange(final.FINALISTS) == 3, -1, 0)
@@ -162,3 +163,8 @@ def test_the_final_sees_through_noise_that_a_step_shares(scale):
 def test_rare_outliers_and_failures_do_not_decide_the_final():
     found = verdicts(FOURTH_IS_BEST, noise=0.3, outliers=0.01, failures=0.1)
     assert np.mean((found.best == 3) & found.is_lower) > 0.9
+
+
+def test_a_point_that_is_listed_six_times_has_no_better_chance():
+    found = verdicts(np.zeros(final.FINALISTS), noise=1, points=[0, 0, 0, 0, 0, 0, 1, 2])
+    assert np.mean(found.best == 6) == pytest.approx(0.5, abs=0.1)

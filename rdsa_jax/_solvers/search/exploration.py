@@ -164,20 +164,22 @@ def _tell_race(
 
 
 def _finalists(state: Exploration, cube: Cube) -> Array:
-    """As parameters. Where the race has too few minima, its best stands in for the rest."""
+    """As parameters. Where the race has too few minima, they are listed again."""
     minima = state.race.minima
-    points = jnp.where(minima.levels[:, None] < jnp.inf, minima.points, minima.points[0])
+    count = jnp.maximum(jnp.sum(minima.levels < jnp.inf), 1)
+    points = minima.points[jnp.arange(len(minima.levels)) % count]
     found = cube.to_params(jnp.concatenate([points, state.sweep.point[None]]))
     return jnp.concatenate([found, state.start[None]])
 
 
 def _tell_final(state: Exploration, cube: Cube, number: Array, losses: Array) -> Exploration:
     table = final.noted(state.final_table, number, losses)
-    verdict = final.judge(table)
+    finalists = _finalists(state, cube)
+    verdict = final.judge(table, finalists)
     # If the race saw only noise, its minima are random points, and the start is a better guess.
     saw_signal = state.contest.shows_signal | verdict.is_surely_lower
     leaves_start = verdict.is_lower & saw_signal
-    candidate = jnp.where(leaves_start, _finalists(state, cube)[verdict.best], state.start)
+    candidate = jnp.where(leaves_start, finalists[verdict.best], state.start)
 
     nearest, is_near = state.race.minima.nearest(cube, cube.from_params(candidate))
     # The sweep may have moved the winner to a new minimum, which is likely as wide.

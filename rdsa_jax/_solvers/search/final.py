@@ -33,10 +33,12 @@ def noted(table: Array, number: Array, losses: Array) -> Array:
     return jnp.where(is_its_row[:, None, None], losses.reshape(-1, FINALISTS), table)
 
 
-def judge(table: Array) -> Verdict:
+def judge(table: Array, finalists: Array) -> Verdict:
     """An entry that failed or is yet to be measured is infinite."""
     clipped = _clipped(table.reshape(-1, FINALISTS))
-    means = finite_means(clipped)
+    # A point that is listed twice gets one mean, and not two chances.
+    is_twin = jnp.all(finalists[:, None] == finalists, axis=-1)
+    means = finite_means(jnp.where(is_twin, finite_means(clipped)[:, None], jnp.inf))
     best = jnp.argmin(means[:START])
     is_lower = means[:START].min() < means[START]
 

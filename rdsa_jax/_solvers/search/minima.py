@@ -56,13 +56,14 @@ class Minima(NamedTuple):
         return self._row_of_least(self.levels)
 
     def best_distinct(self, cube: Cube) -> "Minima":
-        """The `KEPT` lowest. Each takes over the runs of the higher ones that are the same."""
+        """The `KEPT` lowest that are not near a lower one. Each counts the runs that it holds."""
 
         def take_lowest(left: Minima, _: None) -> tuple[Minima, Minima]:
             lowest = left.lowest()
             is_same = lowest.holds(cube, left)
             taken = lowest._replace(runs=jnp.sum(left.runs, dtype="int32", where=is_same))
-            return left._replace(levels=jnp.where(is_same, jnp.inf, left.levels)), taken
+            is_near = cube.is_within(NEAR, lowest.points, left.points)
+            return left._replace(levels=jnp.where(is_near, jnp.inf, left.levels)), taken
 
         return jax.lax.scan(take_lowest, self, length=KEPT)[1]
 
