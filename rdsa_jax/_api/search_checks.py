@@ -40,7 +40,7 @@ def check_search(inputs: Inputs, settings: Settings) -> None:
 
 
 def _check_box(inputs: Inputs) -> None:
-    """Bounds that are traced cannot be read. If one is infinite, every measurement fails."""
+    """Bounds that are traced cannot be read. If one is infinite, the exploration fails."""
     shared = inputs.shared
     # A periodic parameter has its range only among the limits.
     box = shared.limits or shared.box
