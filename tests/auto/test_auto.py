@@ -49,6 +49,7 @@ def test_it_follows_noise_that_shrinks_with_the_loss(name):
     assert median_gap(PROBLEMS[f"{name}/budget=3600"], 15) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "constant"), [(1e-6, 0), (1e6, 0), (1, 1000)])
 def test_the_losss_units_change_nothing(factor, constant):
     changed = drive(lambda x, rng: factor * skewed(x, rng) + constant, np.zeros(4), 400)
@@ -59,6 +60,7 @@ def scaled_bowl(x, size):
     return size * bowl(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", range(4))
 def test_float32_with_extreme_units_and_no_noise(key):
     sizes = rdsa.per_run([1e-20, 1e-6, 1.0, 1e6, 1e20] * 6)
@@ -230,6 +232,7 @@ def test_an_optimum_on_a_bound_is_mostly_exact_and_its_neighbours_have_error_bar
     assert covered[given].mean() >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("upper", "runs"), [(None, 20), ([1, None, None, None], 100)])
 def test_a_perfectly_symmetric_start_does_not_stall(upper, runs):
     bounds = (None, upper) if upper else None

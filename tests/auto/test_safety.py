@@ -222,12 +222,14 @@ def test_a_policy_is_trained_from_weights_and_from_zeros():
     assert scores[8:].mean() < -80
 
 
+@pytest.mark.slow
 def test_a_stiff_bowl_gets_the_learned_basis_though_its_start_looks_like_weights():
     stiffness = jnp.logspace(0, 3, 49)
     x = rdsa.minimize(lambda x: stiffness @ (x - 1) ** 2, rdsa.per_run(weights(4)), 6000).x
     assert np.abs(x - 1).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "noise", "bounds"),
     [
@@ -264,6 +266,7 @@ def test_a_constraint_is_judged_before_the_first_block_is_whole():
     assert_same(result.constraints, np.full((2, 1), 3.75), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_wide_classifier_on_small_batches_does_not_end_above_its_start():
     rng = np.random.default_rng(0)
     best = rng.normal(0, 2 / 120**0.5, 120)

@@ -58,6 +58,7 @@ def passes_on_four_devices(selection):
     subprocess.run([*command, "-k", selection], env=os.environ | settings, cwd=ROOT, check=True)
 
 
+@pytest.mark.slow
 def test_a_sharded_model_stays_sharded():
     passes_on_four_devices("minimize_keeps and spsa or chosen_devices")
 

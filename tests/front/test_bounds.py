@@ -28,6 +28,7 @@ def coupled(x):
     return (x[0] - 1) ** 2 + (x[0] - 1) * (x[1] - 1) + (x[1] - 1) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(METHODS, "perm", "newton", "auto"))
 @pytest.mark.parametrize(
     ("x0", "lower", "upper", "answer", "tolerance"),

@@ -21,6 +21,7 @@ def test_args_bounds_and_result(bounds):
     assert not any(name.startswith("_") for name in found)
 
 
+@pytest.mark.slow
 def test_both_forms_of_callback():
     points, loss = [], Recorder(bowl)
     found = minimize(loss, [0, 0], callback=points.append)

@@ -95,6 +95,7 @@ def test_a_sparse_matrix_built_from_x_works_in_many_runs():
     assert_same(rdsa.minimize(loss, [0, 0], 400, method=PERM, runs=16).x, np.ones((16, 2)), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.last
 def test_clear_caches_frees_the_objective():
     holder = Target()

@@ -81,6 +81,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_takes_the_steps_of_minimize(name, x64):
     x0, options = PROBLEMS[name]

@@ -15,6 +15,7 @@ from tests.marks import slow
 WARMED = rdsa.second_order(rdsa.permutation(), warm_start=PERM)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [noisy_bowl, rdsa.host(seeded_bowl)])
 @pytest.mark.parametrize("method", [None, slow(SPSA)])
 def test_several_budgets_take_the_path_of_one(fun, method):
@@ -34,6 +35,7 @@ def test_several_budgets_take_the_path_of_one(fun, method):
     assert_same(last.history.nfev[:, -1], last.nfev)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("on_host", "step"), [(False, "jit(advance)"), (True, "jit(tell)")])
 def test_the_defaults_step_is_compiled_once_for_all_budgets_and_legs(on_host, step, caplog):
     start = {"only here": [0, 0]}  # No other test has compiled a step for it.

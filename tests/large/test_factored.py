@@ -203,6 +203,7 @@ LINKS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     shape=st.lists(st.integers(1, 4), min_size=2, max_size=3),

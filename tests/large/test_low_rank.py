@@ -81,6 +81,7 @@ def test_an_eager_chain_on_bfloat16():
     assert loss(params) < loss(START) / 3
 
 
+@pytest.mark.slow
 def test_the_log_names_a_leaf_that_is_written_out(caplog):
     with caplog.at_level(logging.INFO, "rdsa_jax"):
         rdsa.gradient(loss, START, rdsa.low_rank(), 0.1, key=0)

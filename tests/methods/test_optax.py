@@ -61,6 +61,7 @@ def test_conformance(name, order):
     assert not np.array_equal(params["w"][0], params["w"][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tx",
     [

@@ -107,6 +107,7 @@ def limits(x, flipped):
     return dict(pairs[::-1] if flipped else pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pd.Series, dict, lambda named: [{"all": pd.Series(named)}]])
 def test_noisy_constraints_follow_their_labels_across_calls_and_saves(kind, tmp_path):
     def run(name, flips, budget):

@@ -25,6 +25,7 @@ def tilted(x):
     return (WEIGHTS * (x - TARGET) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, PERM, slow(NEWTON), slow(ADAM)])
 @pytest.mark.parametrize("lower", [1, slow(-np.inf)])
 def test_every_method_finds_the_minimum_on_a_simplex(method, lower):
@@ -44,6 +45,7 @@ def plain_radius(x):
     return float(np.linalg.norm(x)) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("radius", "lower", "method"),
     [
@@ -61,6 +63,7 @@ def test_keep_feasible_holds_for_every_probe(radius, lower, method):
     assert_same(result.x, np.full(2, 0.5**0.5), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [slow(None), PERM])
 def test_integers_meet_a_constraint_after_rounding(method):
     loss, most = lambda k: jnp.sum((k - 3.7) ** 2), LinearConstraint(np.ones(3), -np.inf, 11)
@@ -172,6 +175,7 @@ def test_a_box_that_is_far_too_wide_does_not_lose_a_run_under_noisy_constraints(
     assert np.quantile(losses, 0.75) < 20  # It is 47 at the start, and under 18 at best.
 
 
+@pytest.mark.slow
 def test_a_host_shows_its_constraints_with_its_first_success(tmp_path):
     calls = iter(range(10**6))
 
@@ -184,6 +188,7 @@ def test_a_host_shows_its_constraints_with_its_first_success(tmp_path):
     assert result.nfailed == 12
 
 
+@pytest.mark.slow
 def test_what_cannot_be_met_is_reported():
     both = [LinearConstraint([1, 1], 3, np.inf), LinearConstraint([1, 1], -np.inf, 1)]
     never = lambda x: rdsa.Measured(bowl(x), [1 + x[0] ** 2])  # noqa: E731

@@ -33,6 +33,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_host", [True, slow(False)])
 @pytest.mark.parametrize("case", slow_except(CASES, "order"))
 def test_every_probe_and_the_answer_meet_it(case, on_host):

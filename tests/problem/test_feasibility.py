@@ -156,6 +156,7 @@ def test_many_parameters_end_on_a_curved_constraint_that_is_measured_without_noi
     assert all(each.constraints[0] < 0 and each.value < 1.05 * 30 for each in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit", [None, slow(LinearConstraint([2, 3], -np.inf, 23.5))], ids=["noisy", "known"]
 )

@@ -74,6 +74,7 @@ def chain(x):
     return jnp.sum((x[1:] - x[:-1] - 1) ** 2) + x[0] ** 2 + 0 * x.reshape(-1, 1).std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda f: f, rdsa.host])
 @pytest.mark.parametrize("index", ["cba", slow(range(3))])
 def test_pandas_in_a_kind_or_in_per_run_also_serves_as_an_array(wrap, index):

@@ -163,6 +163,7 @@ def test_ask_tell_follows_the_host_path(plain_fit):
     assert_same(run.result().x, plain_fit.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calls", [slow(3), 700])
 def test_a_killed_fit_resumes_with_its_log(plain_fit, tmp_path, calls):
     count = []

@@ -46,6 +46,7 @@ def fit(noise, start=START, bounds=NO_BOX, steps=BUDGET, unit=1.0, **weights):
     return result, best.x, excess / (3 * noise**2 / BUDGET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1.0, 2.0])
 def test_heavy_noise_does_not_pin_a_parameter_near_its_bound(noise):
     *_, ratios = fit(noise=noise, bounds=BOX)

@@ -200,6 +200,7 @@ run(path)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "moment",
     [

@@ -131,6 +131,7 @@ def test_ask_tell_takes_the_whole_steps_that_a_killed_run_left_in_its_journal(
     assert_same(run.ask(), np.array(loss.points[12:16]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The 'float_precision'")  # It is the default in newer pandas.
 def test_the_log_reads_back_exactly_and_keeps_text_as_text(tmp_path):
     texts, seen = ["=1+1", "+a", "-b", "@c", 'comma, "quote"\nand ünïcode'], []

@@ -109,6 +109,7 @@ def test_an_unfinished_run_opens_whole(name, path):
     assert np.any(opened.status == rdsa.Status.OUT_OF_TIME)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(UNFINISHED, "newton", "legs", "chain", "killed"))
 def test_an_unfinished_run_ends_as_an_unbroken_one(name, path):
     case, _ = UNFINISHED[name]

@@ -252,6 +252,7 @@ def test_a_fidelity_is_not_called_to_recognize_a_run(kind, tmp_path):
     assert next(shots) - 1 == 4 * 10
 
 
+@pytest.mark.slow
 def test_a_constraint_is_read_anew_by_each_call():
     cap = [1.0]
     limit = NonlinearConstraint(lambda x: x[0] + x[1] - cap[0], -np.inf, 0)
