@@ -10,6 +10,7 @@ pytestmark = pytest.mark.heavy
 REFERENCE = paper.reference()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", slow_except(rdsa.paper.METHODS, "1rdsa-perm-dp"))
 def test_reference_results(method, x64):
     settings = [(name, sigma) for row, name, sigma in REFERENCE if row == method]

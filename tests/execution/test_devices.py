@@ -111,6 +111,7 @@ def foreign_calls(fun, method):
     return " ".join(re.findall(r"custom_call @\w+|stablehlo\.(?:send|recv|infeed|outfeed)", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(METHODS, "auto", "1spsa", "2spsa"))
 def test_lowers_for_cuda_and_tpu_without_host_callbacks(name):
     calls = foreign_calls(noisy_bowl, METHODS[name])

@@ -35,6 +35,7 @@ def test_a_run_mirrors_that_of_the_negated_reward():
     )
 
 
+@pytest.mark.slow
 def test_a_host_its_log_and_ask_tell_keep_the_sign(tmp_path):
     log = tmp_path / "log.csv"
     result = rdsa.minimize(rdsa.host(reward, log=log), [0, 0], 300, maximize=True)

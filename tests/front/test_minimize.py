@@ -34,6 +34,7 @@ def test_a_run_depends_only_on_the_key_and_its_index():
     assert not np.allclose(run(key=2**32), run(key=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [NEWTON, slow(rdsa.second_order(rdsa.bernoulli(directions=5), 0.1, 0.5))]
 )
@@ -77,6 +78,7 @@ def test_new_key_start_args_and_bounds_compile_nothing(caplog):
     assert_same(answer, np.full((20, 2), 3.0), 0.03)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_over_gains():
     def run(rate):
         method = rdsa.first_order(rdsa.permutation(), optax.constant_schedule(rate), 0.1)

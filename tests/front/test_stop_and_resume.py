@@ -68,6 +68,7 @@ def test_a_new_budget_shares_a_step_only_if_the_objective_is_unchanged():
     assert shared_by(100, [0, 1]) is shared_by(200, [0, 1]) is not shared_by(300, [1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, slow(WARMED)])
 def test_a_checkpoint_goes_on_with_a_larger_budget_and_counts_every_call(method, tmp_path):
     loss, options = Recorder(bowl), {"method": method, "remeasure": 7, "checkpoint": tmp_path}

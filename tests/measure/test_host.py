@@ -87,6 +87,7 @@ def on(executor):
     return rdsa.minimize(rdsa.host(seeded_bowl, executor=executor), [0, 0], 40, method=PERM)
 
 
+@pytest.mark.slow
 def test_pools_give_the_same_result():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
         assert_same(on(processes), on(None))
@@ -224,6 +225,7 @@ def test_the_progress_bar_shows_on_a_terminal_only(capsys, monkeypatch):
     assert "/40" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, slow(WARMED)])
 def test_ask_tell_follows_minimize(method):
     options = {"method": method, "key": 5, "bounds": ([-1, -1], [2, 2]), "remeasure": 4}

@@ -50,6 +50,7 @@ def saved(template, tmp_path):
     return Path(shutil.copytree(template, tmp_path / "run"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -91,6 +91,7 @@ def go_on(case, path, journaled=0, **changes):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_finished_run_opens_whole(name, path):
     case = FINISHED[name]

@@ -109,6 +109,7 @@ def test_args_count_by_what_they_hold():
     assert digest({"a": 1, "b": 2}) == digest({"b": 2, "a": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", ["constraints", "residuals"])
 def test_every_output_of_a_jax_objective_counts(field):
     def start(sign):
