@@ -111,6 +111,8 @@ def _second(twin: str, scheme: Scheme, delta: float) -> Algorithm:
     return WarmStart(_FIRST_ORDER[twin], main, share=0.2, steps=None)
 
 
+_BOX = (-2.048, 2.047)  # to which the paper clips every parameter
+
 _FIRST_ORDER = {
     "1spsa": _first(bernoulli()),
     "1rdsa-unif": _first(uniform(1.0)),
@@ -140,4 +142,4 @@ def method(name: str) -> optax.GradientTransformationExtraArgs:
     50
     """
     check_name("method", name, METHODS)
-    return as_transformation(BareMethod(_PRESETS[name], clip=(-2.048, 2.047)))
+    return as_transformation(BareMethod(_PRESETS[name], clip=_BOX))

@@ -319,7 +319,9 @@ def _search_lines(counts: RunCounts, among: np.ndarray) -> list[tuple[int, str]]
     if not is_final.all():
         lines.append((int(np.sum(~is_final)), _STILL_EXPLORING))
     is_backed = at_answer > in_all / 2  # A few runs often agree on a minimum that is not the best.
-    for group, advice in (is_final & is_backed, ""), (is_final & ~is_backed, f" {_MAY_BE_MISSED}"):
+    backed = is_final & is_backed
+    doubtful = is_final & ~is_backed
+    for group, advice in (backed, ""), (doubtful, f" {_MAY_BE_MISSED}"):
         if group.any():
             share = f"{_span(at_answer[group])} of the search's {_span(in_all[group])} local runs"
             lines.append((int(group.sum()), f"{share} reached this minimum.{advice}"))

@@ -54,9 +54,9 @@ def median(values: Array, among: Array) -> Array:
 
 def finite_means(losses: Array) -> Array:
     """Of each column, without the infinite entries. It is infinite where all of them are."""
-    counts = losses < jnp.inf
-    shares = losses / jnp.maximum(counts.sum(axis=0), 1).astype(losses.dtype)
-    return jnp.where(counts.any(axis=0), jnp.sum(shares, axis=0, where=counts), jnp.inf)
+    is_finite = losses < jnp.inf
+    shares = losses / jnp.maximum(is_finite.sum(axis=0), 1).astype(losses.dtype)
+    return jnp.where(is_finite.any(axis=0), jnp.sum(shares, axis=0, where=is_finite), jnp.inf)
 
 
 def least_magnitude(values: Array) -> Array:

@@ -30,7 +30,6 @@ _SELF_TUNING: dict[str, Callable[[], Any]] = {
 }
 _SEARCH = "global-search"
 _METHODS = (*_SELF_TUNING, _SEARCH, *rdsa.paper.METHODS)
-_PAPERS_BOX = (-2.048, 2.047)
 _FOR_THE_PAPER = ("auto", "1spsa", "1rdsa-perm-dp", "2spsa", "2rdsa-lex-dp", "2rdsa-perm-dp")
 # Scoring each record of the user's own function costs measurements.
 _OWN_RECORDS = 11
@@ -100,7 +99,9 @@ def _method_names(options: argparse.Namespace) -> tuple[list[str], bool]:
         return names, True
     if ":" not in options.problem:
         return list(_FOR_THE_PAPER), False
-    return [*_SELF_TUNING, _SEARCH] if options.bounds else [*_SELF_TUNING], False
+    if options.bounds:
+        return [*_SELF_TUNING, _SEARCH], False
+    return list(_SELF_TUNING), False
 
 
 def _method(name: str) -> Any:
@@ -115,7 +116,7 @@ def _bounds(name: str, options: argparse.Namespace, task: Task) -> tuple[Any, An
     if name != _SEARCH or (task.bounds and np.isfinite(task.bounds).all()):
         return task.bounds
     if task.bounds is None and ":" not in options.problem:
-        return _PAPERS_BOX
+        return rdsa.paper._BOX
     raise ValueError("A search needs a finite box. Give --bounds LOW HIGH.")
 
 

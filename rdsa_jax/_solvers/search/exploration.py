@@ -40,7 +40,8 @@ class Contest(NamedTuple):
     @property
     def shows_signal(self) -> Array:
         """A sign test."""
-        return self.wins - self.defeats > SURE * jnp.sqrt((self.wins + self.defeats).astype(float))
+        error = jnp.sqrt((self.wins + self.defeats).astype(float))
+        return self.wins - self.defeats > SURE * error
 
 
 class Winner(NamedTuple):
@@ -147,7 +148,8 @@ def tell(domain: Domain, step: Step, memo: Memo, observed: Observed) -> Outcome:
 
 
 def _begun(state: Exploration, cube: Cube, start: Array, draws: race.Draws) -> Exploration:
-    begun = race.begin(cube.from_params(start), 1 - draws.scouts, state.last_loss.dtype)
+    scattered = 1 - draws.scouts  # random too, but not the points that this step's scouts measure
+    begun = race.begin(cube.from_params(start), scattered, state.last_loss.dtype)
     return state._replace(has_begun=jnp.array(True), start=start, candidate=start, race=begun)
 
 

@@ -51,8 +51,9 @@ def judge(table: Array, finalists: Array) -> Verdict:
 def _clipped(losses: Array) -> Array:
     """Each column with its few most extreme losses moved in to the next one."""
     counts = jnp.sum(losses < jnp.inf, axis=0)
-    ends = jnp.minimum(jnp.maximum(counts // LOSSES_PER_CLIPPED, 1), (counts - 1) // 2)
-    limits = jnp.stack([ends, counts - 1 - ends])
+    per_end = jnp.maximum(counts // LOSSES_PER_CLIPPED, 1)
+    per_end = jnp.minimum(per_end, (counts - 1) // 2)  # The two ends must not cross.
+    limits = jnp.stack([per_end, counts - 1 - per_end])
     lowest, highest = jnp.take_along_axis(jnp.sort(losses, axis=0), limits, axis=0, mode="clip")
     return jnp.where(losses < jnp.inf, jnp.clip(losses, lowest, highest), jnp.inf)
 

@@ -26,9 +26,9 @@ from rdsa_jax._solvers.statistics import blend
 WIDE_STEP_SIZE = 0.3
 SMALL_STEP_SIZES = 0.015, 0.15  # Each draws its own from this range, as basins differ in width.
 FIRST_STEP_SIZE = 0.05  # of the run from the user's start
-SCOUTING_STEP_SIZE = (
-    0.15  # Above this, the wide run's points are spread enough to count as scouts'.
-)
+
+# Above this step size, the wide run's points are spread enough to count as scouts'.
+SCOUTING_STEP_SIZE = 0.15
 
 LEVEL_RATE = 0.4  # the weight of the last step in a run's level and spread
 CONVERGED = 1e-4  # The step size at which a run ends. With more, close minima would be confused.
@@ -147,7 +147,8 @@ def tell(race: Race, cube: Cube, draws: Draws, losses: Array, is_last: Array) ->
 
     standing = _standing(runs, cube)
     leading = race.minima.joined_with(standing).lowest()
-    ends = _has_ended(runs, cube, leading) | is_last
+    is_at_leader = leading.holds(cube, standing)
+    ends = _has_ended(runs, leading, is_at_leader) | is_last
     ended = standing._replace(levels=jnp.where(ends, standing.levels, jnp.inf))
     return Race(
         runs=jax.vmap(keep_if)(ends, _successors(scouts, draws), runs),
@@ -226,7 +227,7 @@ def _running_mean(old: Array, new: Array, is_first: Array) -> Array:
     return jnp.where(jnp.isfinite(mean), mean, old)
 
 
-def _has_ended(runs: Run, cube: Cube, leading: Minima) -> Array:
+def _has_ended(runs: Run, leading: Minima, is_at_leader: Array) -> Array:
     n = len(leading.points)
     is_wide = jnp.arange(len(runs.level)) == 0
     patience = (PATIENCE + PATIENCE_PER_PARAMETER * n) * jnp.where(is_wide, WIDE_PATIENCE, 1)
@@ -235,7 +236,6 @@ def _has_ended(runs: Run, cube: Cube, leading: Minima) -> Array:
 
     hoped_level = runs.level - (HOPED_FALL + HOPED_FALL_PER_PARAMETER * n) * runs.spread
     is_beaten = hoped_level > leading.levels
-    is_at_leader = leading.holds(cube, _standing(runs, cube))
     follows_leader = is_at_leader & (runs.level > leading.levels)
     # The wide run's level stays high until it has narrowed, so it is never judged by that.
     has_lost = (is_beaten | follows_leader) & ~is_wide & (runs.steps >= LEAST_STEPS)

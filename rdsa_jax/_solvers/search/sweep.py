@@ -19,7 +19,7 @@ from rdsa_jax._solvers.statistics import finite_means
 STEPS_PER_AXIS = 3
 _SCAN, _ZOOM, _DUEL = range(STEPS_PER_AXIS)
 ZOOM = 4  # the parts into which it cuts a cell. A step's points are a multiple of this.
-NEAR = 0.02  # Values this near to the leader's are left to the local run. In the unit cube.
+LEFT_TO_LOCAL_RUN = 0.02  # A value this near to the leader's is no rival. In the unit cube.
 
 
 class Sweep(NamedTuple):
@@ -42,7 +42,7 @@ def tell(sweep: Sweep, cube: Cube, number: Array, losses: Array) -> Sweep:
     on_axis, phase = _turn(sweep, number)
     count = len(losses)
 
-    is_known = cube.is_within(NEAR, points(sweep, number), sweep.point)
+    is_known = cube.is_within(LEFT_TO_LOCAL_RUN, points(sweep, number), sweep.point)
     best_first = sweep.values[jnp.argsort(jnp.where(is_known, jnp.inf, losses))]
     within_cell = (_middles(ZOOM, like=sweep.point) - 0.5) / count
     to_zoom = (best_first[: count // ZOOM, None] + within_cell).ravel()
